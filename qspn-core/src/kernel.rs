@@ -1,0 +1,56 @@
+//! What the protocol asks of the host's kernel.
+
+use std::net::IpAddr;
+
+use qspn_hier::{IdentityId, Prefix};
+
+use crate::{Endpoint, PortId};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct NextHop {
+    pub port: PortId,
+    pub via: Endpoint,
+}
+
+/// A second way into a system, for the internal addresses of one connectivity identity.
+///
+/// An internal address means one node in each g-node, so a system in several tells packets apart by the hardware
+/// address that they were sent to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Lane(pub IdentityId);
+
+impl Lane {
+    /// A locally administered unicast address that the neighbours derive too.
+    pub fn mac(self) -> [u8; 6] {
+        let [_, _, _, a, b, c, d, e] = self.0.0.to_be_bytes();
+        [0x6e, a, b, c, d, e]
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Route {
+    /// Flows are spread over these. With none, the prefix is unreachable.
+    pub next_hops: Vec<NextHop>,
+    /// The preferred source address.
+    pub source: Option<IpAddr>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct HostAddress {
+    pub ip: IpAddr,
+    /// The node's global address of its family. All others are marked deprecated.
+    pub current: bool,
+}
+
+/// One change to the state that the kernel should have. Those of one batch take effect together.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum KernelChange {
+    /// The whole set of the host's mesh addresses.
+    Addresses(Vec<HostAddress>),
+    /// Sets or removes a route, in the main table or in that of a lane.
+    Route { lane: Option<Lane>, prefix: Prefix, route: Option<Route> },
+    /// The interfaces on which a lane takes packets. With none, the lane goes.
+    Lane { lane: Lane, ports: Vec<PortId> },
+    /// Until this comes, what an earlier daemon left keeps forwarding. From then on, all that is not wanted goes.
+    Sweep,
+}

@@ -1,0 +1,7 @@
+//! QSPN routing as state machines that touch no socket, clock or thread.
+#![forbid(unsafe_code)]
+
+pub mod kernel;
+mod transport;
+
+pub use transport::{Endpoint, MAX_FRAME, PortId, Transport};

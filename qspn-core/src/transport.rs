@@ -1,0 +1,37 @@
+use std::{fmt, io, net::IpAddr, os::fd::AsRawFd};
+
+/// The largest frame: with IPv6 and UDP headers it makes 1,280 bytes, which every IPv6 link carries whole.
+pub const MAX_FRAME: usize = 1232;
+
+/// One of a system's interfaces, numbered by the driver. A number is not reused while the process lives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PortId(pub u32);
+
+/// Where a neighbour is on a link: frames go there, and so do the packets routed through it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Endpoint {
+    Ip(IpAddr),
+    Mac([u8; 6]),
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Ip(ip) => ip.fmt(f),
+            Self::Mac(bytes) => f.write_str(&bytes.map(|byte| format!("{byte:02x}")).join(":")),
+        }
+    }
+}
+
+/// Carries frames on one interface, without blocking. Frames may be lost, repeated or reordered.
+///
+/// The descriptor is readable when [`Transport::receive`] has something.
+pub trait Transport: AsRawFd {
+    /// Sends a frame of at most [`MAX_FRAME`] bytes to one neighbour, or with `None` to all.
+    fn send(&self, to: Option<Endpoint>, frame: &[u8]) -> io::Result<()>;
+
+    /// Reads the next frame into `buffer`, and gives its length and sender. Fails with
+    /// [`io::ErrorKind::WouldBlock`] when there is none, and with [`io::ErrorKind::InvalidData`] after dropping one
+    /// that is oversized, ill-formed or from off the link.
+    fn receive(&self, buffer: &mut [u8; MAX_FRAME]) -> io::Result<(usize, Endpoint)>;
+}

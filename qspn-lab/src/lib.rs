@@ -1,0 +1,1 @@
+//! Topology files, the simulator, meshes of namespaces and reports.

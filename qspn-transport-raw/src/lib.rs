@@ -1,0 +1,1 @@
+//! [`qspn_core::Transport`] over Ethernet frames.

@@ -1,0 +1,1 @@
+//! [`qspn_core::Transport`] over link-local UDP.
