@@ -1,7 +1,17 @@
 //! QSPN routing as state machines that touch no socket, clock or thread.
+//!
+//! Each machine takes the time and an input in `handle`, names its next timer in `deadline`, and is called back in
+//! `wake`. Outputs go to a closure. `qspn-identity` wires the machines together.
 #![forbid(unsafe_code)]
 
 pub mod kernel;
+pub mod link;
+pub mod map;
+pub mod radar;
+pub mod table;
+mod time;
 mod transport;
+pub mod wire;
 
+pub use time::Time;
 pub use transport::{Endpoint, MAX_FRAME, PortId, Transport};

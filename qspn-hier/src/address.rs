@@ -59,6 +59,18 @@ impl Coordinate {
     }
 }
 
+impl From<u32> for Coordinate {
+    fn from(packed: u32) -> Self {
+        Self(packed)
+    }
+}
+
+impl From<Coordinate> for u32 {
+    fn from(coordinate: Coordinate) -> u32 {
+        coordinate.0
+    }
+}
+
 /// One position for each level. The name of a g-node is an address with the positions below it cleared.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "Vec<Position>", into = "Vec<Position>")]

@@ -1,0 +1,461 @@
+//! One neighbour on one interface: whether the link works both ways, what it costs, and the neighbour's stream.
+
+mod inbox;
+mod meter;
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use inbox::{Inbox, MAX_MISSING};
+use meter::Meter;
+pub use meter::PortCost;
+use qspn_hier::{Cost, Plan};
+
+use crate::{
+    Endpoint, PortId, Time,
+    radar::{HELLO_INTERVAL, HISTORY, LinkRequest, Request},
+    wire::{Body, Frame, Message, Probe, Repair, Sender},
+};
+
+/// After this much silence a hello is late, and probing starts.
+const LATE: Duration = HELLO_INTERVAL.saturating_add(Duration::from_millis(200));
+const PROBE_GAP: Duration = Duration::from_millis(60);
+/// With a tenth of frames lost each way, this many go unanswered twice in a million times.
+const PROBES: u32 = 8;
+/// A working link is measured this often, and every tenth time with a full-size frame.
+const CHECK_INTERVAL: Duration = Duration::from_secs(60);
+/// How many extra measurements, a second apart, may follow one that disagrees.
+const RECHECKS: u8 = 8;
+/// A link that is down is probed while the neighbour was heard this lately.
+const HOPE: Duration = Duration::from_secs(5);
+/// A silent neighbour is forgotten after this long, and so is a failure.
+const MEMORY: Duration = Duration::from_secs(30);
+/// Reordering fills a gap sooner than this.
+const GAP_PATIENCE: Duration = Duration::from_millis(5);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LinkKey {
+    pub port: PortId,
+    pub peer: Sender,
+}
+
+impl LinkKey {
+    /// Joins the identities of one system to each other.
+    pub const LOCAL: Self = Self { port: PortId(u32::MAX), peer: Sender(0) };
+}
+
+#[derive(Debug)]
+pub enum LinkInput {
+    Frame(Endpoint, Arc<Frame>),
+    Cost(PortCost),
+    PortDown,
+}
+
+/// What the rest of the system learns of a link.
+#[derive(Debug)]
+pub enum LinkEvent {
+    /// The link works, or its cost has changed.
+    Up(Endpoint, Cost),
+    Down(Trouble),
+    Message(Arc<Message>),
+    /// A message named what this network does not have, or was too long.
+    Unsound,
+    /// The link cannot come up until an operator acts.
+    Blocked(Endpoint, Trouble),
+}
+
+#[derive(Debug)]
+pub enum LinkOutput {
+    Event(LinkEvent),
+    ToRadar(LinkRequest),
+}
+
+/// Why a link is not used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Trouble {
+    Silent,
+    OneWay,
+    DropsFullFrames,
+    Unconfirmed,
+    Flapping,
+    OtherSettings,
+    Left,
+    Restarted,
+    StreamStalled,
+    InterfaceDown,
+}
+
+impl fmt::Display for Trouble {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Silent => "silent",
+            Self::OneWay => "heard, but it does not answer",
+            Self::DropsFullFrames => "small frames pass and full-size ones do not",
+            Self::Unconfirmed => "waiting for the other end",
+            Self::Flapping => "held down for flapping",
+            Self::OtherSettings => "its levels, prefixes or internal addresses differ from ours",
+            Self::Left => "it stopped",
+            Self::Restarted => "the other end gave the link up",
+            Self::StreamStalled => "lost frames were not repaired",
+            Self::InterfaceDown => "the interface is down",
+        })
+    }
+}
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct LinkReport {
+    pub key: LinkKey,
+    pub endpoint: Endpoint,
+    /// `None` while the link is used.
+    pub trouble: Option<Trouble>,
+    pub cost: Cost,
+    pub round_trip: Duration,
+    /// The share of the neighbour's latest hellos that were lost.
+    pub loss: f64,
+}
+
+/// The largest of our probes that the neighbour has answered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Proof {
+    Nothing,
+    Small,
+    Full,
+}
+
+#[derive(Debug)]
+enum State {
+    Down { proof: Proof, peer_proved: bool, tries: u32, next_try: Time },
+    Up(Box<Working>),
+}
+
+#[derive(Debug)]
+struct Working {
+    cost: Cost,
+    inbox: Inbox,
+    /// When to ask for missing frames, and when the stream last moved.
+    repair: Option<(Time, Time)>,
+    probing: Option<Probing>,
+    next_check: Time,
+    checks: u32,
+    rechecks: u8,
+}
+
+#[derive(Debug)]
+struct Probing {
+    sent: u32,
+    next: Time,
+    /// A routine check needs an answer. Otherwise a hello was late, and any frame will do.
+    routine: bool,
+}
+
+#[derive(Debug)]
+pub struct Link {
+    plan: Plan,
+    digest: u32,
+    key: LinkKey,
+    own: Sender,
+    endpoint: Endpoint,
+    session: u64,
+    peer_session: u64,
+    heard: Time,
+    same_settings: bool,
+    state: State,
+    meter: Meter,
+    /// Recent failures, and when the last one was.
+    flaps: (u32, Time),
+}
+
+impl Link {
+    pub(crate) fn new(now: Time, plan: Plan, key: LinkKey, own: Sender, endpoint: Endpoint, cost: PortCost) -> Self {
+        Self {
+            plan,
+            digest: plan.digest(),
+            key,
+            own,
+            endpoint,
+            // From the clock, so that it also rises past that of a forgotten link to the same neighbour.
+            session: now.micros() / 1000 + 1,
+            peer_session: 0,
+            heard: now,
+            same_settings: true,
+            state: State::fresh(now),
+            meter: Meter::new(cost),
+            flaps: (0, now),
+        }
+    }
+
+    pub fn key(&self) -> LinkKey {
+        self.key
+    }
+
+    pub fn report(&self, now: Time) -> LinkReport {
+        let trouble = match self.state {
+            State::Up(_) => None,
+            _ if now - self.heard > LATE => Some(Trouble::Silent),
+            _ if !self.same_settings => Some(Trouble::OtherSettings),
+            _ if now < self.held_until() => Some(Trouble::Flapping),
+            State::Down { proof: Proof::Nothing, .. } => Some(Trouble::OneWay),
+            State::Down { proof: Proof::Small, .. } => Some(Trouble::DropsFullFrames),
+            State::Down { proof: Proof::Full, .. } => Some(Trouble::Unconfirmed),
+        };
+        let (cost, round_trip) = (self.meter.cost(), self.meter.latest());
+        let loss = f64::from(self.meter.recent_losses()) / 32.0;
+        LinkReport { key: self.key, endpoint: self.endpoint, trouble, cost, round_trip, loss }
+    }
+
+    /// Whether only routine is pending.
+    pub fn is_quiet(&self) -> bool {
+        !matches!(&self.state, State::Up(working) if working.inbox.has_gap())
+    }
+
+    pub fn handle(&mut self, now: Time, input: LinkInput, out: &mut impl FnMut(LinkOutput)) {
+        match input {
+            LinkInput::Frame(from, frame) => self.receive(now, from, &frame, out),
+            LinkInput::Cost(cost) => {
+                self.meter.port = cost;
+                self.reprice(out);
+            }
+            LinkInput::PortDown => self.fail(now, Trouble::InterfaceDown, out),
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        Some(match &self.state {
+            State::Down { next_try, .. } => match (*next_try).max(self.held_until()) {
+                at if self.same_settings && at <= self.heard + HOPE => at,
+                _ => self.heard + MEMORY,
+            },
+            State::Up(working) => {
+                let probe = working.probing.as_ref().map_or(working.next_check.min(self.heard + LATE), |it| it.next);
+                working.repair.map_or(probe, |(at, _)| at.min(probe))
+            }
+        })
+    }
+
+    pub fn wake(&mut self, now: Time, out: &mut impl FnMut(LinkOutput)) {
+        if self.deadline().is_some_and(|deadline| now < deadline) {
+            return;
+        }
+        if matches!(self.state, State::Up(_)) {
+            self.repair(now, out);
+            self.watch(now, out);
+        } else if now - self.heard >= MEMORY {
+            self.heard = now;
+            self.same_settings = false;
+            out(request(Request::Forget));
+        } else {
+            self.knock(now, out);
+        }
+    }
+
+    fn receive(&mut self, now: Time, from: Endpoint, frame: &Arc<Frame>, out: &mut impl FnMut(LinkOutput)) {
+        let was_silent = now - self.heard > 2 * LATE;
+        if from != self.endpoint {
+            // An interface may have several addresses. We keep to the one in use until it falls silent.
+            if now - self.heard <= LATE {
+                return;
+            }
+            self.fail(now, Trouble::Silent, out);
+            self.endpoint = from;
+        }
+        self.heard = now;
+        match &mut self.state {
+            State::Up(working) => drop(working.probing.take_if(|probing| !probing.routine)),
+            State::Down { .. } if was_silent => self.state = State::fresh(now),
+            State::Down { .. } => {}
+        }
+        match &frame.body {
+            Body::Hello(hello) if self.agrees(now, hello.digest, out) => self.count_hello(now, hello.count),
+            Body::Probe(probe) if probe.to == self.own && self.agrees(now, probe.digest, out) => {
+                self.probed(now, probe, frame.number, out);
+            }
+            Body::Repair(repair) if repair.to == self.own && matches!(self.state, State::Up(_)) => {
+                let numbers = repair.missing.iter().copied().take(MAX_MISSING).collect();
+                out(request(Request::Resend { to: self.endpoint, numbers }));
+            }
+            Body::Goodbye => self.fail(now, Trouble::Left, out),
+            _ => {}
+        }
+        if let State::Up(working) = &mut self.state {
+            let before = working.inbox.delivered();
+            let mut deliver = |it: Option<_>| out(LinkOutput::Event(it.map_or(LinkEvent::Unsound, LinkEvent::Message)));
+            working.inbox.receive(frame, &self.plan, &mut deliver);
+            let stuck = working.repair.filter(|_| working.inbox.delivered() == before);
+            working.repair = working.inbox.has_gap().then(|| stuck.unwrap_or((now + GAP_PATIENCE, now)));
+        }
+    }
+
+    fn agrees(&mut self, now: Time, digest: u32, out: &mut impl FnMut(LinkOutput)) -> bool {
+        let same = digest == self.digest;
+        if std::mem::replace(&mut self.same_settings, same) && !same {
+            self.fail(now, Trouble::OtherSettings, out);
+            out(LinkOutput::Event(LinkEvent::Blocked(self.endpoint, Trouble::OtherSettings)));
+        }
+        same
+    }
+
+    fn count_hello(&mut self, now: Time, count: u8) {
+        let before = self.meter.loss_in;
+        if let State::Up(working) = &mut self.state {
+            self.meter.hello(count);
+            if self.meter.loss_in != before {
+                // The neighbour pays for this direction, and a probe tells it.
+                working.next_check = now;
+                working.probing.take_if(|probing| probing.routine);
+            }
+        }
+    }
+
+    fn probed(&mut self, now: Time, probe: &Probe, number: u32, out: &mut impl FnMut(LinkOutput)) {
+        if probe.session < self.peer_session {
+            return;
+        }
+        if std::mem::replace(&mut self.peer_session, probe.session) != probe.session {
+            self.go_down(now, Trouble::Restarted, out);
+        }
+        self.meter.loss_out = probe.loss;
+        let current = probe.echo == self.session;
+        if let State::Down { peer_proved, .. } = &mut self.state {
+            *peer_proved |= current && probe.proved;
+        }
+        if !probe.is_answer {
+            out(request(Request::Probe { to: self.endpoint, probe: self.probe(true, probe.stamp), padded: false }));
+        } else if current {
+            self.answered(now, probe.stamp, out);
+        }
+        if let State::Down { proof: Proof::Full, peer_proved: true, .. } = self.state {
+            let (cost, inbox) = (self.meter.cost(), Inbox::after(number));
+            let next_check = now + if self.meter.is_unsure() { HELLO_INTERVAL } else { CHECK_INTERVAL };
+            let working = Working { cost, inbox, repair: None, probing: None, next_check, checks: 0, rechecks: 0 };
+            self.state = State::Up(Box::new(working));
+            out(LinkOutput::Event(LinkEvent::Up(self.endpoint, cost)));
+        }
+        self.reprice(out);
+    }
+
+    fn answered(&mut self, now: Time, stamp: u32, out: &mut impl FnMut(LinkOutput)) {
+        self.meter.round_trip(Duration::from_micros((now.micros() as u32).wrapping_sub(stamp & !1).into()));
+        let (was_padded, held) = (stamp & 1 == 1, now < self.held_until());
+        match &mut self.state {
+            State::Down { proof, tries, .. } => {
+                let shown = if was_padded { Proof::Full } else { Proof::Small };
+                if !held && *proof != Proof::Full && *proof != shown {
+                    (*proof, *tries) = (shown, 0);
+                    self.knock(now, out);
+                }
+            }
+            State::Up(working) => {
+                if working.probing.take_if(|probing| probing.routine).is_some() {
+                    working.checks += 1;
+                    let again = self.meter.is_unsure() && working.rechecks < RECHECKS;
+                    working.rechecks = if again { working.rechecks + 1 } else { 0 };
+                    working.next_check = now + if again { HELLO_INTERVAL } else { CHECK_INTERVAL };
+                }
+            }
+        }
+    }
+
+    fn reprice(&mut self, out: &mut impl FnMut(LinkOutput)) {
+        if let State::Up(working) = &mut self.state
+            && std::mem::replace(&mut working.cost, self.meter.cost()) != working.cost
+        {
+            out(LinkOutput::Event(LinkEvent::Up(self.endpoint, working.cost)));
+        }
+    }
+
+    fn probe(&self, is_answer: bool, stamp: u32) -> Probe {
+        let proved = matches!(self.state, State::Up(_) | State::Down { proof: Proof::Full, .. });
+        let (session, echo, loss) = (self.session, self.peer_session, self.meter.loss_in);
+        Probe { to: self.key.peer, digest: self.digest, is_answer, session, echo, stamp, proved, loss }
+    }
+
+    /// The stamp is the time, with the last bit saying whether the probe was padded.
+    fn ask(&self, now: Time, padded: bool, out: &mut impl FnMut(LinkOutput)) {
+        let probe = self.probe(false, now.micros() as u32 & !1 | u32::from(padded));
+        out(request(Request::Probe { to: self.endpoint, probe, padded }));
+    }
+
+    /// Tries to bring the link up. A full-size frame goes only to someone who has answered a small one.
+    fn knock(&mut self, now: Time, out: &mut impl FnMut(LinkOutput)) {
+        const BLOCKED_AFTER: u32 = 8;
+        let State::Down { proof, tries, next_try, .. } = &mut self.state else { return };
+        let padded = *proof == Proof::Small;
+        *next_try = now + Duration::from_millis(125) * (1 << (*tries).min(if padded { 6 } else { 4 }));
+        *tries = tries.saturating_add(1);
+        if *tries == BLOCKED_AFTER && *proof != Proof::Full && now - self.heard <= LATE {
+            let trouble = if padded { Trouble::DropsFullFrames } else { Trouble::OneWay };
+            out(LinkOutput::Event(LinkEvent::Blocked(self.endpoint, trouble)));
+        }
+        self.ask(now, padded, out);
+    }
+
+    /// Probes are counted rather than timed, so a process that was stalled reads its sockets before it gives up.
+    fn watch(&mut self, now: Time, out: &mut impl FnMut(LinkOutput)) {
+        let State::Up(working) = &mut self.state else { return };
+        let routine = now >= working.next_check;
+        if working.probing.is_none() && (routine || now >= self.heard + LATE) {
+            working.probing = Some(Probing { sent: 0, next: now, routine });
+        }
+        let Some(probing) = working.probing.as_mut().filter(|probing| probing.next <= now) else { return };
+        let padded = probing.routine && working.checks % 10 == 9;
+        let lossy = 4 * self.meter.recent_losses() + 8 * u32::from(self.meter.loss_out);
+        // A routine check has no reason to hurry.
+        let limit = (PROBES + lossy.min(32)) * if probing.routine && now - self.heard < LATE { 2 } else { 1 };
+        if probing.sent >= limit {
+            let silent = now - self.heard >= LATE;
+            let heard = if padded { Trouble::DropsFullFrames } else { Trouble::OneWay };
+            return self.fail(now, if silent { Trouble::Silent } else { heard }, out);
+        }
+        probing.sent += 1;
+        let patient = probing.sent == limit || (probing.routine && probing.sent == 1);
+        let patience = if patient { 2 * self.meter.slowest() } else { Duration::ZERO };
+        probing.next = now + patience.clamp(PROBE_GAP, 2 * LATE);
+        self.ask(now, padded, out);
+    }
+
+    fn repair(&mut self, now: Time, out: &mut impl FnMut(LinkOutput)) {
+        let State::Up(working) = &mut self.state else { return };
+        let Some((_, since)) = working.repair.filter(|(at, _)| *at <= now) else { return };
+        if now - since > HISTORY / 2 {
+            return self.fail(now, Trouble::StreamStalled, out);
+        }
+        working.repair = Some((now + (self.meter.latest() * 3 / 2).clamp(PROBE_GAP / 2, HELLO_INTERVAL / 2), since));
+        let repair = Repair { to: self.key.peer, missing: working.inbox.missing() };
+        out(request(Request::Repair { to: self.endpoint, repair }));
+    }
+
+    /// Gives the link up. The new session tells the neighbour, should it still hear us.
+    fn fail(&mut self, now: Time, trouble: Trouble, out: &mut impl FnMut(LinkOutput)) {
+        if matches!(self.state, State::Up(_)) {
+            self.session = (self.session + 1).max(now.micros() / 1000);
+            let recent = if now - self.flaps.1 > 2 * MEMORY { 0 } else { self.flaps.0 };
+            self.flaps = (recent + 1, now);
+            self.go_down(now, trouble, out);
+            self.knock(now, out);
+        }
+    }
+
+    fn go_down(&mut self, now: Time, trouble: Trouble, out: &mut impl FnMut(LinkOutput)) {
+        if let State::Up(_) = std::mem::replace(&mut self.state, State::fresh(now)) {
+            self.meter.outage();
+            out(LinkOutput::Event(LinkEvent::Down(trouble)));
+        }
+    }
+
+    /// From the third failure in a row, a link stays down for 2, 4, 8 and then 16 seconds.
+    fn held_until(&self) -> Time {
+        let (count, last) = self.flaps;
+        if count < 3 { Time::ZERO } else { last + Duration::from_secs(1 << (count - 2).min(4)) }
+    }
+}
+
+impl State {
+    fn fresh(now: Time) -> Self {
+        Self::Down { proof: Proof::Nothing, peer_proved: false, tries: 0, next_try: now }
+    }
+}
+
+fn request(request: Request) -> LinkOutput {
+    LinkOutput::ToRadar(LinkRequest(request))
+}

@@ -1,0 +1,84 @@
+//! An identity's arcs, each in a numbered slot so that offers can name it in four bytes.
+
+use std::{collections::BTreeMap, ops::Index};
+
+use qspn_hier::{Address, Coordinate, Cost, Hop, IdentityId, Level};
+use rustc_hash::FxHashSet;
+
+use super::Neighbour;
+use crate::{Endpoint, link::LinkKey};
+
+pub(super) type Slot = u32;
+
+#[derive(Debug)]
+pub(super) struct ArcState {
+    pub link: LinkKey,
+    pub via: Endpoint,
+    pub peer: IdentityId,
+    pub address: Address,
+    /// The peer's largest g-node that we are not in, and this arc into it.
+    pub hop: Hop,
+    pub cost: Cost,
+    /// A full ETP has come, so that partial ones have something to apply to.
+    pub synced: bool,
+    /// While a full ETP comes in parts: what was offered before and has not been listed yet.
+    pub unlisted: Option<FxHashSet<Coordinate>>,
+}
+
+impl ArcState {
+    pub fn level(&self) -> Level {
+        self.hop.gnode.level()
+    }
+
+    pub fn neighbour(&self) -> Neighbour {
+        Neighbour { port: self.link.port, id: self.peer }
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Arcs {
+    slots: Vec<ArcState>,
+    free: Vec<Slot>,
+    live: BTreeMap<(LinkKey, IdentityId), Slot>,
+}
+
+impl Arcs {
+    pub fn find(&self, link: LinkKey, peer: IdentityId) -> Option<Slot> {
+        self.live.get(&(link, peer)).copied()
+    }
+
+    pub fn on(&self, link: LinkKey) -> Vec<Slot> {
+        self.live.range((link, IdentityId(0))..=(link, IdentityId(u64::MAX))).map(|(_, &slot)| slot).collect()
+    }
+
+    /// Ordered by port.
+    pub fn iter(&self) -> impl Iterator<Item = &ArcState> {
+        self.live.values().map(|&slot| &self[slot])
+    }
+
+    pub fn get_mut(&mut self, slot: Slot) -> &mut ArcState {
+        &mut self.slots[slot as usize]
+    }
+
+    pub fn insert(&mut self, arc: ArcState) {
+        let slot = self.free.pop().unwrap_or(self.slots.len() as Slot);
+        self.live.insert((arc.link, arc.peer), slot);
+        match self.slots.get_mut(slot as usize) {
+            Some(vacant) => *vacant = arc,
+            None => self.slots.push(arc),
+        }
+    }
+
+    pub fn remove(&mut self, slot: Slot) {
+        self.live.remove(&(self[slot].link, self[slot].peer));
+        self.free.push(slot);
+    }
+}
+
+impl Index<Slot> for Arcs {
+    type Output = ArcState;
+
+    fn index(&self, slot: Slot) -> &ArcState {
+        &self.slots[slot as usize]
+    }
+}

@@ -1,0 +1,425 @@
+//! One identity's map: hierarchical QSPN as a path vector over its arcs.
+
+mod arcs;
+mod destination;
+mod export;
+mod report;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use arcs::{ArcState, Arcs, Slot};
+use destination::{Choice, Conditions, Destination, Graveyard};
+use export::{Audience, Change};
+use fastrand::Rng;
+use qspn_hier::{
+    Address, ArcId, Coordinate, Cost, Fingerprint, Hop, IdentityId, Level, Summary, is_acyclic, outside_part,
+};
+pub use report::{MapReport, PathReport, RouteReport};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::{
+    Endpoint, PortId, Time,
+    kernel::NextHop,
+    link::LinkKey,
+    wire::{Etp, EtpRequest, Message, Path},
+};
+
+/// The least time between two rounds of ETPs, with and without bad news. A change after a quiet spell goes at once.
+const URGENT_GAP: Duration = Duration::from_millis(2);
+const BATCH_GAP: Duration = Duration::from_millis(20);
+/// How long bad news needs to reach the neighbours too, on fast links.
+const HOLD: Duration = Duration::from_millis(50);
+/// How long paths over an arc that was reported dead are passed over.
+const MOURNING: Duration = Duration::from_secs(3);
+const MAX_DEAD: usize = 4096;
+/// The papers' periodic update, a backstop against faults that nothing else notices.
+const REFRESH: Duration = Duration::from_secs(600);
+/// The most g-nodes that a map holds.
+pub const MAX_DESTINATIONS: usize = 1 << 15;
+
+/// An identity at the other end of an arc: enough to send it a message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Neighbour {
+    pub port: PortId,
+    pub id: IdentityId,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct MapSetup {
+    pub address: Address,
+    pub fingerprint: Fingerprint,
+    /// Bootstrap ends with a full ETP from a neighbour that diverges from us at this level or below,
+    pub entry: Level,
+    /// or after this long.
+    pub patience: Duration,
+    pub max_paths: usize,
+    pub seed: u64,
+}
+
+#[derive(Debug)]
+pub enum MapInput {
+    /// All arcs over one link.
+    Arcs {
+        link: LinkKey,
+        via: Endpoint,
+        cost: Cost,
+        peers: Vec<(IdentityId, Address)>,
+    },
+    Message(LinkKey, Arc<Message>),
+}
+
+/// Nothing but requests for ETPs comes out before bootstrap ends.
+#[derive(Debug)]
+pub enum MapOutput {
+    Send(PortId, Message),
+    Routes(Vec<(Coordinate, Option<Forwarding>)>),
+    View(View),
+    /// A path was turned away because of [`MAX_DESTINATIONS`].
+    Refused,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Forwarding {
+    /// As advertised.
+    pub cost: Cost,
+    /// Those outside this system, with the identity behind each.
+    pub gateways: Box<[(NextHop, IdentityId)]>,
+}
+
+/// What the identity needs to know of its map.
+#[derive(Debug)]
+pub struct View {
+    /// Its own g-nodes, from itself up to the network.
+    pub own: Vec<Summary>,
+    pub changes: Vec<(Coordinate, Option<Sibling>)>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Sibling {
+    pub via: Neighbour,
+    pub summary: Summary,
+    pub rivalry: Option<Box<Rivalry>>,
+}
+
+/// Two holders of one position: the way to each, and its fingerprint's id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rivalry {
+    pub winner: (Neighbour, IdentityId),
+    pub loser: (Neighbour, IdentityId),
+}
+
+pub struct Map {
+    address: Address,
+    id: IdentityId,
+    max_paths: usize,
+    rng: Rng,
+    /// During bootstrap: the entry level and the time to give up.
+    bootstrap: Option<(Level, Time)>,
+    arcs: Arcs,
+    audiences: BTreeMap<PortId, Audience>,
+    /// An arc has gone, so the audiences may be too wide.
+    audiences_stale: bool,
+    destinations: FxHashMap<Coordinate, Destination>,
+    dirty: Vec<Coordinate>,
+    revisits: BTreeSet<(Time, Coordinate)>,
+    graveyard: Graveyard,
+    own: Vec<Summary>,
+    last_flush: Option<Time>,
+    next_flush: Option<Time>,
+    next_refresh: Time,
+}
+
+impl Map {
+    pub fn new(now: Time, setup: MapSetup) -> Self {
+        let MapSetup { address, fingerprint, entry, patience, max_paths, seed } = setup;
+        let alone = Summary { fingerprint, nodes: address.virtual_level().is_none().into() };
+        Self {
+            address,
+            id: fingerprint.id,
+            max_paths: max_paths.max(1),
+            rng: Rng::with_seed(seed),
+            bootstrap: Some((entry, now + patience)),
+            arcs: Arcs::default(),
+            audiences: BTreeMap::new(),
+            audiences_stale: false,
+            destinations: FxHashMap::default(),
+            dirty: Vec::new(),
+            revisits: BTreeSet::new(),
+            graveyard: Graveyard::default(),
+            own: vec![alone; usize::from(address.depth()) + 1],
+            last_flush: None,
+            next_flush: None,
+            next_refresh: now + REFRESH,
+        }
+    }
+
+    pub fn id(&self) -> IdentityId {
+        self.id
+    }
+
+    pub fn handle(&mut self, now: Time, input: MapInput, out: &mut impl FnMut(MapOutput)) {
+        match input {
+            MapInput::Arcs { link, via, cost, peers } => self.set_arcs(now, link, via, cost, &peers, out),
+            MapInput::Message(link, message) => match &*message {
+                Message::Etp(etp) => {
+                    if let Some(slot) = self.arcs.find(link, etp.from) {
+                        self.receive(now, slot, etp, out);
+                    }
+                }
+                Message::EtpRequest(_) => {
+                    if let Some(audience) = self.audiences.get_mut(&link.port) {
+                        audience.wants_full = true;
+                        self.flush_within(now, BATCH_GAP);
+                    }
+                }
+                _ => {}
+            },
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        Some(self.pending().map_or(self.next_refresh, |at| at.min(self.next_refresh)))
+    }
+
+    /// Whether only the periodic update is pending.
+    pub fn is_quiet(&self) -> bool {
+        self.pending().is_none()
+    }
+
+    fn pending(&self) -> Option<Time> {
+        match self.bootstrap {
+            Some((_, until)) => Some(until),
+            None => self.next_flush.into_iter().chain(self.revisits.first().map(|(at, _)| *at)).min(),
+        }
+    }
+
+    pub fn wake(&mut self, now: Time, out: &mut impl FnMut(MapOutput)) {
+        if self.deadline().is_some_and(|deadline| now < deadline) {
+            return;
+        }
+        self.bootstrap = None;
+        if now >= self.next_refresh {
+            self.next_refresh = now + REFRESH + REFRESH * self.rng.u32(0..100) / 1000;
+            self.audiences.values_mut().for_each(|audience| audience.wants_full = true);
+        }
+        while let Some(&(_, gnode)) = self.revisits.first().filter(|(at, _)| *at <= now) {
+            self.revisits.pop_first();
+            if let Some(destination) = self.destinations.get_mut(&gnode) {
+                mark(destination, gnode, &mut self.dirty);
+            }
+        }
+        self.flush(now, out);
+    }
+
+    fn flush_within(&mut self, now: Time, gap: Duration) {
+        let at = self.last_flush.map_or(now, |last| now.max(last + gap));
+        self.next_flush = Some(self.next_flush.map_or(at, |next| next.min(at)));
+    }
+
+    fn set_arcs(
+        &mut self,
+        now: Time,
+        link: LinkKey,
+        via: Endpoint,
+        cost: Cost,
+        peers: &[(IdentityId, Address)],
+        out: &mut impl FnMut(MapOutput),
+    ) {
+        for slot in self.arcs.on(link) {
+            let arc = self.arcs.get_mut(slot);
+            let stays = arc.via == via && peers.contains(&(arc.peer, arc.address));
+            if std::mem::replace(&mut arc.cost, cost) == cost && stays {
+                continue;
+            }
+            for (&gnode, destination) in &mut self.destinations {
+                if if stays { destination.is_offered_by(slot) } else { destination.offer(slot, None) } {
+                    mark(destination, gnode, &mut self.dirty);
+                }
+            }
+            if !stays {
+                self.graveyard.insert(self.arcs[slot].hop.arc, now + MOURNING);
+                self.arcs.remove(slot);
+                self.audiences_stale = true;
+            }
+            self.flush_within(now, URGENT_GAP);
+        }
+        for &(peer, address) in peers {
+            let Some(level) = self.address.divergence(&address).filter(|_| self.arcs.find(link, peer).is_none()) else {
+                continue;
+            };
+            let hop = Hop { gnode: address.coordinate(level), arc: ArcId(self.rng.u32(..)) };
+            self.arcs.insert(ArcState { link, via, peer, address, hop, cost, synced: false, unlisted: None });
+            let audience = self.audiences.entry(link.port).or_default();
+            audience.add(hop.gnode);
+            audience.wants_full = true;
+            out(MapOutput::Send(link.port, Message::EtpRequest(EtpRequest { to: peer })));
+            self.flush_within(now, BATCH_GAP);
+        }
+    }
+
+    fn receive(&mut self, now: Time, slot: Slot, etp: &Etp, out: &mut impl FnMut(MapOutput)) {
+        let arc = self.arcs.get_mut(slot);
+        let (level, gnode, peer) = (arc.level(), arc.hop.gnode, arc.address);
+        let summary = etp.own.iter().find(|(at, _)| *at == level).map(|&(_, summary)| summary);
+        let mut unlisted = arc.unlisted.take().filter(|_| etp.full);
+        if etp.full && summary.is_some() {
+            let offered = self.destinations.iter().filter(|(_, destination)| destination.is_offered_by(slot));
+            unlisted = Some(offered.map(|(&gnode, _)| gnode).collect::<FxHashSet<_>>());
+        }
+        // A full ETP without our level's summary was written before the sender knew of us.
+        if if etp.full { unlisted.is_none() } else { !arc.synced } {
+            return;
+        }
+        for &dead in etp.dead.iter().take(MAX_DEAD.saturating_sub(self.graveyard.len())) {
+            self.graveyard.insert(dead, now + MOURNING);
+        }
+        let direct = summary.map(|summary| Arc::new(Path { hops: Box::default(), cost: Cost(0), summary }));
+        let address = self.address;
+        let relayed = etp.paths.iter().filter_map(|path| {
+            let hops = outside_part(&path.hops, level);
+            let sound = hops.len() < Path::MAX_HOPS && is_acyclic(hops, &address);
+            // The rule applies to each path: a cyclic one replaces, and so withdraws, the sender's earlier offer.
+            let end = hops.last().filter(|end| end.gnode != peer.coordinate(end.gnode.level()))?;
+            Some((end.gnode, sound.then_some(path)))
+        });
+        let withdrawn = etp.withdrawn.iter().map(|&gnode| (gnode, None));
+        for (gnode, path) in withdrawn.chain(direct.as_ref().map(|path| (gnode, Some(path)))).chain(relayed) {
+            unlisted.as_mut().map(|unlisted| unlisted.remove(&gnode));
+            self.set_offer(gnode, slot, path, out);
+        }
+        if etp.more {
+            self.arcs.get_mut(slot).unlisted = unlisted;
+        } else if let Some(unlisted) = unlisted {
+            unlisted.into_iter().for_each(|gnode| self.set_offer(gnode, slot, None, out));
+            self.arcs.get_mut(slot).synced = true;
+            self.bootstrap.take_if(|(entry, _)| level <= *entry).inspect(|_| self.next_flush = Some(now));
+        }
+        if !self.dirty.is_empty() {
+            self.flush_within(
+                now,
+                if etp.withdrawn.is_empty() && etp.dead.is_empty() { BATCH_GAP } else { URGENT_GAP },
+            );
+        }
+    }
+
+    fn set_offer(&mut self, gnode: Coordinate, slot: Slot, path: Option<&Arc<Path>>, out: &mut impl FnMut(MapOutput)) {
+        let is_full = self.destinations.len() >= MAX_DESTINATIONS;
+        let destination = match self.destinations.get_mut(&gnode) {
+            Some(destination) => destination,
+            // A virtual position has no addresses, so nobody needs a route to it.
+            None if path.is_none() || gnode.position().is_virtual() => return,
+            None if is_full => return out(MapOutput::Refused),
+            None => self.destinations.entry(gnode).or_default(),
+        };
+        if destination.offer(slot, path) {
+            mark(destination, gnode, &mut self.dirty);
+        }
+    }
+
+    fn flush(&mut self, now: Time, out: &mut impl FnMut(MapOutput)) {
+        let first = self.last_flush.replace(now).is_none();
+        self.next_flush = None;
+        self.graveyard.retain(|_, until| *until > now);
+        // Slow links are dear ones, and news takes longer over them.
+        let dearest = self.arcs.iter().map(|arc| arc.cost.0.saturating_sub(Cost::HOP.0)).max().unwrap_or(0);
+        let hold = HOLD + Duration::from_millis(dearest.min(500).into());
+        let conditions =
+            Conditions { now, arcs: &self.arcs, graveyard: &self.graveyard, hold, max_paths: self.max_paths };
+
+        let stirred = !self.dirty.is_empty() && self.address.virtual_level().is_some();
+        let (mut changes, mut routes, mut siblings) = (Vec::new(), Vec::new(), Vec::new());
+        for gnode in std::mem::take(&mut self.dirty) {
+            let Some(destination) = self.destinations.get_mut(&gnode) else { continue };
+            destination.dirty = false;
+            let (old, revisit) = destination.choose(&conditions);
+            let (old, new) = (old.as_ref(), destination.choice.as_ref());
+            self.revisits.extend(revisit.map(|at| (at, gnode)));
+            if differ(old, new, |it| (it.path.cost, &it.gateways)) {
+                routes.push((gnode, new.map(|choice| forwarding(choice, &self.arcs))));
+            }
+            if differ(old, new, |it| (it.path.hops.first(), it.path.summary, &it.rivalry)) {
+                siblings.push((gnode, new.map(|choice| sibling(choice, &self.arcs))));
+            }
+            if differ(old, new, |it| Arc::as_ptr(&it.path)) {
+                let [old, new] = [old, new].map(|choice| choice.map(|choice| choice.path.clone()));
+                changes.push(Change { gnode, old, new });
+            }
+            if destination.is_empty() {
+                self.destinations.remove(&gnode);
+            }
+        }
+        let told = self.own.clone();
+        if changes.iter().any(|change| differ(change.old.as_ref(), change.new.as_ref(), |path| path.summary)) {
+            self.summarise();
+        }
+        // The neighbours first: until they know, they may send traffic back to us.
+        self.announce(&changes, &told, out);
+        if first || !routes.is_empty() {
+            out(MapOutput::Routes(routes));
+        }
+        if first || stirred || !siblings.is_empty() {
+            out(MapOutput::View(View { own: self.own.clone(), changes: siblings }));
+        }
+    }
+
+    fn best_paths(&self) -> impl Iterator<Item = (Coordinate, &Arc<Path>)> {
+        self.destinations.iter().filter_map(|(&gnode, destination)| Some((gnode, &destination.choice.as_ref()?.path)))
+    }
+
+    fn summarise(&mut self) {
+        for level in 0..self.address.depth() {
+            let siblings = self.best_paths().filter(|(gnode, _)| gnode.level() == level).map(|(_, path)| path.summary);
+            self.own[usize::from(level) + 1] = self.own[usize::from(level)].with(siblings);
+        }
+    }
+
+    fn announce(&mut self, changes: &[Change], told: &[Summary], out: &mut impl FnMut(MapOutput)) {
+        if std::mem::take(&mut self.audiences_stale) {
+            let before = std::mem::take(&mut self.audiences);
+            for arc in self.arcs.iter() {
+                let audience = self.audiences.entry(arc.link.port).or_default();
+                audience.add(arc.hop.gnode);
+                audience.wants_full = before.get(&arc.link.port).is_none_or(|audience| audience.wants_full);
+            }
+        }
+        for (&port, audience) in &self.audiences {
+            let mut etp = Etp::new(self.id, audience.wants_full);
+            audience.tell_own(&mut etp, &self.own, if audience.wants_full { &[] } else { told });
+            changes.iter().for_each(|change| audience.tell(&mut etp, change, &self.graveyard));
+            if etp.full {
+                (etp.paths, etp.withdrawn) = Default::default();
+                for (gnode, path) in self.best_paths() {
+                    audience.tell(&mut etp, &Change { gnode, old: None, new: Some(path.clone()) }, &self.graveyard);
+                }
+            }
+            if !(etp.own.is_empty() && etp.paths.is_empty() && etp.withdrawn.is_empty()) {
+                etp.into_parts().into_iter().for_each(|part| out(MapOutput::Send(port, Message::Etp(part))));
+            }
+        }
+        self.audiences.values_mut().for_each(|audience| audience.wants_full = false);
+    }
+}
+
+fn mark(destination: &mut Destination, gnode: Coordinate, dirty: &mut Vec<Coordinate>) {
+    if !std::mem::replace(&mut destination.dirty, true) {
+        dirty.push(gnode);
+    }
+}
+
+fn differ<'a, T, K: PartialEq>(old: Option<&'a T>, new: Option<&'a T>, key: impl Fn(&'a T) -> K) -> bool {
+    old.map(&key) != new.map(&key)
+}
+
+fn forwarding(choice: &Choice, arcs: &Arcs) -> Forwarding {
+    let outward = choice.gateways.iter().map(|&(_, slot)| &arcs[slot]).filter(|arc| arc.link != LinkKey::LOCAL);
+    let gateways = outward.map(|arc| (NextHop { port: arc.link.port, via: arc.via }, arc.peer)).collect();
+    Forwarding { cost: choice.path.cost, gateways }
+}
+
+fn sibling(choice: &Choice, arcs: &Arcs) -> Sibling {
+    Sibling { via: arcs[choice.slot].neighbour(), summary: choice.path.summary, rivalry: choice.rivalry.clone() }
+}

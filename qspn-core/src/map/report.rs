@@ -1,0 +1,62 @@
+//! The map, for people.
+
+use qspn_hier::{Address, Coordinate, Cost, Hop, Summary};
+
+use super::{Map, destination::Destination};
+use crate::{kernel::NextHop, link::LinkKey, wire::Path};
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct MapReport {
+    pub address: Address,
+    /// Its own g-nodes, from itself up to the network.
+    pub own: Vec<Summary>,
+    pub routes: Vec<RouteReport>,
+}
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct RouteReport {
+    pub gnode: Coordinate,
+    pub summary: Summary,
+    /// The best first, then backups chosen to be disjoint.
+    pub paths: Vec<PathReport>,
+}
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PathReport {
+    /// `None` through another identity of this system.
+    pub next_hop: Option<NextHop>,
+    pub cost: Cost,
+    pub hops: Vec<Coordinate>,
+    /// Traffic takes this path now.
+    pub in_use: bool,
+}
+
+impl Map {
+    pub fn report(&self) -> MapReport {
+        let route = |(&gnode, destination): (&Coordinate, &Destination)| {
+            let choice = destination.choice.as_ref()?;
+            let paths = destination.kept(&self.arcs, self.max_paths).into_iter().map(|way| PathReport {
+                next_hop: (way.arc.link != LinkKey::LOCAL)
+                    .then_some(NextHop { port: way.arc.link.port, via: way.arc.via }),
+                cost: way.cost(),
+                hops: way.hops().map(|hop| hop.gnode).collect(),
+                in_use: choice.gateways.contains(&(way.arc.hop.arc, way.slot)),
+            });
+            Some(RouteReport { gnode, summary: choice.path.summary, paths: paths.collect() })
+        };
+        let mut routes: Vec<_> = self.destinations.iter().filter_map(route).collect();
+        routes.sort_by_key(|route| (route.gnode.level(), route.gnode.position()));
+        MapReport { address: self.address, own: self.own.clone(), routes }
+    }
+
+    /// The bytes that destinations and paths take, without the allocator's overhead.
+    pub fn memory(&self) -> usize {
+        let path = |path: &Path| size_of::<(usize, usize, Path)>() + path.hops.len() * size_of::<Hop>();
+        let inside = |it: &Destination| it.heap_bytes() + it.paths().map(|it| path(it)).sum::<usize>();
+        self.destinations.capacity() * size_of::<(Coordinate, Destination)>()
+            + self.destinations.values().map(inside).sum::<usize>()
+    }
+}

@@ -1,0 +1,223 @@
+use std::sync::Arc;
+
+use qspn_hier::Plan;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use super::{Message, tagged::Open};
+use crate::MAX_FRAME;
+
+const MAGIC: &[u8] = b"nq";
+const VERSION: u8 = 1;
+
+/// The size of a full frame. The rest of [`MAX_FRAME`] is kept for a seal.
+const FULL: usize = MAX_FRAME - 32;
+/// What the magic, the version, the header and a piece's flags take at most.
+const OVERHEAD: usize = 24;
+/// Deeper than any message nests, and far less deep than the stack.
+const MAX_NESTING: usize = 16;
+
+/// Names one interface of one run of a daemon: 48 random bits for the run, then 16 for the interface.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Sender(pub(crate) u64);
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Hello {
+    pub digest: u32,
+    /// Counts hellos modulo 128, so that gaps measure loss.
+    pub count: u8,
+}
+
+/// A question or answer that shows a link to work both ways.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Probe {
+    pub to: Sender,
+    pub digest: u32,
+    pub is_answer: bool,
+    /// Rises each time the sender gives the link up, so that the other end starts afresh too.
+    pub session: u64,
+    /// The receiver's session, as the sender knows it.
+    pub echo: u64,
+    /// Chosen by the asker and repeated in the answer.
+    pub stamp: u32,
+    /// The sender has had a full-size probe answered.
+    pub proved: bool,
+    /// How lossy the sender finds the way from the receiver.
+    pub loss: u8,
+}
+
+/// Asks for stream frames again.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Repair {
+    pub to: Sender,
+    pub missing: Vec<u32>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Body {
+    Hello(Hello),
+    Probe(Probe),
+    Repair(Repair),
+    Goodbye,
+    /// Whole messages, and the number of those left out for naming what the network does not have.
+    Messages(Vec<Arc<Message>>, usize),
+    /// Part of a message that is too long for one frame.
+    Piece {
+        first: bool,
+        last: bool,
+        bytes: Vec<u8>,
+    },
+    Unknown,
+}
+
+/// A frame that has passed every check that needs no state.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Frame {
+    pub(crate) sender: Sender,
+    /// The number of this frame in the interface's stream, or of the latest one if this is outside the stream.
+    pub(crate) number: u32,
+    pub(crate) body: Body,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Malformed {
+    #[error("not a frame of this protocol")]
+    Magic,
+    #[error("protocol version {0}, while this daemon speaks {VERSION}")]
+    Version(u8),
+    #[error("broken contents")]
+    Contents,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Header {
+    sender: Sender,
+    number: u32,
+    kind: u32,
+}
+
+const HELLO: u32 = 1;
+const PROBE: u32 = 2;
+const REPAIR: u32 = 3;
+const GOODBYE: u32 = 4;
+const MESSAGES: u32 = 5;
+const PIECE: u32 = 6;
+
+fn write(bytes: &mut Vec<u8>, value: &impl Serialize) {
+    // Writing to a vector fails only for lengths beyond 32 bits.
+    let _ = rmp_serde::encode::write(bytes, value);
+}
+
+fn read<T: DeserializeOwned>(bytes: &mut &[u8]) -> Result<T, Malformed> {
+    let mut reader = rmp_serde::Deserializer::new(bytes);
+    reader.set_max_depth(MAX_NESTING);
+    T::deserialize(&mut reader).map_err(|_| Malformed::Contents)
+}
+
+fn read_open<T: DeserializeOwned>(bytes: &mut &[u8]) -> Result<T, Malformed> {
+    read::<Open<T>>(bytes).map(|open| open.0)
+}
+
+impl Frame {
+    /// How many bytes of messages fit one frame.
+    pub(crate) const ROOM: usize = FULL - OVERHEAD;
+
+    pub fn decode(bytes: &[u8], plan: &Plan) -> Result<Self, Malformed> {
+        let (&version, mut rest) = bytes.strip_prefix(MAGIC).and_then(<[u8]>::split_first).ok_or(Malformed::Magic)?;
+        if version != VERSION {
+            return Err(Malformed::Version(version));
+        }
+        let Header { sender, number, kind } = read_open(&mut rest)?;
+        let body = match kind {
+            HELLO => Body::Hello(read_open(&mut rest)?),
+            PROBE => Body::Probe(read_open(&mut rest)?),
+            REPAIR => Body::Repair(read_open(&mut rest)?),
+            GOODBYE => Body::Goodbye,
+            MESSAGES => Body::messages(rest, plan)?,
+            PIECE => {
+                let (first, last) = read_open(&mut rest)?;
+                Body::Piece { first, last, bytes: rest.to_vec() }
+            }
+            _ => Body::Unknown,
+        };
+        Ok(Self { sender, number, body })
+    }
+
+    pub fn sender(&self) -> Sender {
+        self.sender
+    }
+
+    /// Whether the frame carries news, rather than a sign of life.
+    pub fn is_news(&self) -> bool {
+        matches!(self.body, Body::Messages(..) | Body::Piece { .. })
+    }
+}
+
+impl Body {
+    pub(crate) fn messages(mut bytes: &[u8], plan: &Plan) -> Result<Self, Malformed> {
+        let (mut messages, mut unfit) = (Vec::new(), 0);
+        while !bytes.is_empty() {
+            let message: Message = read(&mut bytes)?;
+            if message.fits(plan) {
+                messages.push(Arc::new(message));
+            } else {
+                unfit += 1;
+            }
+        }
+        Ok(Self::Messages(messages, unfit))
+    }
+}
+
+impl Message {
+    pub(crate) fn encode(&self) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(128);
+        write(&mut bytes, self);
+        bytes
+    }
+}
+
+/// The frames that an interface sends.
+impl Sender {
+    fn start(self, number: u32, kind: u32) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(64);
+        bytes.extend(MAGIC);
+        bytes.push(VERSION);
+        write(&mut bytes, &Header { sender: self, number, kind });
+        bytes
+    }
+
+    fn frame(self, number: u32, kind: u32, body: &impl Serialize) -> Vec<u8> {
+        let mut bytes = self.start(number, kind);
+        write(&mut bytes, body);
+        bytes
+    }
+
+    pub(crate) fn hello(self, number: u32, hello: &Hello) -> Vec<u8> {
+        self.frame(number, HELLO, hello)
+    }
+
+    pub(crate) fn probe(self, number: u32, probe: &Probe, padded: bool) -> Vec<u8> {
+        let mut bytes = self.frame(number, PROBE, probe);
+        if padded {
+            bytes.resize(FULL, 0);
+        }
+        bytes
+    }
+
+    pub(crate) fn repair(self, number: u32, repair: &Repair) -> Vec<u8> {
+        self.frame(number, REPAIR, repair)
+    }
+
+    pub(crate) fn goodbye(self, number: u32) -> Vec<u8> {
+        self.start(number, GOODBYE)
+    }
+
+    pub(crate) fn messages(self, number: u32, encoded: &[u8]) -> Vec<u8> {
+        [&self.start(number, MESSAGES), encoded].concat()
+    }
+
+    pub(crate) fn piece(self, number: u32, first: bool, last: bool, part: &[u8]) -> Vec<u8> {
+        [&self.frame(number, PIECE, &(first, last)), part].concat()
+    }
+}

@@ -1,0 +1,85 @@
+use std::fmt;
+
+use qspn_hier::{Address, Fingerprint, IdentityId, LevelSet, Plan};
+use serde::{Deserialize, Serialize};
+
+use super::tagged::open_list;
+
+/// A router's name for people. It is stored, so it outlives restarts and moves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct SystemId(pub u64);
+
+impl fmt::Display for SystemId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+/// What a system tells its neighbours about itself.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Roster {
+    pub system: SystemId,
+    /// The sender has a new link on this interface, and asks for the rosters of those who hear it.
+    pub wants_reply: bool,
+    #[serde(deserialize_with = "open_list")]
+    pub members: Vec<Member>,
+    /// Whom the sender waits for, while it has no address.
+    pub candidate: Option<Candidate>,
+    /// The sender has so many neighbours that those with no other way should share its g-nodes.
+    pub hub: bool,
+}
+
+impl Roster {
+    pub const MAX_MEMBERS: usize = 512;
+
+    pub(super) fn fits(&self, plan: &Plan) -> bool {
+        self.members.len() <= Self::MAX_MEMBERS && self.members.iter().all(|member| plan.admits(&member.address))
+    }
+}
+
+/// One identity of a system.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub fingerprint: Fingerprint,
+    pub address: Address,
+    /// It keeps its arcs until its successors work, and takes no new ones.
+    pub retiring: bool,
+    /// Its bootstrap is over.
+    pub ready: bool,
+    /// The levels at which its g-nodes have a free position.
+    pub room: LevelSet,
+    /// The levels at which few are left.
+    pub scarce: LevelSet,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// Holds the system's address.
+    Main,
+    /// Only forwards, at a virtual position.
+    Connectivity,
+    Retiring,
+}
+
+impl Member {
+    pub fn id(&self) -> IdentityId {
+        self.fingerprint.id
+    }
+
+    pub fn role(&self) -> Role {
+        match (self.retiring, self.address.virtual_level()) {
+            (true, _) => Role::Retiring,
+            (false, None) => Role::Main,
+            (false, Some(_)) => Role::Connectivity,
+        }
+    }
+}
+
+/// The would-be founder of a network, and how far away it is. The least wins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Candidate {
+    /// Zero stands for any system that has an address already.
+    pub id: u64,
+    pub hops: u8,
+}

@@ -1,0 +1,155 @@
+//! A connectivity identity goes once its g-nodes hold together without it.
+//!
+//! It sends a wave into one neighbour that must reach all the others without passing through it. Those who carry the
+//! wave promise to stay a while, and those who are checking themselves do not carry it: so two never go at once.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use qspn_core::{
+    Time,
+    link::LinkKey,
+    wire::{Echo, Explore},
+};
+use qspn_hier::Level;
+
+use super::{Identity, Step, jitter, survey::through};
+use crate::{Effect, system::Report};
+
+/// Time for the newcomers to arrive that a new identity is there for.
+const GRACE: Duration = Duration::from_millis(2500);
+const PROMISE: Duration = Duration::from_secs(3);
+/// A check must end while the promises made to it hold.
+const CHECK_LIMIT: Duration = Duration::from_secs(2);
+/// The wait after a change. It doubles with each check that fails, four times at most.
+const RECHECK: Duration = Duration::from_millis(500);
+const PERIOD: Duration = Duration::from_secs(600);
+/// Most detours are short, so a first wave goes no further.
+const NEARBY: u16 = 3;
+
+pub(super) struct Dismissal {
+    due: Option<Time>,
+    check: Option<Check>,
+    promised: Time,
+    failures: u32,
+    last: Time,
+}
+
+#[derive(Clone, Copy)]
+struct Check {
+    level: Level,
+    token: u64,
+    hops: u16,
+    until: Time,
+}
+
+impl Dismissal {
+    pub fn new(now: Time, rng: &mut Rng) -> Self {
+        Self { due: Some(now + jitter(rng, GRACE)), check: None, promised: now, failures: 0, last: now }
+    }
+
+    pub fn pending(&self) -> Option<Time> {
+        self.check.map(|check| check.until).or(self.due)
+    }
+
+    pub fn periodic(&self) -> Time {
+        self.last + PERIOD
+    }
+}
+
+impl Identity {
+    /// Whether a wave may not rely on us.
+    pub(super) fn may_leave(&self) -> bool {
+        self.leaving || self.dismissal.as_ref().is_some_and(|dismissal| dismissal.check.is_some())
+    }
+
+    pub(super) fn promise_to_stay(&mut self, now: Time) -> bool {
+        let stays = !self.may_leave();
+        self.dismissal.iter_mut().filter(|_| stays).for_each(|dismissal| dismissal.promised = now + PROMISE);
+        stays
+    }
+
+    /// Something has changed that may have made us needless.
+    pub(super) fn stir(&mut self, now: Time) {
+        if let Some(dismissal) = self.dismissal.as_mut().filter(|dismissal| dismissal.due.is_none()) {
+            if now - dismissal.last > 64 * RECHECK {
+                dismissal.failures = 0;
+            }
+            dismissal.due = Some(now + jitter(&mut self.rng, RECHECK * (1 << dismissal.failures.min(4))));
+        }
+    }
+
+    pub(super) fn arcs_changed(&mut self, now: Time) {
+        self.dismissal.iter_mut().for_each(|dismissal| dismissal.check = None);
+        self.stir(now);
+    }
+
+    pub(super) fn pursue_dismissal(&mut self, step: &mut Step) {
+        let (now, Some(own_level)) = (step.now, self.address.virtual_level()) else { return };
+        let Some(dismissal) = self.dismissal.as_mut().filter(|_| !self.leaving) else { return };
+        if dismissal.check.take_if(|check| check.until <= now).is_some() {
+            dismissal.failures += 1;
+            return self.stir(now);
+        }
+        if dismissal.check.is_some() || dismissal.due.unwrap_or(dismissal.periodic()).min(dismissal.periodic()) > now {
+            return;
+        }
+        (dismissal.due, dismissal.last) = (None, now);
+        let (promised, has_real) = (dismissal.promised, |level: &Level| self.own[usize::from(*level)].nodes > 0);
+        if self.own.is_empty() {
+            return self.stir(now);
+        }
+        // A g-node with no real member must not keep its position, or hide the real holder from this system.
+        match (own_level + 1..=self.plan.depth()).find(has_real) {
+            None => self.leave(step, None, None),
+            Some(level) if level >= self.covered_from() && level > own_level + 1 => self.leave(step, None, None),
+            Some(level) if level > own_level + 1 => self.leave(step, None, Some(level - 1)),
+            Some(_) if now < promised => {
+                let due = promised + self.rng.choice([1, 2, 3, 4]).map_or(RECHECK, |share| RECHECK * share / 4);
+                self.dismissal.iter_mut().for_each(|dismissal| dismissal.due = Some(due));
+            }
+            Some(level) => self.check(step, level, NEARBY, now + CHECK_LIMIT),
+        }
+    }
+
+    /// The lowest level at which another identity of this system is in our g-node, and so takes our arcs over.
+    fn covered_from(&self) -> Level {
+        let own = self.peers().filter(|peer| peer.neighbour.port == LinkKey::LOCAL.port);
+        let shared = own.filter_map(|peer| self.address.divergence(&peer.member.address));
+        shared.min().unwrap_or(self.plan.depth()) + 1
+    }
+
+    /// Checks our g-nodes from `from` up. One with no neighbours but those of the level below needs no wave.
+    fn check(&mut self, step: &mut Step, from: Level, hops: u16, until: Time) {
+        let covered = self.covered_from();
+        let Some(level) = (from..covered).find(|&level| self.mates(level).len() > self.mates(level - 1).len().max(1))
+        else {
+            return self.leave(step, Some(covered), None);
+        };
+        let (token, first) = (self.rng.u64(..), self.rng.choice(self.mates(level)));
+        self.dismissal.iter_mut().for_each(|dismissal| dismissal.check = Some(Check { level, token, hops, until }));
+        self.survey(step, token, Explore { hops_left: hops, without: Some(self.id), ..through(level) }, first);
+    }
+
+    pub(super) fn checked(&mut self, step: &mut Step, token: u64, echo: Echo) {
+        let Some(dismissal) = &mut self.dismissal else { return };
+        let Some(check) = dismissal.check.take_if(|check| check.token == token && step.now < check.until) else {
+            return;
+        };
+        if echo.neighbours as usize == self.mates(check.level).len() {
+            return self.check(step, check.level + 1, NEARBY, check.until);
+        }
+        if echo.cut_short && check.hops == NEARBY {
+            return self.check(step, check.level, u16::MAX, check.until);
+        }
+        self.dismissal.iter_mut().for_each(|dismissal| dismissal.failures += 1);
+        if echo.contended {
+            self.stir(step.now);
+        }
+    }
+
+    fn leave(&mut self, step: &mut Step, covered_from: Option<Level>, lift_to: Option<Level>) {
+        self.leaving = true;
+        step.out.push(Effect::report(Report::Dismiss { id: self.id, covered_from, lift_to }));
+    }
+}

@@ -1,0 +1,113 @@
+//! What an operator would want to be told.
+
+use std::fmt;
+
+use qspn_core::{Endpoint, PortId, link::Trouble};
+use qspn_hier::{Address, Level};
+
+/// Why an identity exists.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Origin {
+    Founded,
+    Resumed,
+    Hooked,
+    /// Its g-node left a position that another held too, or entered another network.
+    Entered,
+    Migrated,
+    /// It stands in for an identity that has left.
+    LeftBehind,
+    /// It gives neighbours a g-node to join.
+    Anchor,
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Founded => "founded the network",
+            Self::Resumed => "resumed the stored address",
+            Self::Hooked => "hooked to a neighbour",
+            Self::Entered => "its g-node took a new position",
+            Self::Migrated => "migrated",
+            Self::LeftBehind => "keeps a g-node connected that this system has left",
+            Self::Anchor => "gives neighbours a g-node with room",
+        })
+    }
+}
+
+/// Why a migration that an operator ordered did not take place.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Refusal {
+    NoAddress,
+    /// The highest level that can migrate is given, if any can.
+    Level(Option<Level>),
+    Busy,
+    NoHost,
+    NoAnswer,
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NoAddress => f.write_str("this node has no address yet"),
+            Self::Level(Some(highest)) => write!(f, "only levels 0 to {highest} have another parent to go to"),
+            Self::Level(None) => f.write_str("a network of one level has no g-nodes to move between"),
+            Self::Busy => f.write_str("another move is under way: try again in a few seconds"),
+            Self::NoHost => f.write_str("no adjacent g-node outside its parent has room"),
+            Self::NoAnswer => f.write_str("the adjacent g-node booked no position in time: try again"),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Notice {
+    LinkUp(PortId, Endpoint),
+    LinkDown(PortId, Endpoint, Trouble),
+    LinkBlocked(PortId, Endpoint, Trouble),
+    /// The system has a new address.
+    Placed(Address, Origin),
+    /// A stored address turned out to be another node's.
+    Taken(Address),
+    /// The g-node of this level gives up its position.
+    Vacating(Address, Level),
+    NoRoom,
+    IdentityAdded(Address, Origin),
+    IdentityDismissed(Address),
+    /// Said once for each limit.
+    LimitReached(&'static str, usize),
+}
+
+impl Notice {
+    /// Whether something is wrong, rather than just new.
+    pub fn is_warning(&self) -> bool {
+        matches!(self, Self::LinkBlocked(..) | Self::Taken(_) | Self::NoRoom | Self::LimitReached(..))
+    }
+
+    pub fn port(&self) -> Option<PortId> {
+        match self {
+            Self::LinkUp(port, ..) | Self::LinkDown(port, ..) | Self::LinkBlocked(port, ..) => Some(*port),
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for Notice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::LinkUp(_, peer) => write!(f, "neighbour {peer} is up"),
+            Self::LinkDown(_, peer, trouble) => write!(f, "neighbour {peer} is down: {trouble}"),
+            Self::LinkBlocked(_, peer, trouble) => write!(f, "neighbour {peer} is not used: {trouble}"),
+            Self::Placed(address, origin) => write!(f, "now at {address}: {origin}"),
+            Self::Taken(address) => write!(f, "another node holds the stored address {address}: hooking afresh"),
+            Self::Vacating(address, level) => write!(f, "leaving {}", address.label(*level)),
+            Self::NoRoom => {
+                f.write_str("no room in any g-node within reach; still trying (larger --levels would help)")
+            }
+            Self::IdentityAdded(address, origin) => write!(f, "connectivity identity {address} added: {origin}"),
+            Self::IdentityDismissed(address) => write!(f, "connectivity identity {address} is no longer needed"),
+            Self::LimitReached(what, limit) => write!(f, "the limit of {limit} {what} is reached: refusing more"),
+        }
+    }
+}

@@ -1,0 +1,270 @@
+//! How a system with no address gets one: it resumes the stored one, hooks to a neighbour, or founds a network.
+
+use std::{cmp::Reverse, time::Duration};
+
+use fastrand::Rng;
+use qspn_core::{
+    Time,
+    map::Neighbour,
+    wire::{Answer, Ask, Candidate, Nothing, Plea, Question, SignalBody, SystemId},
+};
+use qspn_hier::{Address, IdentityId, Level};
+
+use super::{Seat, Step, System, election::Election, lifecycle::Birth};
+use crate::{
+    Effect, Notice, Origin,
+    identity::{jitter, random_address},
+};
+
+/// How long a restarted system listens for neighbours, and then waits for word of another holder of its address.
+/// Together they stay below the time in which its neighbours give it up.
+const CLAIM_WAIT: Duration = Duration::from_millis(250);
+/// Lets the other neighbours' rosters come in.
+const GATHER: Duration = Duration::from_millis(3);
+const BUSY_RETRY: Duration = Duration::from_millis(100);
+const ANSWER_WAIT: Duration = Duration::from_millis(1500);
+/// Before founding a g-node we wait up to this long, in case a neighbour founds one for us both.
+const FOUNDING_WAIT: Duration = Duration::from_millis(400);
+/// A g-node that had no room is not asked again for this long.
+const SHUN: Duration = Duration::from_millis(700);
+/// How long a gateway is given to open a g-node before we found one ourselves.
+const ANCHOR_WAIT: Duration = Duration::from_secs(3);
+/// After this many pleas in vain, each with twice the budget of the last, there is no room.
+const SEARCHES: u32 = 7;
+const SEARCH_GAP: Duration = Duration::from_millis(600);
+const STUCK_RETRY: Duration = Duration::from_secs(20);
+
+/// A free position at `level` in a gateway's g-node.
+#[derive(Clone, Copy)]
+pub(super) struct Opening {
+    pub gateway: Neighbour,
+    pub address: Address,
+    pub level: Level,
+    scarce: bool,
+    hub: bool,
+}
+
+impl Opening {
+    pub fn request(&self) -> SignalBody {
+        let level = self.level + 1;
+        SignalBody::Ask(Ask { gnode: self.address.gnode(level), level, question: Question::Place(Nothing {}) })
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Asked {
+    Holder,
+    Place(Opening),
+    Room,
+}
+
+pub(super) struct Hooking {
+    /// Signs our questions.
+    id: IdentityId,
+    stored: Option<Seat>,
+    election: Election,
+    next: Option<Time>,
+    asked: Option<(u64, Asked)>,
+    /// G-nodes that had no room at a level, and until when to believe it.
+    shunned: Vec<(Address, Level, Time)>,
+    /// While there is no room at level 0: when we may found a g-node, and until when a gateway may do it for us.
+    founding: Option<(Time, Time)>,
+    searches: u32,
+    last_search: Time,
+}
+
+impl Hooking {
+    pub fn new(now: Time, rng: &mut Rng, stored: Option<Seat>) -> Self {
+        let id = IdentityId(rng.u64(1..));
+        let (election, next) =
+            (Election::new(now, id.0), Some(now + if stored.is_some() { CLAIM_WAIT } else { GATHER }));
+        Self { id, stored, election, next, asked: None, shunned: vec![], founding: None, searches: 0, last_search: now }
+    }
+
+    /// A system that is about to resume counts as addressed.
+    pub fn candidate(&self) -> Option<Candidate> {
+        self.stored.is_none().then(|| self.election.candidate())
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.next.into_iter().chain(self.election.deadline().filter(|_| self.stored.is_none())).min()
+    }
+
+    pub fn is_resuming(&self) -> bool {
+        self.stored.is_some()
+    }
+
+    pub fn has_no_room(&self) -> bool {
+        self.searches > SEARCHES
+    }
+
+    /// Whether only a change elsewhere can help.
+    pub fn is_stuck(&self) -> bool {
+        self.deadline().is_none() || (self.has_no_room() && self.election.deadline().is_none())
+    }
+}
+
+impl System {
+    pub(super) fn neighbourhood_changed(&mut self, now: Time) {
+        let Some(mut hooking) = self.hooking.take() else { return };
+        let own = self.contacts.values().next_back().and_then(|local| local.roster.as_ref());
+        let rosters = self.neighbour_rosters().chain(own.filter(|own| !own.members.is_empty()));
+        let is_news = hooking.election.count(now, rosters);
+        if matches!(hooking.asked, None | Some((_, Asked::Room))) && self.gateways().next().is_some() {
+            hooking.next = hooking.next.into_iter().chain([now + GATHER]).min();
+        }
+        self.hooking = Some(hooking);
+        if is_news {
+            self.roster_changed();
+        }
+    }
+
+    /// The lowest level first, then the g-node that we have most links into, then a gateway that is not a stand-in.
+    pub(super) fn best_opening(&self, avoid: impl Fn(&Address, Level) -> bool) -> Option<Opening> {
+        let openings = self.gateways().filter_map(|(gateway, member, roster)| {
+            let level = member.room.iter().find(|&level| !avoid(&member.address, level))?;
+            Some(Opening {
+                gateway,
+                address: member.address,
+                level,
+                scarce: member.scarce.contains(level),
+                hub: roster.hub,
+            })
+        });
+        let mut openings: Vec<_> = openings.collect();
+        let level = openings.iter().map(|opening| opening.level).min()?;
+        openings.retain(|opening| opening.level == level);
+        openings.sort_by_cached_key(|it| (it.address.gnode(level + 1), it.address.virtual_level().is_some(), !it.hub));
+        let gnodes = openings.chunk_by(|a, b| a.address.shares(&b.address, level + 1));
+        gnodes.min_by_key(|links| Reverse(links.len())).map(|links| links[0])
+    }
+
+    pub(super) fn pursue_hooking(&mut self, step: &mut Step) {
+        let Some(mut hooking) = self.hooking.take_if(|it| it.deadline().is_some_and(|at| at <= step.now)) else {
+            return;
+        };
+        let birth = if let Some(seat) = hooking.stored {
+            self.claim(step, &mut hooking, seat)
+        } else if hooking.election.deadline().is_some_and(|at| at <= step.now) {
+            let address = random_address(&self.settings.plan, &mut self.rng);
+            Some(Birth { address, eldership: 0, origin: Origin::Founded, entry: None })
+        } else {
+            self.try_to_hook(step, &mut hooking);
+            None
+        };
+        match birth {
+            Some(birth) => self.add(step, birth),
+            None => self.hooking = Some(hooking),
+        }
+    }
+
+    fn ask(&mut self, step: &mut Step, hooking: &mut Hooking, to: Neighbour, body: SignalBody, asked: Asked) {
+        let token = self.rng.u64(..);
+        hooking.asked = Some((token, asked));
+        step.out.push(Effect::signal(hooking.id, to, token, body));
+    }
+
+    /// Resumes the stored address unless a live holder answers. A route to our own last run leads to silence.
+    fn claim(&mut self, step: &mut Step, hooking: &mut Hooking, Seat { address, eldership }: Seat) -> Option<Birth> {
+        let distances = self.gateways().map(|(gateway, member, _)| (address.divergence(&member.address), gateway));
+        let nearest = distances.min();
+        if let (None, Some((_, gateway))) = (hooking.asked, nearest) {
+            let ask = Ask { gnode: address, level: 0, question: Question::Holder(Nothing {}) };
+            self.ask(step, hooking, gateway, SignalBody::Ask(ask), Asked::Holder);
+            hooking.next = Some(step.now + CLAIM_WAIT);
+            return None;
+        }
+        Some(Birth { address, eldership, origin: Origin::Resumed, entry: nearest.and_then(|(level, _)| level) })
+    }
+
+    fn try_to_hook(&mut self, step: &mut Step, hooking: &mut Hooking) {
+        let now = step.now;
+        if let Some((_, Asked::Place(silent))) = hooking.asked.take() {
+            hooking.shunned.push((silent.address, silent.level, now + SHUN));
+        }
+        hooking.shunned.retain(|(_, _, until)| *until > now);
+        let shunned = &hooking.shunned;
+        let is_shunned =
+            |address: &Address, level| shunned.iter().any(|it| it.1 == level && it.0.shares(address, level + 1));
+        let Some(opening) = self.best_opening(is_shunned) else { return self.plead_for_migration(step, hooking) };
+        if opening.level == 0 {
+            hooking.founding = None;
+        } else {
+            let wait = FOUNDING_WAIT * self.rng.u32(200..1000) / 1000;
+            let (earliest, anchor_until) = *hooking.founding.get_or_insert((now + wait, now + ANCHOR_WAIT));
+            if now < earliest {
+                hooking.next = Some(earliest);
+                return;
+            }
+            // A g-node founded at a dead end stays a single node. Founded by the gateway, it serves its other leaves.
+            let dead_end = self.neighbour_rosters().all(|roster| roster.candidate.is_none());
+            if now < anchor_until && (opening.scarce || (dead_end && (opening.hub || opening.level > 1))) {
+                let plea = SignalBody::Plea(Plea { level: Some(opening.level), budget: 0 });
+                let next = now + jitter(&mut self.rng, FOUNDING_WAIT);
+                (hooking.founding, hooking.next) = (Some((next, anchor_until)), Some(next));
+                return self.ask(step, hooking, opening.gateway, plea, Asked::Room);
+            }
+        }
+        hooking.next = Some(now + ANSWER_WAIT);
+        self.ask(step, hooking, opening.gateway, opening.request(), Asked::Place(opening));
+    }
+
+    fn plead_for_migration(&mut self, step: &mut Step, hooking: &mut Hooking) {
+        let gateways: Vec<_> = self.gateways().map(|(gateway, ..)| gateway).collect();
+        let Some(gateway) = self.rng.choice(gateways) else {
+            hooking.next = None;
+            return;
+        };
+        let gap = if hooking.has_no_room() { STUCK_RETRY } else { SEARCH_GAP * hooking.searches };
+        if step.now >= hooking.last_search + gap {
+            let budget = 2 << hooking.searches.min(SEARCHES);
+            self.ask(step, hooking, gateway, SignalBody::Plea(Plea { level: None, budget }), Asked::Room);
+            (hooking.searches, hooking.last_search) = (hooking.searches.saturating_add(1), step.now);
+            if hooking.searches == SEARCHES + 1 {
+                step.notice(Notice::NoRoom);
+            }
+        }
+        let again =
+            hooking.last_search + if hooking.has_no_room() { STUCK_RETRY } else { SEARCH_GAP * hooking.searches };
+        hooking.next = hooking.shunned.iter().map(|(_, _, until)| *until).chain([again]).min();
+    }
+
+    pub(super) fn hooking_answered(&mut self, step: &mut Step, token: u64, answer: &Answer) {
+        let Some(hooking) = &mut self.hooking else { return };
+        let Some((_, asked)) = hooking.asked.filter(|(asked, _)| *asked == token) else { return };
+        let now = step.now;
+        match (asked, answer) {
+            (Asked::Holder, Answer::Holder(_)) => {
+                step.out.extend(hooking.stored.map(|seat| Effect::Notice(Notice::Taken(seat.address))));
+                *hooking = Hooking::new(now, &mut self.rng, None);
+                // The state may well be a copy of that node's.
+                self.stored.system = SystemId(self.rng.u64(..));
+                self.sweep_at = Some(now);
+                self.roster_changed();
+                self.neighbourhood_changed(now);
+            }
+            (Asked::Holder, _) => hooking.next = Some(now),
+            (Asked::Place(opening), Answer::Granted(grant)) => {
+                self.hooking = None;
+                let entry = Some(opening.level);
+                self.add(
+                    step,
+                    Birth { address: grant.place, eldership: grant.eldership, origin: Origin::Hooked, entry },
+                );
+            }
+            (Asked::Place(opening), Answer::No(_)) => {
+                hooking.shunned.push((opening.address, opening.level, now + SHUN));
+                (hooking.asked, hooking.next) = (None, Some(now));
+            }
+            (Asked::Place(_), _) => {
+                let next = now + jitter(&mut self.rng, BUSY_RETRY);
+                hooking.founding.iter_mut().for_each(|(earliest, _)| *earliest = next);
+                (hooking.asked, hooking.next) = (None, Some(next));
+            }
+            (Asked::Room, Answer::No(_)) if hooking.founding.is_some() => {
+                (hooking.founding, hooking.asked, hooking.next) = (Some((now, now)), None, Some(now));
+            }
+            (Asked::Room, _) => {}
+        }
+    }
+}

@@ -1,0 +1,377 @@
+//! One router: its neighbours' rosters, its own identities, and the table that they share.
+
+mod election;
+mod hooking;
+mod hosting;
+mod lifecycle;
+mod report;
+mod wiring;
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use fastrand::Rng;
+use qspn_core::{
+    Endpoint, PortId, Time,
+    kernel::KernelChange,
+    link::{LinkEvent, LinkKey},
+    map::{Forwarding, MAX_DESTINATIONS, MapInput, Neighbour},
+    radar::MAX_LINKS,
+    table::{Reshape, Table},
+    wire::{Member, Message, Move, Roster, Signal, SignalBody, SystemId},
+};
+use qspn_hier::{Address, Coordinate, Cost, IdentityId, Level, LevelSet, Plan};
+pub use report::{IdentityReport, NeighbourReport, Phase, SystemReport};
+
+use crate::{Effect, Machine, Notice, Origin, Refusal, identity::Input};
+
+/// The least time between two rosters that say nothing urgent.
+const ROSTER_GAP: Duration = Duration::from_millis(5);
+/// With this many neighbours a system calls itself a hub.
+const HUB: usize = 8;
+
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Settings {
+    pub plan: Plan,
+    /// How many paths to one g-node are kept in use or as backups.
+    pub max_paths: usize,
+}
+
+impl Settings {
+    pub fn new(plan: Plan) -> Self {
+        Self { plan, max_paths: 4 }
+    }
+}
+
+/// What a system keeps across restarts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stored {
+    pub system: SystemId,
+    pub seat: Option<Seat>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Seat {
+    pub address: Address,
+    pub eldership: u32,
+}
+
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum SystemInput {
+    /// An operator's order to move this node's g-node of a level. [`Effect::Migrated`] answers it.
+    Migrate(Level),
+    Internal(Internal),
+}
+
+/// A message from another machine.
+#[derive(Debug)]
+pub struct Internal(Report);
+
+impl From<Report> for Internal {
+    fn from(report: Report) -> Self {
+        Self(report)
+    }
+}
+
+#[derive(Debug)]
+pub(crate) enum Report {
+    Link(LinkKey, LinkEvent),
+    /// From one of our identities to the others.
+    Local(Arc<Message>),
+    Routes(IdentityId, Vec<(Coordinate, Option<Forwarding>)>),
+    Room(IdentityId, LevelSet, LevelSet),
+    Relocate(IdentityId, Box<Move>),
+    /// The identity can go if another still shares its g-node at `covered_from`. With `lift_to`, a new one at a
+    /// virtual position of that level takes its place.
+    Dismiss {
+        id: IdentityId,
+        covered_from: Option<Level>,
+        lift_to: Option<Level>,
+    },
+    Refusal(Refusal),
+    Refused(Limit),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Limit {
+    Links,
+    Destinations,
+    Identities,
+}
+
+/// A system at the other end of a working link.
+struct Contact {
+    endpoint: Endpoint,
+    cost: Cost,
+    roster: Option<Roster>,
+    /// The arcs over this link: our identity, and theirs.
+    arcs: Vec<(IdentityId, IdentityId)>,
+}
+
+struct Own {
+    member: Member,
+    origin: Origin,
+    born: Time,
+    /// When a retiring identity goes.
+    until: Option<Time>,
+    /// When the routes that it took over from its predecessor lapse.
+    inherits_until: Option<Time>,
+}
+
+pub struct System {
+    settings: Settings,
+    stored: Stored,
+    rng: Rng,
+    identities: BTreeMap<IdentityId, Own>,
+    contacts: BTreeMap<LinkKey, Contact>,
+    table: Table,
+    lanes: wiring::Lanes,
+    /// While there is no main identity.
+    hooking: Option<hooking::Hooking>,
+    /// A booking for a connectivity identity that will host newcomers.
+    anchoring: Option<hosting::Anchoring>,
+    /// When an operator's order to migrate has failed, unless it is carried out before.
+    order_until: Option<Time>,
+    sweep_at: Option<Time>,
+    /// The ports that are due a roster, and whether it asks for one back.
+    roster_due: BTreeMap<PortId, bool>,
+    roster_sent: Time,
+    refused: BTreeMap<Limit, u64>,
+    unsound: u64,
+}
+
+/// The time of a step, and where its effects go.
+struct Step<'a> {
+    now: Time,
+    out: &'a mut Vec<Effect>,
+}
+
+impl Step<'_> {
+    fn notice(&mut self, notice: Notice) {
+        self.out.push(Effect::Notice(notice));
+    }
+
+    fn kernel(&mut self, changes: Vec<KernelChange>) {
+        if !changes.is_empty() {
+            self.out.push(Effect::Kernel(changes));
+        }
+    }
+}
+
+impl System {
+    /// `seed` must differ from run to run: it keeps hosts cloned from one disk apart.
+    pub fn new(now: Time, settings: Settings, stored: Option<Stored>, seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let mut stored = stored.unwrap_or_else(|| Stored { system: SystemId(rng.u64(..)), seat: None });
+        stored.seat.take_if(|seat| !settings.plan.admits(&seat.address) || seat.address.virtual_level().is_some());
+        let local = Contact { endpoint: Endpoint::Mac([0; 6]), cost: Cost(1), roster: None, arcs: Vec::new() };
+        Self {
+            settings,
+            stored,
+            identities: BTreeMap::new(),
+            contacts: BTreeMap::from([(LinkKey::LOCAL, local)]),
+            table: Table::new(settings.plan),
+            lanes: Default::default(),
+            hooking: Some(hooking::Hooking::new(now, &mut rng, stored.seat)),
+            anchoring: None,
+            order_until: None,
+            // With no address to resume, what a killed daemon left can only mislead.
+            sweep_at: stored.seat.is_none().then_some(now),
+            roster_due: BTreeMap::new(),
+            roster_sent: now,
+            refused: BTreeMap::new(),
+            unsound: 0,
+            rng,
+        }
+    }
+
+    fn main(&self) -> Option<&Own> {
+        self.identities.values().find(|own| own.member.role() == qspn_core::wire::Role::Main)
+    }
+
+    /// Every identity that a newcomer here could hook to, our own included.
+    fn gateways(&self) -> impl Iterator<Item = (Neighbour, &Member, &Roster)> {
+        let rosters = self.contacts.iter().filter_map(|(key, contact)| Some((key.port, contact.roster.as_ref()?)));
+        rosters.flat_map(|(port, roster)| {
+            let settled = roster.members.iter().filter(|member| member.ready && !member.retiring);
+            settled.map(move |member| (Neighbour { port, id: member.id() }, member, roster))
+        })
+    }
+
+    fn neighbour_rosters(&self) -> impl Iterator<Item = &Roster> {
+        self.contacts.range(..LinkKey::LOCAL).filter_map(|(_, contact)| contact.roster.as_ref())
+    }
+
+    fn roster(&self, wants_reply: bool) -> Roster {
+        Roster {
+            system: self.stored.system,
+            wants_reply,
+            members: self.identities.values().map(|own| own.member).collect(),
+            candidate: self.hooking.as_ref().filter(|_| self.identities.is_empty()).and_then(|it| it.candidate()),
+            hub: self.contacts.len() > HUB,
+        }
+    }
+
+    fn roster_changed(&mut self) {
+        for key in self.contacts.range(..LinkKey::LOCAL).map(|(key, _)| key) {
+            self.roster_due.entry(key.port).or_default();
+        }
+    }
+
+    fn send_rosters(&mut self, step: &mut Step) {
+        self.roster_sent = step.now;
+        for (port, wants_reply) in std::mem::take(&mut self.roster_due) {
+            step.out.push(Effect::send(port, Message::Roster(self.roster(wants_reply))));
+        }
+    }
+
+    fn link_event(&mut self, step: &mut Step, key: LinkKey, event: LinkEvent) {
+        let was_hub = self.contacts.len() > HUB;
+        match event {
+            LinkEvent::Up(endpoint, cost) => match self.contacts.get_mut(&key) {
+                Some(contact) => {
+                    contact.cost = cost;
+                    self.rewire(step, key, wiring::Cause::Cost);
+                }
+                None => {
+                    self.contacts.insert(key, Contact { endpoint, cost, roster: None, arcs: Vec::new() });
+                    self.roster_due.insert(key.port, true);
+                    step.notice(Notice::LinkUp(key.port, endpoint));
+                }
+            },
+            LinkEvent::Down(trouble) => {
+                self.hear_roster(step, key, None);
+                if let Some(contact) = self.contacts.remove(&key) {
+                    step.notice(Notice::LinkDown(key.port, contact.endpoint, trouble));
+                }
+            }
+            LinkEvent::Message(message) => self.dispatch(step, key, message),
+            LinkEvent::Unsound => self.unsound += 1,
+            LinkEvent::Blocked(endpoint, trouble) => step.notice(Notice::LinkBlocked(key.port, endpoint, trouble)),
+        }
+        if was_hub != (self.contacts.len() > HUB) {
+            self.roster_changed();
+        }
+    }
+
+    fn dispatch(&mut self, step: &mut Step, key: LinkKey, message: Arc<Message>) {
+        let Some(contact) = self.contacts.get(&key) else { return };
+        match &*message {
+            Message::Roster(roster) => {
+                if roster.wants_reply {
+                    self.roster_due.entry(key.port).or_default();
+                }
+                self.hear_roster(step, key, Some(Roster { wants_reply: false, ..roster.clone() }));
+            }
+            Message::Etp(etp) => {
+                for &(own, _) in contact.arcs.iter().filter(|(_, peer)| *peer == etp.from) {
+                    step.out.push(Effect::Map(own, MapInput::Message(key, message.clone())));
+                }
+            }
+            Message::EtpRequest(request) if self.identities.contains_key(&request.to) => {
+                step.out.push(Effect::Map(request.to, MapInput::Message(key, message)));
+            }
+            Message::Signal(signal) => self.hear_signal(step, key.port, signal),
+            _ => {}
+        }
+    }
+
+    fn hear_signal(&mut self, step: &mut Step, port: PortId, signal: &Signal) {
+        let (from, token) = (Neighbour { port, id: signal.from }, signal.token);
+        match (&signal.body, self.identities.contains_key(&signal.to)) {
+            (SignalBody::Plea(plea), true) => self.hear_plea(step, from, signal.to, token, *plea),
+            (body, true) => step.out.push(Effect::tell(signal.to, Input::Signal(from, token, body.clone()))),
+            (SignalBody::Reply(reply), false) => {
+                self.anchor_answered(step, token, &reply.answer);
+                self.hooking_answered(step, token, &reply.answer);
+            }
+            _ => {}
+        }
+    }
+
+    fn hear_roster(&mut self, step: &mut Step, key: LinkKey, roster: Option<Roster>) {
+        let Some(contact) = self.contacts.get_mut(&key).filter(|contact| contact.roster != roster) else { return };
+        let before = std::mem::replace(&mut contact.roster, roster);
+        if before.as_ref().map(|it| &it.members) != contact.roster.as_ref().map(|it| &it.members) {
+            self.rewire(step, key, wiring::Cause::Roster);
+            self.yield_to_twin(step, key);
+        }
+        self.neighbourhood_changed(step.now);
+    }
+
+    fn refuse(&mut self, step: &mut Step, limit: Limit) {
+        let count = self.refused.entry(limit).or_default();
+        *count += 1;
+        if *count == 1 {
+            step.notice(match limit {
+                Limit::Links => Notice::LimitReached("neighbours", MAX_LINKS),
+                Limit::Destinations => Notice::LimitReached("g-nodes in a map", MAX_DESTINATIONS),
+                Limit::Identities => Notice::LimitReached("identities", Roster::MAX_MEMBERS),
+            });
+        }
+    }
+
+    fn reshape(&mut self, step: &mut Step, steps: Vec<Reshape>) {
+        if !steps.is_empty() {
+            step.kernel(self.table.reshape(steps));
+        }
+    }
+
+    /// The next timer, apart from the retries of a system that has found no room.
+    fn pending(&self) -> Option<Time> {
+        let roster = (!self.roster_due.is_empty()).then(|| self.roster_sent + ROSTER_GAP);
+        let identities = self.identities.values().flat_map(|own| [own.until, own.inherits_until]);
+        let anchoring = self.anchoring.as_ref().map(|anchoring| anchoring.deadline());
+        identities.chain([roster, anchoring, self.order_until, self.sweep_at]).flatten().min()
+    }
+}
+
+impl Machine for System {
+    type Input = SystemInput;
+
+    fn handle(&mut self, now: Time, input: SystemInput, out: &mut Vec<Effect>) {
+        let step = &mut Step { now, out };
+        let report = match input {
+            SystemInput::Migrate(level) => return self.order_migration(step, level),
+            SystemInput::Internal(Internal(report)) => report,
+        };
+        match report {
+            Report::Link(key, event) => self.link_event(step, key, event),
+            Report::Local(message) => self.dispatch(step, LinkKey::LOCAL, message),
+            Report::Routes(id, changes) => {
+                let is_main = self.main().is_some_and(|main| main.member.id() == id);
+                step.kernel(self.table.update(id, changes, is_main));
+            }
+            Report::Room(id, room, scarce) => self.room_changed(step, id, room, scarce),
+            Report::Relocate(id, order) => self.relocate(step, id, *order),
+            Report::Dismiss { id, covered_from, lift_to } => self.dismiss(step, id, covered_from, lift_to),
+            Report::Refusal(refusal) => self.answer_order(step, Err(refusal)),
+            Report::Refused(limit) => self.refuse(step, limit),
+        }
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        self.pending().into_iter().chain(self.hooking.as_ref().and_then(|hooking| hooking.deadline())).min()
+    }
+
+    fn wake(&mut self, now: Time, out: &mut Vec<Effect>) {
+        let step = &mut Step { now, out };
+        if self.sweep_at.take_if(|at| *at <= now).is_some() {
+            step.kernel(vec![KernelChange::Sweep]);
+        }
+        if self.order_until.is_some_and(|until| until <= now) {
+            self.answer_order(step, Err(Refusal::NoAnswer));
+        }
+        self.bury(step);
+        self.pursue_anchor(step);
+        self.pursue_hooking(step);
+        if !self.roster_due.is_empty() && now >= self.roster_sent + ROSTER_GAP {
+            self.send_rosters(step);
+        }
+    }
+
+    fn is_quiet(&self) -> bool {
+        self.pending().is_none() && self.hooking.as_ref().is_none_or(|hooking| hooking.is_stuck())
+    }
+}

@@ -1,0 +1,150 @@
+//! Which identities have arcs to which, over each link.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use qspn_core::{
+    PortId,
+    link::LinkKey,
+    map::{MapInput, Neighbour},
+    table::Reshape,
+    wire::{Member, Role},
+};
+use qspn_hier::IdentityId;
+
+use super::{Step, System};
+use crate::{
+    Effect,
+    identity::{Input, Peer},
+};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Cause {
+    Cost,
+    Roster,
+    /// Our own identities have changed.
+    Identities,
+}
+
+/// What the table has been told about lanes.
+#[derive(Default)]
+pub(super) struct Lanes {
+    own: BTreeMap<IdentityId, Vec<PortId>>,
+    peers: BTreeSet<IdentityId>,
+}
+
+/// Pairs the identities that are each other's closest in the hierarchy. Both ends work out the same pairs.
+///
+/// That keeps every g-node as connected as all pairs would: a pair is left out only for a closer one, and the
+/// identities of one system are all joined to each other.
+fn closest(own: &[Member], theirs: &[Member]) -> Vec<(IdentityId, IdentityId)> {
+    let distance = |a: &Member, b: &Member| {
+        let level = a.address.divergence(&b.address).filter(|_| !a.retiring && !b.retiring)?;
+        let stand_ins = [a, b].iter().filter(|member| member.role() != Role::Main).count();
+        Some((level, stand_ins, a.id().0 ^ b.id().0))
+    };
+    let nearest = |from: &Member, among: &[Member]| {
+        among.iter().filter_map(|other| Some((distance(from, other)?, *other))).min_by_key(|it| it.0).map(|it| it.1)
+    };
+    // From the shorter side, since a hub has dozens of identities and its neighbours mostly one.
+    let (few, many) = if own.len() <= theirs.len() { (own, theirs) } else { (theirs, own) };
+    let pairs = few.iter().filter_map(|a| {
+        let b = nearest(a, many).filter(|b| nearest(b, few).is_some_and(|back| back.id() == a.id()))?;
+        Some(if own.len() <= theirs.len() { (a.id(), b.id()) } else { (b.id(), a.id()) })
+    });
+    pairs.collect()
+}
+
+fn all_pairs(members: &[Member]) -> Vec<(IdentityId, IdentityId)> {
+    let staying = || members.iter().filter(|member| !member.retiring);
+    staying().flat_map(|a| staying().filter(|b| b.address != a.address).map(|b| (a.id(), b.id()))).collect()
+}
+
+impl System {
+    pub(super) fn rewire(&mut self, step: &mut Step, key: LinkKey, cause: Cause) {
+        self.wire(step, key, cause);
+        self.update_lanes(step);
+    }
+
+    /// Follows a change to our own identities. The roster goes first, so that neighbours know who is talking.
+    pub(super) fn identities_changed(&mut self, step: &mut Step) {
+        self.roster_changed();
+        self.send_rosters(step);
+        for key in self.contacts.range(..LinkKey::LOCAL).map(|(key, _)| *key).collect::<Vec<_>>() {
+            self.wire(step, key, Cause::Identities);
+        }
+        self.mirror_roster(step);
+    }
+
+    /// Lets our identities see each other as they see neighbours.
+    pub(super) fn mirror_roster(&mut self, step: &mut Step) {
+        let roster = self.roster(false);
+        self.contacts.entry(LinkKey::LOCAL).and_modify(|local| local.roster = Some(roster));
+        self.rewire(step, LinkKey::LOCAL, Cause::Roster);
+        self.neighbourhood_changed(step.now);
+    }
+
+    fn wire(&mut self, step: &mut Step, key: LinkKey, cause: Cause) {
+        let Some(contact) = self.contacts.get_mut(&key) else { return };
+        let own: Vec<_> = self.identities.values().map(|own| own.member).collect();
+        let theirs = contact.roster.as_ref().map_or(&[][..], |roster| &roster.members);
+        let mut arcs = if key == LinkKey::LOCAL { all_pairs(&own) } else { closest(&own, theirs) };
+        // Make before break: a retiring identity keeps the arcs that it has.
+        let find = |members: &[Member], id| members.iter().find(|member| member.id() == id).map(|it| it.retiring);
+        let lingers = |&&(a, b): &&_| find(&own, a).zip(find(theirs, b)).is_some_and(|(a, b)| a || b);
+        arcs.extend(contact.arcs.iter().filter(lingers));
+        arcs.sort_unstable();
+        arcs.dedup();
+        let before = std::mem::replace(&mut contact.arcs, arcs);
+        for member in &own {
+            let id = member.id();
+            let of = |arcs: &'_ [(IdentityId, IdentityId)]| {
+                arcs.partition_point(|arc| arc.0 < id)..arcs.partition_point(|arc| arc.0 <= id)
+            };
+            let arcs = &contact.arcs[of(&contact.arcs)];
+            let has_arc = |peer: &Member| arcs.binary_search(&(id, peer.id())).is_ok();
+            let changed = *arcs != before[of(&before)];
+            if changed || (cause != Cause::Identities && !arcs.is_empty()) {
+                let peers = theirs.iter().filter(|peer| has_arc(peer)).map(|peer| (peer.id(), peer.address)).collect();
+                step.out.push(Effect::Map(
+                    id,
+                    MapInput::Arcs { link: key, via: contact.endpoint, cost: contact.cost, peers },
+                ));
+            }
+            // The main identity may move, so it has to know of room beyond its arcs too.
+            let is_main = member.role() == Role::Main;
+            if changed || (cause == Cause::Roster && !arcs.is_empty()) || (is_main && cause != Cause::Cost) {
+                let known = theirs.iter().filter(|peer| peer.id() != id && (is_main || has_arc(peer)));
+                let neighbour = |peer: &Member| Neighbour { port: key.port, id: peer.id() };
+                let peers =
+                    known.map(|peer| Peer { neighbour: neighbour(peer), member: *peer, has_arc: has_arc(peer) });
+                step.out.push(Effect::tell(id, Input::Peers(key, peers.collect())));
+            }
+        }
+    }
+
+    /// With internal addresses, every identity but a system's main one is reached by a lane.
+    fn update_lanes(&mut self, step: &mut Step) {
+        if self.settings.plan.internal_levels().is_empty() {
+            return;
+        }
+        let mut lanes = Lanes::default();
+        for (key, contact) in self.contacts.range(..LinkKey::LOCAL) {
+            let theirs = contact.roster.iter().flat_map(|roster| &roster.members);
+            let is_paired = |member: &&Member| contact.arcs.iter().any(|(_, peer)| *peer == member.id());
+            lanes.peers.extend(theirs.filter(|it| it.role() != Role::Main).filter(is_paired).map(Member::id));
+            for &(own, _) in &contact.arcs {
+                if self.identities.get(&own).is_some_and(|own| own.member.role() != Role::Main) {
+                    let ports = lanes.own.entry(own).or_default();
+                    ports.extend((ports.last() != Some(&key.port)).then_some(key.port));
+                }
+            }
+        }
+        let before = std::mem::replace(&mut self.lanes, lanes);
+        let flipped = before.peers.symmetric_difference(&self.lanes.peers);
+        let mut steps: Vec<_> = flipped.map(|&id| Reshape::PeerLane(id, self.lanes.peers.contains(&id))).collect();
+        for id in self.identities.keys().filter(|id| before.own.get(id) != self.lanes.own.get(id)) {
+            steps.push(Reshape::Ports(*id, self.lanes.own.get(id).cloned().unwrap_or_default()));
+        }
+        self.reshape(step, steps);
+    }
+}
