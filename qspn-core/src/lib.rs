@@ -3,5 +3,6 @@
 
 pub mod kernel;
 mod transport;
+pub mod units;
 
 pub use transport::{Endpoint, MAX_FRAME, PortId, Transport};
