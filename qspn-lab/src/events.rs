@@ -1,0 +1,184 @@
+//! What happens to a simulated network and when, read from lines such as `120.5 cut 3 4`.
+
+use std::{
+    collections::{HashMap, HashSet},
+    path::Path,
+    time::Duration,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use qspn_core::units::parse_duration;
+use qspn_hier::MAX_LEVELS;
+
+use crate::{
+    rows::{self, Row},
+    text::{self, Text, quoted},
+    topology::Topology,
+};
+
+const MAX_EVENTS: usize = 100_000;
+const MAX_TIME: Duration = Duration::from_secs(7 * 24 * 3600);
+
+/// How many rows of title and header may come before the events.
+const MAX_PREAMBLE: usize = 5;
+
+const FORMS: [(&str, &str); 7] = [
+    ("cut", "NODE NODE"),
+    ("restore", "NODE NODE"),
+    ("kill", "NODE"),
+    ("start", "NODE"),
+    ("forget", "NODE"),
+    ("clone", "FROM TO"),
+    ("migrate", "NODE [LEVEL]"),
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Event {
+    /// Since the start of the run.
+    pub at: Duration,
+    pub action: Action,
+}
+
+/// Nodes are indices into [`Topology::names`]. The ends of a link come in the order that they were written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    Cut(usize, usize),
+    Restore(usize, usize),
+    Kill(usize),
+    Start(usize),
+    /// Wipes the node's stored state.
+    Forget(usize),
+    /// Copies the first node's stored state over the second's.
+    Clone(usize, usize),
+    /// Moves the node's g-node of that level.
+    Migrate(usize, u8),
+}
+
+impl Event {
+    /// The event as a line of an events file, with no line end.
+    pub fn line(&self, topology: &Topology) -> String {
+        let name = |node: usize| rows::field(&topology.names[node]);
+        let action = match self.action {
+            Action::Cut(a, b) => format!("cut {} {}", name(a), name(b)),
+            Action::Restore(a, b) => format!("restore {} {}", name(a), name(b)),
+            Action::Kill(node) => format!("kill {}", name(node)),
+            Action::Start(node) => format!("start {}", name(node)),
+            Action::Forget(node) => format!("forget {}", name(node)),
+            Action::Clone(from, to) => format!("clone {} {}", name(from), name(to)),
+            Action::Migrate(node, 0) => format!("migrate {}", name(node)),
+            Action::Migrate(node, level) => format!("migrate {} {level}", name(node)),
+        };
+        let nanos = format!("{:09}", self.at.subsec_nanos());
+        format!("{}.{:0<2} {action}", self.at.as_secs(), nanos.trim_end_matches('0'))
+    }
+}
+
+/// Reads the events file at `path`, as [`parse`] does.
+pub fn load(path: &Path, topology: &Topology) -> Result<Vec<Event>> {
+    parse(&path.display().to_string(), &text::read(path)?, topology)
+}
+
+/// The events in order of time, and those of one instant in the file's order. `name` is for messages.
+pub fn parse(name: &str, bytes: &[u8], topology: &Topology) -> Result<Vec<Event>> {
+    let text = Text::decode(name, bytes)?;
+    let rows = rows::split(&text, 2 * MAX_EVENTS)?;
+    let network = Network {
+        nodes: topology.names.iter().map(String::as_str).zip(0..).collect(),
+        links: topology.links.iter().map(|link| (link.a, link.b)).collect(),
+    };
+    let mut titles = rows.iter().take(MAX_PREAMBLE).take_while(|row| network.is_title(row)).count();
+    // Titles with nothing below them are more likely the wrong file than an empty schedule.
+    if titles == rows.len() && !rows.last().is_some_and(is_header) {
+        titles = 0;
+    }
+    let header = rows[..titles].last().filter(|row| is_header(row));
+    let unit = header.map_or("s", time_unit);
+    let mut events = Vec::new();
+    for row in rows[titles..].iter().filter(|row| header.is_none_or(|header| header.fields != row.fields)) {
+        if events.len() == MAX_EVENTS {
+            return Err(text.error(row.line, format!("the file has more than the limit of {MAX_EVENTS} events")));
+        }
+        let event = time(row.get(0), unit).and_then(|at| Ok(Event { at, action: network.action(row)? }));
+        events.push(event.map_err(|cause| text.error(row.line, cause))?);
+    }
+    events.sort_by_key(|event| event.at);
+    Ok(events)
+}
+
+fn is_header(row: &Row) -> bool {
+    let first = row.get(0).to_lowercase();
+    matches!(first.split(|c: char| !c.is_alphabetic()).next(), Some("t" | "time" | "at" | "when" | "seconds"))
+}
+
+/// The unit that a heading such as `time_ms` gives to bare numbers.
+fn time_unit(header: &Row) -> &str {
+    let mut words = header.get(0).split(|c: char| !c.is_alphabetic());
+    words.find(|word| parse_duration(&format!("1{word}")).is_ok()).unwrap_or("s")
+}
+
+fn time(field: &str, unit: &str) -> Result<Duration> {
+    ensure!(
+        field.starts_with(|c: char| c.is_ascii_digit() || "+-.".contains(c)) && !field.contains(':'),
+        "{} is not a time: start the line with seconds, as in 120.5 cut 3 4, or with # for a comment",
+        quoted(field)
+    );
+    let unit = if field.ends_with(char::is_alphabetic) { "" } else { unit };
+    let at = parse_duration(&format!("{field}{unit}"))?;
+    ensure!(at <= MAX_TIME, "{} is later than the limit of {} seconds", quoted(field), MAX_TIME.as_secs());
+    Ok(at)
+}
+
+/// What events may name.
+struct Network<'a> {
+    nodes: HashMap<&'a str, usize>,
+    links: HashSet<(usize, usize)>,
+}
+
+impl Network<'_> {
+    /// An event with a mistake in its time must not pass for a title.
+    fn is_title(&self, row: &Row) -> bool {
+        let acts = |at| FORMS.iter().any(|(verb, _)| row.get(at).eq_ignore_ascii_case(verb));
+        let names_node = |at| self.nodes.contains_key(row.get(at));
+        !row.get(0).starts_with(|c: char| c.is_ascii_digit() || "+-.".contains(c))
+            && !(0..3).any(|at| acts(at) && names_node(at + 1))
+    }
+
+    fn action(&self, row: &Row) -> Result<Action> {
+        let verb = row.get(1).to_lowercase();
+        let operands: Vec<&str> = row.fields.iter().skip(2).filter(|field| !field.is_empty()).collect();
+        Ok(match (verb.as_str(), operands.as_slice()) {
+            ("cut", [a, b]) => self.link(a, b).map(|(a, b)| Action::Cut(a, b))?,
+            ("restore", [a, b]) => self.link(a, b).map(|(a, b)| Action::Restore(a, b))?,
+            ("kill", [node]) => Action::Kill(self.node(node)?),
+            ("start", [node]) => Action::Start(self.node(node)?),
+            ("forget", [node]) => Action::Forget(self.node(node)?),
+            ("clone", [from, to]) => {
+                ensure!(from != to, "{} cannot be cloned onto itself", quoted(from));
+                Action::Clone(self.node(from)?, self.node(to)?)
+            }
+            ("migrate", [node]) => Action::Migrate(self.node(node)?, 0),
+            ("migrate", [node, level]) => match level.parse() {
+                Ok(level) if usize::from(level) < MAX_LEVELS => Action::Migrate(self.node(node)?, level),
+                _ => bail!("{} is not a level: write a number from 0 to {}", quoted(level), MAX_LEVELS - 1),
+            },
+            _ => match FORMS.iter().find(|(known, _)| *known == verb) {
+                Some((_, form)) => bail!("write TIME {verb} {form}, with quotes around a name that holds spaces"),
+                None => {
+                    let verbs = FORMS.map(|(verb, _)| verb).join(", ");
+                    bail!("{} is not an action: after the time, write one of {verbs}", quoted(row.get(1)))
+                }
+            },
+        })
+    }
+
+    fn node(&self, name: &str) -> Result<usize> {
+        self.nodes.get(name).copied().with_context(|| format!("the topology has no node {}", quoted(name)))
+    }
+
+    fn link(&self, first: &str, second: &str) -> Result<(usize, usize)> {
+        let (a, b) = (self.node(first)?, self.node(second)?);
+        let known = self.links.contains(&(a, b)) || self.links.contains(&(b, a));
+        ensure!(known, "the topology has no link between {} and {}", quoted(first), quoted(second));
+        Ok((a, b))
+    }
+}

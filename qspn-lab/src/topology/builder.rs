@@ -1,0 +1,136 @@
+//! Gathers the nodes and links that any format lists, and notes what was untidy about them.
+
+use std::collections::{BTreeMap, HashMap, btree_map::Entry};
+
+use anyhow::{Result, ensure};
+
+use super::{Link, MAX_LINKS, MAX_NODES, Topology, quality::Quality};
+use crate::text::{quoted, trim};
+
+const MAX_NAME_CHARS: usize = 200;
+const EXAMPLES: usize = 3;
+
+#[derive(Default)]
+pub(super) struct Builder {
+    names: Vec<String>,
+    index: HashMap<String, usize>,
+    listed: Vec<bool>,
+    links: BTreeMap<(usize, usize), Quality>,
+    repeated_nodes: Tally,
+    repeated_links: Tally,
+    disagreements: Tally,
+    self_loops: Tally,
+    notes: Vec<String>,
+}
+
+/// How often something happened, with the first few cases.
+#[derive(Default)]
+struct Tally {
+    count: usize,
+    examples: Vec<String>,
+}
+
+impl Tally {
+    fn add(&mut self, example: impl FnOnce() -> String) {
+        self.count += 1;
+        if self.examples.len() < EXAMPLES {
+            self.examples.push(example());
+        }
+    }
+
+    fn note(&self, what: &str) -> Option<String> {
+        let more = if self.count > EXAMPLES { ", ..." } else { "" };
+        (self.count > 0).then(|| format!("{what}: {} ({}{more})", self.count, self.examples.join(", ")))
+    }
+}
+
+impl Builder {
+    pub fn node(&mut self, name: &str) -> Result<()> {
+        let node = self.intern(name)?;
+        if std::mem::replace(&mut self.listed[node], true) {
+            self.repeated_nodes.add(|| quoted(name));
+        }
+        Ok(())
+    }
+
+    pub fn link(&mut self, source: &str, target: &str, quality: Quality) -> Result<()> {
+        let (a, b) = (self.intern(source)?, self.intern(target)?);
+        if a == b {
+            self.self_loops.add(|| quoted(source));
+            return Ok(());
+        }
+        match self.links.entry((a.min(b), a.max(b))) {
+            Entry::Vacant(place) => _ = place.insert(quality),
+            Entry::Occupied(mut place) => {
+                let example = || format!("{} to {}", quoted(source), quoted(target));
+                let first = *place.get();
+                self.repeated_links.add(example);
+                if first.or(quality) != quality.or(first) {
+                    self.disagreements.add(example);
+                }
+                place.insert(first.or(quality));
+            }
+        }
+        ensure!(self.links.len() <= MAX_LINKS, "the network has more than the limit of {MAX_LINKS} links");
+        Ok(())
+    }
+
+    pub fn note(&mut self, note: String) {
+        self.notes.push(note);
+    }
+
+    pub fn finish(self, file: &str) -> Result<Topology> {
+        ensure!(!self.names.is_empty(), "{file}: the file holds no nodes and no links");
+        let mut unlisted = Tally::default();
+        // A file that lists no nodes at all has left none out.
+        if self.listed.contains(&true) {
+            let names = self.names.iter().zip(&self.listed).filter(|(_, listed)| !**listed);
+            names.for_each(|(name, _)| unlisted.add(|| quoted(name)));
+        }
+        let tallies = [
+            self.repeated_nodes.note("repeated nodes merged"),
+            unlisted.note("unlisted nodes added, since links name them"),
+            self.repeated_links.note("repeated links merged"),
+            self.disagreements.note("repeats with another delay, loss or bandwidth, where the first holds"),
+            self.self_loops.note("self-loops dropped"),
+        ];
+        let links = self.links.into_iter();
+        let links = links.map(|((a, b), Quality { delay, loss, bandwidth })| Link { a, b, delay, loss, bandwidth });
+        let mut topology = Topology { names: self.names, links: links.collect(), places: None, notes: self.notes };
+        topology.notes.extend(tallies.into_iter().flatten().chain(note_on_parts(&topology)));
+        Ok(topology)
+    }
+
+    fn intern(&mut self, name: &str) -> Result<usize> {
+        let name = trim(name);
+        if let Some(&node) = self.index.get(name) {
+            return Ok(node);
+        }
+        ensure!(!name.is_empty(), "a node's name is empty");
+        ensure!(!name.contains(char::is_control), "the name {} holds a control character", quoted(name));
+        ensure!(
+            name.chars().count() <= MAX_NAME_CHARS,
+            "the name {} is longer than the limit of {MAX_NAME_CHARS} characters",
+            quoted(name)
+        );
+        ensure!(self.names.len() < MAX_NODES, "the network has more than the limit of {MAX_NODES} nodes");
+        self.index.insert(name.to_owned(), self.names.len());
+        self.names.push(name.to_owned());
+        self.listed.push(false);
+        Ok(self.names.len() - 1)
+    }
+}
+
+/// Names a node of each smaller part, since a stray part often comes from a misspelt name.
+fn note_on_parts(topology: &Topology) -> Option<String> {
+    let parts = topology.parts();
+    let mut others = Tally::default();
+    for part in &parts[1..] {
+        others.add(|| match (quoted(&topology.names[part[0]]), part.len()) {
+            (name, 1) => format!("{name} alone"),
+            (name, size) => format!("{name} and {} more", size - 1),
+        });
+    }
+    let (count, largest, nodes) = (parts.len(), parts[0].len(), topology.names.len());
+    others.note(&format!("the network is in {count} parts, the largest with {largest} of {nodes} nodes; other parts"))
+}

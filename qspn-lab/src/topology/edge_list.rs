@@ -1,0 +1,164 @@
+//! Edge lists as text or CSV: a link a row, perhaps under a title and a header.
+
+use anyhow::{Result, ensure};
+
+use super::{
+    MAX_LINKS,
+    builder::Builder,
+    quality::{Property, Quality},
+};
+use crate::{
+    rows::{self, Row},
+    text::{Text, quoted},
+};
+
+/// How many rows may come before the links.
+const MAX_PREAMBLE: usize = 10;
+
+/// Headings of a link's two ends, in lower case and without punctuation.
+const ENDS: [(&str, &str); 9] = [
+    ("source", "target"),
+    ("source", "destination"),
+    ("source", "dest"),
+    ("src", "dst"),
+    ("src", "dest"),
+    ("src", "tgt"),
+    ("from", "to"),
+    ("origin", "destination"),
+    ("start", "end"),
+];
+
+/// What the columns hold.
+struct Columns {
+    ends: (usize, usize),
+    properties: Vec<(usize, Property)>,
+    /// How many have a heading.
+    named: usize,
+}
+
+pub(super) fn read(text: &Text) -> Result<Builder> {
+    // Many lists give each link once in each direction.
+    let rows = rows::split(text, 2 * MAX_LINKS + MAX_PREAMBLE)?;
+    if let Some(row) = rows.first().filter(|row| starts_other_format(row)) {
+        return Err(text.error(row.line, "this looks like DOT, GML or Pajek: convert it to GraphML or an edge list"));
+    }
+    let mut builder = Builder::default();
+    let found = (0..rows.len().min(MAX_PREAMBLE)).find_map(|at| Some((at, header(&rows[at], &rows[at + 1..])?)));
+    let (titles, heading, columns) = match found {
+        Some((at, columns)) => (at, Some(&rows[at]), columns),
+        None => (count_titles(&rows), None, Columns { ends: (0, 1), properties: Vec::new(), named: 0 }),
+    };
+    for row in &rows[..titles] {
+        let words = row.fields.iter().collect::<Vec<_>>().join(" ");
+        builder.note(format!("line {} skipped as a title or header: {}", row.line, quoted(&words)));
+    }
+    let mut ignored = None;
+    for row in &rows[titles..] {
+        // Joined exports repeat their header.
+        if heading.is_none_or(|heading| heading.fields != row.fields) {
+            let unread = add_link(&mut builder, &columns, row).map_err(|cause| text.error(row.line, cause))?;
+            ignored = ignored.or(unread.map(|field| (row.line, field)));
+        }
+    }
+    if let Some((line, field)) = ignored {
+        builder.note(format!("values with neither heading nor unit ignored, first {} on line {line}", quoted(field)));
+    }
+    Ok(builder)
+}
+
+/// Returns the first field that was left unread for want of a heading.
+fn add_link<'a>(builder: &mut Builder, columns: &Columns, row: &'a Row) -> Result<Option<&'a str>> {
+    let (source, target) = (row.get(columns.ends.0), row.get(columns.ends.1));
+    ensure!(
+        !source.is_empty() && !target.is_empty(),
+        "a link needs two nodes, and this row has {}: name both, or start the line with # if it is a comment",
+        [source, target]
+            .into_iter()
+            .find(|name| !name.is_empty())
+            .map_or("none".to_owned(), |name| format!("only {}", quoted(name)))
+    );
+    let is_arrow = |field| ["-", "--", "->", "<->", "<-", "=>"].contains(&field);
+    let (target, first_free) = if is_arrow(target) && columns.named == 0 { (row.get(2), 3) } else { (target, 2) };
+    // An unquoted separator in a name or a number shifts every column after it.
+    ensure!(
+        columns.properties.is_empty() || row.fields.len() <= columns.named,
+        "the row has {} fields and the header {}: put quotes around a value that holds the separator",
+        row.fields.len(),
+        columns.named
+    );
+    let mut quality = Quality::default();
+    for (column, property) in &columns.properties {
+        quality.set(property, row.get(*column))?;
+    }
+    let mut unread = None;
+    for field in row.fields.iter().skip(columns.named.max(first_free)) {
+        if !quality.set_unnamed(field)? && !["", "{}"].contains(&field) {
+            unread = unread.or(Some(field));
+        }
+    }
+    builder.link(source, target, quality)?;
+    Ok(unread)
+}
+
+fn starts_other_format(row: &Row) -> bool {
+    let opens = row.fields.iter().next_back().is_some_and(|last| last.ends_with(['{', '[']));
+    let first = row.get(0).to_lowercase();
+    let starts = |words: &[&str]| words.iter().any(|word| first.starts_with(word));
+    starts(&["*vertices"]) || (opens && starts(&["graph", "digraph", "strict"]))
+}
+
+/// Reads `row` as a header, if its words show that it is one.
+fn header(row: &Row, below: &[Row]) -> Option<Columns> {
+    const MAX_COLUMNS: usize = 1000;
+    let headings = || row.fields.iter().take(MAX_COLUMNS).take_while(|field| !field.contains('='));
+    let words: Vec<String> = headings().map(plain).collect();
+    let column = |end: &str| {
+        let names = |word: &str| matches!(word.strip_prefix(end), Some("" | "id" | "node" | "nodeid" | "name"));
+        words.iter().position(|word| names(word))
+    };
+    let properties: Vec<_> =
+        headings().enumerate().filter_map(|(at, name)| Some((at, Property::named(name)?))).collect();
+    // A title such as "Links from Rome to Milan" has the words too, but is wider than the rows below.
+    let fits = || below.is_empty() || below.iter().take(MAX_PREAMBLE).any(|next| next.fields.len() >= words.len());
+    let named_ends = ENDS.into_iter().find_map(|(source, target)| column(source).zip(column(target)));
+    let ends = named_ends.filter(|&(a, b)| a.max(b) == 1 || !properties.is_empty() || fits()).or_else(|| {
+        let first = words.iter().position(|word| !word.is_empty())?;
+        let qualities_follow = properties.first().is_some_and(|(at, _)| *at >= first + 2) && fits();
+        (qualities_follow || numbered_ends(&words, below)).then_some((first, first + 1))
+    })?;
+    Some(Columns { ends, properties, named: row.fields.len() })
+}
+
+/// `node1,node2` is a header, unless nodes below are named that way too.
+fn numbered_ends(words: &[String], below: &[Row]) -> bool {
+    let [first, second, ..] = words else { return false };
+    ["node", "host", "router", "site", "endpoint", "vertex"].into_iter().any(|stem| {
+        let suffixes = (first.strip_prefix(stem), second.strip_prefix(stem));
+        matches!(suffixes, (Some("1"), Some("2")) | (Some("a"), Some("b")))
+            && !below.is_empty()
+            && !below.iter().flat_map(|row| [row.get(0), row.get(1)]).any(|name| plain(name).starts_with(stem))
+    })
+}
+
+fn plain(heading: &str) -> String {
+    heading.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
+}
+
+/// Without a known header, leading rows are titles if they look unlike the links and share no node with them.
+fn count_titles(rows: &[Row]) -> usize {
+    let numeric = |field: &str| field.starts_with(|c: char| c.is_ascii_digit());
+    let is_title = |at: usize| {
+        let (row, below) = (&rows[at], &rows[at + 1..]);
+        let Some(last) = below.last() else { return false };
+        let ends = [row.get(0), row.get(1)];
+        if below.iter().any(|link| [link.get(0), link.get(1)].iter().any(|end| !end.is_empty() && ends.contains(end))) {
+            return false;
+        }
+        let wordy = |column| !row.get(column).is_empty() && !numeric(row.get(column)) && !row.get(column).contains('=');
+        let over_numbers = |column| wordy(column) && below.iter().all(|link| numeric(link.get(column)));
+        row.fields.len() == 1
+            || (wordy(2) && (last.fields.len() == 2 || over_numbers(2)))
+            || (over_numbers(0) && over_numbers(1))
+    };
+    (0..rows.len().min(MAX_PREAMBLE)).take_while(|&at| is_title(at)).count()
+}

@@ -1,0 +1,135 @@
+//! GraphML, read as a stream so that no nesting can exhaust the stack. Nested graphs are flattened.
+
+use std::collections::HashMap;
+
+use anyhow::{Context, Result, bail, ensure};
+use quick_xml::{
+    Reader, XmlVersion,
+    escape::unescape,
+    events::{BytesStart, Event},
+};
+
+use super::{
+    builder::Builder,
+    quality::{Property, Quality},
+};
+use crate::text::{Text, quoted};
+
+/// An element that has opened and not yet closed.
+enum Open {
+    /// With the property that it declares, if that is one of a link's qualities.
+    Key(Option<Property>),
+    Default(Property),
+    Edge(Box<Edge>),
+    Data(Property),
+    Other,
+}
+
+struct Edge {
+    source: String,
+    target: String,
+    quality: Quality,
+}
+
+#[derive(Default)]
+struct Document {
+    builder: Builder,
+    keys: HashMap<String, Property>,
+    defaults: Quality,
+    open: Vec<Open>,
+    /// The text of the `data` or `default` element being read.
+    content: String,
+    graphs: usize,
+}
+
+const MAX_DEPTH: usize = 1000;
+
+pub(super) fn read(text: &Text) -> Result<Builder> {
+    let mut reader = Reader::from_str(&text.body);
+    reader.config_mut().expand_empty_elements = true;
+    let mut document = Document::default();
+    loop {
+        let offset = reader.buffer_position() as usize;
+        let event = reader.read_event();
+        match event.map_err(|error| text.error_at(reader.error_position() as usize, format!("broken XML: {error}")))? {
+            Event::Eof if document.open.is_empty() => return Ok(document.builder),
+            Event::Eof => return Err(text.error_at(offset, "the file ends before </graphml>: it was cut short")),
+            event => document.handle(event).map_err(|cause| text.error_at(offset, cause))?,
+        }
+    }
+}
+
+impl Document {
+    fn handle(&mut self, event: Event) -> Result<()> {
+        let wants_text = matches!(self.open.last(), Some(Open::Data(_) | Open::Default(_)));
+        match event {
+            Event::Start(element) => {
+                ensure!(self.open.len() < MAX_DEPTH, "elements nest deeper than the limit of {MAX_DEPTH}");
+                let open = self.start(&element)?;
+                self.open.push(open);
+            }
+            Event::End(_) => self.end()?,
+            Event::Text(text) if wants_text => self.content.push_str(&text),
+            Event::CData(text) if wants_text => self.content.push_str(&text),
+            Event::GeneralRef(name) if wants_text => self.content.push_str(&unescape(&format!("&{};", &*name))?),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn start(&mut self, element: &BytesStart) -> Result<Open> {
+        let name = element.local_name().into_inner();
+        let required = |key| attribute(element, key)?.with_context(|| format!("<{name}> has no {key}"));
+        Ok(match (name, self.open.last()) {
+            ("graphml", None) => Open::Other,
+            (_, None) => bail!("the document is {}, not GraphML", quoted(name)),
+            ("graph", _) if self.open.len() == 1 => {
+                self.graphs += 1;
+                ensure!(self.graphs == 1, "a second graph starts here: keep one graph a file");
+                Open::Other
+            }
+            ("key", _) => {
+                let id = required("id")?;
+                let for_links = matches!(attribute(element, "for")?.as_deref(), None | Some("edge" | "all"));
+                let heading = attribute(element, "attr.name")?;
+                let property = Property::named(heading.as_ref().unwrap_or(&id)).filter(|_| for_links);
+                self.keys.extend(property.clone().map(|property| (id, property)));
+                Open::Key(property)
+            }
+            ("default", Some(Open::Key(Some(property)))) => Open::Default(property.clone()),
+            ("node", _) => {
+                self.builder.node(&required("id")?)?;
+                Open::Other
+            }
+            ("edge", _) => {
+                let (source, target) = (required("source")?, required("target")?);
+                Open::Edge(Box::new(Edge { source, target, quality: self.defaults }))
+            }
+            ("data", Some(Open::Edge(_))) => self.keys.get(&required("key")?).cloned().map_or(Open::Other, Open::Data),
+            ("hyperedge", _) => bail!("a hyperedge has no one meaning as links: write an <edge> for each pair"),
+            _ => Open::Other,
+        })
+    }
+
+    fn end(&mut self) -> Result<()> {
+        match (self.open.pop(), self.open.last_mut()) {
+            (Some(Open::Default(property)), _) => self.defaults.set(&property, &std::mem::take(&mut self.content)),
+            (Some(Open::Data(property)), Some(Open::Edge(edge))) => {
+                edge.quality.set(&property, &std::mem::take(&mut self.content))
+            }
+            (Some(Open::Edge(edge)), _) => self.builder.link(&edge.source, &edge.target, edge.quality),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn attribute(element: &BytesStart, key: &str) -> Result<Option<String>> {
+    // The check for repeated attributes is not worth its cost on an element with very many.
+    for attribute in element.attributes().with_checks(false) {
+        let attribute = attribute.context("broken XML")?;
+        if attribute.key.into_inner() == key {
+            return Ok(Some(attribute.normalized_value(XmlVersion::Implicit1_0).context("broken XML")?.into_owned()));
+        }
+    }
+    Ok(None)
+}

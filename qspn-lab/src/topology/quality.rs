@@ -1,0 +1,116 @@
+//! A link's delay, loss and bandwidth, from the columns or properties that name them.
+
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, ensure};
+use qspn_core::units::{parse_duration, parse_rate, parse_share};
+
+use crate::text::{quoted, trim};
+
+const MAX_DELAY: Duration = Duration::from_secs(3600);
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Quality {
+    pub delay: Option<Duration>,
+    pub loss: Option<f64>,
+    pub bandwidth: Option<u64>,
+}
+
+#[derive(Clone, Copy)]
+enum Kind {
+    Delay,
+    Loss,
+    Bandwidth,
+}
+
+/// What a heading such as `delay_ms` or `Loss (%)` says of the values under it.
+#[derive(Clone)]
+pub(super) struct Property {
+    heading: String,
+    kind: Kind,
+    /// For values that have none of their own.
+    unit: String,
+}
+
+impl Property {
+    /// `None` for a heading that names anything else.
+    pub fn named(heading: &str) -> Option<Self> {
+        const NAMES: [(&str, Kind); 9] = [
+            ("delay", Kind::Delay),
+            ("latency", Kind::Delay),
+            ("loss", Kind::Loss),
+            ("packetloss", Kind::Loss),
+            ("bandwidth", Kind::Bandwidth),
+            ("bw", Kind::Bandwidth),
+            ("rate", Kind::Bandwidth),
+            ("bitrate", Kind::Bandwidth),
+            ("capacity", Kind::Bandwidth),
+        ];
+        let heading = trim(heading);
+        // The Internet Topology Zoo's name for bits a second.
+        let plain = if heading == "LinkSpeedRaw" { "rate_bit" } else { heading };
+        let plain: String = plain.chars().filter(|&c| c.is_alphanumeric() || "%/".contains(c)).take(40).collect();
+        NAMES.into_iter().find_map(|(name, kind)| {
+            let (start, unit) = plain.split_at_checked(name.len())?;
+            let unit = match unit.to_lowercase().as_str() {
+                "pc" | "pct" | "percent" => "%",
+                "rate" | "ratio" => "",
+                _ => unit,
+            };
+            let property = Self { heading: heading.to_owned(), kind, unit: unit.to_owned() };
+            let known_unit = || unit.is_empty() || Quality::default().set(&property, "1").is_ok();
+            (start.eq_ignore_ascii_case(name) && known_unit()).then_some(property)
+        })
+    }
+}
+
+impl Quality {
+    /// Takes `value` as `property`. A blank value sets nothing.
+    pub fn set(&mut self, property: &Property, value: &str) -> Result<()> {
+        let value = trim(value);
+        if ["", "-", "null", "none", "na", "n/a"].iter().any(|blank| value.eq_ignore_ascii_case(blank)) {
+            return Ok(());
+        }
+        let unit = if value.ends_with(|c: char| c.is_ascii_digit()) { property.unit.as_str() } else { "" };
+        self.set_kind(property.kind, &format!("{value}{unit}"))
+            .map_err(|cause| anyhow!("in {}, {cause}", quoted(&property.heading)))
+    }
+
+    /// Takes a value that has no heading but says what it is, as `20ms` and `loss=0.1` do. False if it does not.
+    pub fn set_unnamed(&mut self, field: &str) -> Result<bool> {
+        if let Some((heading, value)) = field.split_once('=') {
+            return Property::named(heading).map_or(Ok(false), |property| self.set(&property, value).map(|()| true));
+        }
+        let kind = match field {
+            _ if !field.starts_with(|c: char| c.is_ascii_digit() || "-.".contains(c)) => return Ok(false),
+            _ if field.ends_with('%') => Kind::Loss,
+            _ if parse_rate(field).is_ok() => Kind::Bandwidth,
+            // `20m` is more likely a length than minutes.
+            _ if field.ends_with(['s', 'S']) => Kind::Delay,
+            _ => return Ok(false),
+        };
+        self.set_kind(kind, field).map(|()| true)
+    }
+
+    /// Fills what this lacks from `other`.
+    pub fn or(self, other: Self) -> Self {
+        Self {
+            delay: self.delay.or(other.delay),
+            loss: self.loss.or(other.loss),
+            bandwidth: self.bandwidth.or(other.bandwidth),
+        }
+    }
+
+    fn set_kind(&mut self, kind: Kind, value: &str) -> Result<()> {
+        match kind {
+            Kind::Delay => {
+                let delay = parse_duration(value)?;
+                ensure!(delay <= MAX_DELAY, "{} is more than the limit of 1h", quoted(value));
+                self.delay = Some(delay);
+            }
+            Kind::Loss => self.loss = Some(parse_share(value)?),
+            Kind::Bandwidth => self.bandwidth = Some(parse_rate(value)?),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,159 @@
+//! Topologies as generators make them and as people save them.
+
+use std::time::Duration;
+
+use qspn_lab::topology::{Link, Topology};
+
+fn parse(text: &str) -> Topology {
+    Topology::parse("net", text.as_bytes()).unwrap_or_else(|error| panic!("{text:?}: {error}"))
+}
+
+fn refusal(bytes: impl AsRef<[u8]>) -> String {
+    Topology::parse("net", bytes.as_ref()).unwrap_err().to_string()
+}
+
+fn pairs(topology: &Topology) -> Vec<(usize, usize)> {
+    topology.links.iter().map(|link| (link.a, link.b)).collect()
+}
+
+#[test]
+fn generators_number_their_nodes_in_order() {
+    let links = |spec| pairs(&Topology::load(spec, 1).unwrap());
+    assert_eq!(links("grid:3x2"), [(0, 1), (0, 3), (1, 2), (1, 4), (2, 5), (3, 4), (4, 5)]);
+    assert_eq!(links("line:3"), [(0, 1), (1, 2)]);
+    assert_eq!(links("ring:4"), [(0, 1), (0, 3), (1, 2), (2, 3)]);
+    assert_eq!(links("ring:2"), [(0, 1)]);
+    assert_eq!(links("ring:1"), []);
+    assert_eq!(links("star:4"), [(0, 1), (0, 2), (0, 3)]);
+    assert_eq!(links("complete:3"), [(0, 1), (0, 2), (1, 2)]);
+}
+
+#[test]
+fn geo_follows_its_seed_and_has_about_seven_neighbours_a_node() {
+    let geo = Topology::load("geo:2000", 5).unwrap();
+    assert_eq!(geo, Topology::load("geo:2000:5", 9).unwrap());
+    assert_ne!(geo, Topology::load("geo:2000", 6).unwrap());
+    assert!((6.3..7.5).contains(&(2.0 * geo.links.len() as f64 / geo.names.len() as f64)));
+    assert!(geo.neighbours().iter().all(|near| !near.is_empty()));
+    assert_eq!(geo.places.unwrap().len(), geo.names.len());
+}
+
+#[test]
+fn what_is_too_large_is_refused() {
+    for spec in ["complete:100000", "grid:99999x99999", "line:0", "geo:99999999999999999999999", "/dev/zero"] {
+        let message = Topology::load(spec, 1).unwrap_err().to_string();
+        assert!(message.starts_with(spec) && message.contains("limit"), "{message}");
+    }
+    let many: String = (0..60_000).map(|link| format!("a{link} b{link}\n")).collect();
+    assert_eq!(refusal(many), "net:50001: the network has more than the limit of 100000 nodes");
+    assert!(refusal(format!("<graphml>{}", "<a>".repeat(100_000))).contains("limit"));
+    assert!(refusal(format!("{{\"links\": {}", "[".repeat(1_000_000))).starts_with("net:1: "));
+}
+
+#[test]
+fn edge_lists_read_the_same_however_they_were_saved() {
+    for text in [
+        "1 2\n2 3",
+        "\u{feff}1,2\r\n\r\n2,3\r\n",
+        "1;2;\r2;3;\r;;\r",
+        "sep=;\n1;2\n2;3\n",
+        "# a, comment; \"here\n1\t2 # first\n2 3\n",
+        "\"1\", \"2\"\n2 , 3\n",
+        "1 -- 2\n2 -> 3\n",
+        "1 2 {}\n2 3 {'weight': 3, 'colour': 'red'}\n",
+        "Our mesh\n1 2\n2 3\n",
+        "Links from Rome to Milan\n1 2\n2 3\n",
+        "Our mesh,,\n\nid,Target,Source\n7,2,1\n8,3,2\n",
+        "von;nach\n1;2\n2;3\n",
+        "from,to\n1,2\nfrom,to\n2,3\n",
+    ] {
+        let topology = parse(text);
+        assert_eq!(topology.names, ["1", "2", "3"], "{text:?}");
+        assert_eq!(pairs(&topology), [(0, 1), (1, 2)], "{text:?}");
+    }
+}
+
+#[test]
+fn links_are_not_mistaken_for_headers() {
+    assert_eq!(parse("a,b\nc,d\n").names, ["a", "b", "c", "d"]);
+    assert_eq!(parse("node1,node2\nnode3,node4\n").links.len(), 2);
+    assert_eq!(parse("node1,node2\nroof,mast\n").names, ["roof", "mast"]);
+    assert_eq!(parse("gw 1\n1 2\n").names, ["gw", "1", "2"]);
+    assert_eq!(parse("Old Town,Router #1\n").names, ["Old Town", "Router #1"]);
+}
+
+#[test]
+fn encodings_are_taken_from_the_file() {
+    for mark in ["", "\u{feff}"] {
+        for order in [u16::to_le_bytes, u16::to_be_bytes] {
+            let bytes: Vec<u8> = format!("{mark}Köln\tBonn\r\n").encode_utf16().flat_map(order).collect();
+            assert_eq!(Topology::parse("net", &bytes).unwrap().names, ["Köln", "Bonn"]);
+        }
+    }
+    let latin = b"<?xml version='1.0' encoding='ISO-8859-1'?><graphml><graph><node id='K\xf6ln'/></graph></graphml>";
+    assert_eq!(Topology::parse("net", latin).unwrap().names, ["Köln"]);
+    assert_eq!(refusal(b"a b\nK\xf6ln b\n"), "net:2: this is not UTF-8 text: save the file as UTF-8");
+}
+
+#[test]
+fn every_format_gives_delay_loss_and_bandwidth() {
+    let delay = Some(Duration::from_micros(2500));
+    for text in [
+        "a b 2.5ms 5% 10mbit",
+        "a b 2,5ms loss=0.05 rate=10Mbps",
+        "source;target;Latency (ms);Loss %;bandwidth_mbit\na;b;2,5;5;10",
+        "x,y,delay,loss,rate\na,b,2.5 ms,0.05,10 Mbit/s",
+        r#"{"links": [{"source": "a", "target": "b", "delay_ms": 2.5, "properties": {"loss": "5%", "bw": "10mbit"}}]}"#,
+        r#"<graphml><key id="d" for="edge" attr.name="delay"/><key id="r" attr.name="LinkSpeedRaw"/>
+           <key id="loss" for="edge"><default>5&#37;</default></key><graph><edge source="a" target="b">
+           <data key="d"><![CDATA[2.5ms]]></data><data key="r">1e7</data></edge></graph></graphml>"#,
+    ] {
+        let link = Link { a: 0, b: 1, delay, loss: Some(0.05), bandwidth: Some(10_000_000) };
+        assert_eq!(parse(text).links, [link], "{text}");
+    }
+}
+
+#[test]
+fn untidy_graphs_are_accepted_and_noted() {
+    let topology = parse(
+        r#"{"nodes": [{"id": 1}, {"id": "1"}, {"id": "2"}, {"id": "far"}],
+            "links": [{"source": "1", "target": 2.0, "delay": "1ms"}, {"source": 2, "target": 1, "delay": "2ms"},
+                      {"source": 2, "target": 2}, {"source": 2, "target": "new"}]}"#,
+    );
+    assert_eq!(topology.names, ["1", "2", "far", "new"]);
+    assert_eq!(topology.neighbours(), [vec![1], vec![0, 3], vec![], vec![1]]);
+    assert_eq!(topology.links[0].delay, Some(Duration::from_millis(1)));
+    assert_eq!(
+        topology.notes,
+        [
+            r#"repeated nodes merged: 1 ("1")"#,
+            r#"unlisted nodes added, since links name them: 1 ("new")"#,
+            r#"repeated links merged: 1 ("2" to "1")"#,
+            r#"repeats with another delay, loss or bandwidth, where the first holds: 1 ("2" to "1")"#,
+            r#"self-loops dropped: 1 ("2")"#,
+            r#"the network is in 2 parts, the largest with 3 of 4 nodes; other parts: 1 ("far" alone)"#,
+        ]
+    );
+}
+
+#[test]
+fn broken_files_get_file_line_and_cause() {
+    for (text, start) in [
+        ("", "net: the file holds no nodes"),
+        ("a,b\r\n\r\n# note\r\nc\r\nb,d", "net:4: a link needs two nodes"),
+        ("a,b\nb,c,\"oops\nc,d\n", "net:2: a quote opens here"),
+        ("from,to,delay\n\na,b,20\n", "net:3: in \"delay\", \"20\" has no unit"),
+        ("from,to,delay_ms\na,b,2,5\n", "net:2: the row has 4 fields and the header 3"),
+        ("graph G {\na -- b\n}", "net:1: this looks like DOT"),
+        ("{\"nodes\": []}", "net:1: there is no list of \"links\""),
+        ("{\"links\": [\n{\"source\": 1}]}", "net:2: a link has no \"target\""),
+        ("{\"links\": [\n\n{\"source\": null, \"target\": 1}]}", "net:3: \"null\" is no node id"),
+        ("{\"links\": [\n[1, 2],\n]}", "net:3: not a graph in JSON"),
+        ("<graphml><graph>\n<edge source='a'/>", "net:2: <edge> has no target"),
+        ("<graphml><graph>\n<node id='a'/>", "net:2: the file ends before"),
+        ("<graphml>\n<graph></node>", "net:2: broken XML"),
+        ("<html></html>", "net:1: the document is \"html\""),
+    ] {
+        assert!(refusal(text).starts_with(start), "{text:?}: {}", refusal(text));
+    }
+}
