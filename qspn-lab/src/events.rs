@@ -12,7 +12,7 @@ use qspn_hier::MAX_LEVELS;
 
 use crate::{
     rows::{self, Row},
-    text::{self, Text, quoted},
+    text::{self, Text, canonical, quoted},
     topology::Topology,
 };
 
@@ -83,37 +83,65 @@ pub fn parse(name: &str, bytes: &[u8], topology: &Topology) -> Result<Vec<Event>
     let text = Text::decode(name, bytes)?;
     let rows = rows::split(&text, 2 * MAX_EVENTS)?;
     let network = Network {
-        nodes: topology.names.iter().map(String::as_str).zip(0..).collect(),
+        nodes: topology.names.iter().map(|name| canonical(name)).zip(0..).collect(),
         links: topology.links.iter().map(|link| (link.a, link.b)).collect(),
     };
-    let mut titles = rows.iter().take(MAX_PREAMBLE).take_while(|row| network.is_title(row)).count();
+    let preamble = &rows[..rows.iter().take(MAX_PREAMBLE).take_while(|row| network.is_title(row)).count()];
+    let header = preamble.iter().find_map(|row| Some((row, Columns::named_in(row)?)));
     // Titles with nothing below them are more likely the wrong file than an empty schedule.
-    if titles == rows.len() && !rows.last().is_some_and(is_header) {
-        titles = 0;
-    }
-    let header = rows[..titles].last().filter(|row| is_header(row));
-    let unit = header.map_or("s", time_unit);
+    let titles = if header.is_none() && preamble.len() == rows.len() { 0 } else { preamble.len() };
+    let (header, columns) = header.unzip();
+    let columns = columns.unwrap_or(Columns { time: 0, unit: "s", action: 1, operands: Vec::new() });
     let mut events = Vec::new();
     for row in rows[titles..].iter().filter(|row| header.is_none_or(|header| header.fields != row.fields)) {
         if events.len() == MAX_EVENTS {
             return Err(text.error(row.line, format!("the file has more than the limit of {MAX_EVENTS} events")));
         }
-        let event = time(row.get(0), unit).and_then(|at| Ok(Event { at, action: network.action(row)? }));
+        let at = time(row.get(columns.time), columns.unit);
+        let event = at
+            .and_then(|at| Ok(Event { at, action: network.action(row.get(columns.action), &columns.operands(row))? }));
         events.push(event.map_err(|cause| text.error(row.line, cause))?);
     }
     events.sort_by_key(|event| event.at);
     Ok(events)
 }
 
-fn is_header(row: &Row) -> bool {
-    let first = row.get(0).to_lowercase();
-    matches!(first.split(|c: char| !c.is_alphabetic()).next(), Some("t" | "time" | "at" | "when" | "seconds"))
+/// Where a row holds what.
+struct Columns<'a> {
+    time: usize,
+    /// Of bare numbers, which a heading such as `time_ms` may set.
+    unit: &'a str,
+    action: usize,
+    /// If empty, all the columns after the action.
+    operands: Vec<usize>,
 }
 
-/// The unit that a heading such as `time_ms` gives to bare numbers.
-fn time_unit(header: &Row) -> &str {
-    let mut words = header.get(0).split(|c: char| !c.is_alphabetic());
-    words.find(|word| parse_duration(&format!("1{word}")).is_ok()).unwrap_or("s")
+impl<'a> Columns<'a> {
+    fn named_in(header: &'a Row) -> Option<Self> {
+        let words = |heading: &'a str| heading.split(|c: char| !c.is_alphabetic());
+        let named = |names: &[&str]| -> Vec<usize> {
+            let is_named = |heading| words(heading).take(1).any(|word| names.contains(&word.to_lowercase().as_str()));
+            header.fields.iter().enumerate().filter(|&(_, heading)| is_named(heading)).map(|(at, _)| at).collect()
+        };
+        let time = *named(&["t", "time", "at", "when", "seconds"]).first()?;
+        let action = named(&["action", "event", "what"]).first().copied().or((time == 0).then_some(1))?;
+        let unit = words(header.get(time)).find(|word| parse_duration(&format!("1{word}")).is_ok()).unwrap_or("s");
+        let (first, second) = (named(&["node", "a", "source", "from"]), named(&["peer", "b", "target", "to", "other"]));
+        let operands = match first.len() + second.len() {
+            2 => [first, second, named(&["level"])].concat(),
+            _ => Vec::new(),
+        };
+        Some(Self { time, unit, action, operands })
+    }
+
+    fn operands<'r>(&self, row: &'r Row) -> Vec<&'r str> {
+        let mut fields: Vec<&str> = match self.operands.as_slice() {
+            [] => row.fields.iter().skip(self.action + 1).collect(),
+            columns => columns.iter().map(|&column| row.get(column)).collect(),
+        };
+        fields.retain(|field| !field.is_empty());
+        fields
+    }
 }
 
 fn time(field: &str, unit: &str) -> Result<Duration> {
@@ -129,32 +157,33 @@ fn time(field: &str, unit: &str) -> Result<Duration> {
 }
 
 /// What events may name.
-struct Network<'a> {
-    nodes: HashMap<&'a str, usize>,
+struct Network {
+    nodes: HashMap<String, usize>,
     links: HashSet<(usize, usize)>,
 }
 
-impl Network<'_> {
+impl Network {
     /// An event with a mistake in its time must not pass for a title.
     fn is_title(&self, row: &Row) -> bool {
         let acts = |at| FORMS.iter().any(|(verb, _)| row.get(at).eq_ignore_ascii_case(verb));
-        let names_node = |at| self.nodes.contains_key(row.get(at));
-        !row.get(0).starts_with(|c: char| c.is_ascii_digit() || "+-.".contains(c))
-            && !(0..3).any(|at| acts(at) && names_node(at + 1))
+        let timed = row.get(0).starts_with(|c: char| c.is_ascii_digit() || "+-.".contains(c));
+        let mut columns = 0..row.fields.len();
+        let about_a_node = |at: usize| [at + 1, at.saturating_sub(1)].iter().any(|&at| self.node(row.get(at)).is_ok());
+        !timed && !columns.any(|at| acts(at) && about_a_node(at))
     }
 
-    fn action(&self, row: &Row) -> Result<Action> {
-        let verb = row.get(1).to_lowercase();
-        let operands: Vec<&str> = row.fields.iter().skip(2).filter(|field| !field.is_empty()).collect();
-        Ok(match (verb.as_str(), operands.as_slice()) {
+    fn action(&self, written: &str, operands: &[&str]) -> Result<Action> {
+        let verb = written.to_lowercase();
+        Ok(match (verb.as_str(), operands) {
             ("cut", [a, b]) => self.link(a, b).map(|(a, b)| Action::Cut(a, b))?,
             ("restore", [a, b]) => self.link(a, b).map(|(a, b)| Action::Restore(a, b))?,
             ("kill", [node]) => Action::Kill(self.node(node)?),
             ("start", [node]) => Action::Start(self.node(node)?),
             ("forget", [node]) => Action::Forget(self.node(node)?),
             ("clone", [from, to]) => {
-                ensure!(from != to, "{} cannot be cloned onto itself", quoted(from));
-                Action::Clone(self.node(from)?, self.node(to)?)
+                let nodes = (self.node(from)?, self.node(to)?);
+                ensure!(nodes.0 != nodes.1, "{} cannot be cloned onto itself", quoted(from));
+                Action::Clone(nodes.0, nodes.1)
             }
             ("migrate", [node]) => Action::Migrate(self.node(node)?, 0),
             ("migrate", [node, level]) => match level.parse() {
@@ -165,14 +194,16 @@ impl Network<'_> {
                 Some((_, form)) => bail!("write TIME {verb} {form}, with quotes around a name that holds spaces"),
                 None => {
                     let verbs = FORMS.map(|(verb, _)| verb).join(", ");
-                    bail!("{} is not an action: after the time, write one of {verbs}", quoted(row.get(1)))
+                    bail!("{} is not an action: after the time, write one of {verbs}", quoted(written))
                 }
             },
         })
     }
 
     fn node(&self, name: &str) -> Result<usize> {
-        self.nodes.get(name).copied().with_context(|| format!("the topology has no node {}", quoted(name)))
+        // Spreadsheets and pandas write 7 as 7.0 in a column that has blanks.
+        let node = self.nodes.get(&canonical(name)).or_else(|| self.nodes.get(name.strip_suffix(".0")?));
+        node.copied().with_context(|| format!("the topology has no node {}", quoted(name)))
     }
 
     fn link(&self, first: &str, second: &str) -> Result<(usize, usize)> {

@@ -10,6 +10,8 @@ use crate::text::{Text, trim};
 /// In the order that settles a tie: a file of semicolons may hold decimal commas, but not the reverse.
 const SEPARATORS: [u8; 4] = [b'\t', b';', b',', b'|'];
 const SAMPLED_LINES: usize = 200;
+/// They look like comments, and a row that starts with one must not vanish as such.
+const FAILED_FORMULAS: [&str; 6] = ["#DIV/0!", "#N/A", "#NAME?", "#NUM!", "#REF!", "#VALUE!"];
 const UNCLOSED: &str = "a quote opens here and never closes";
 
 /// A line that holds something. Its fields are trimmed, and the last is not empty.
@@ -27,6 +29,9 @@ impl Row {
 
 /// The rows of `text` but for comments and blank lines, up to `most` of them.
 pub(crate) fn split(text: &Text, most: usize) -> Result<Vec<Row>> {
+    if let Some(at) = text.body.lines().position(|line| FAILED_FORMULAS.iter().any(|mark| line.starts_with(mark))) {
+        return Err(text.error(at + 1, "a spreadsheet left an error in place of a value: mend the formula"));
+    }
     let mut rows = Vec::new();
     let mut keep = |line, fields: Vec<&str>| {
         let Some(last) = fields.iter().rposition(|field| !field.is_empty()) else { return Ok(()) };
@@ -80,12 +85,12 @@ fn skeleton(line: &str) -> String {
 }
 
 fn separates(line: &str, separator: u8) -> bool {
+    // Tabs that only indent a line part nothing.
+    let line = line.trim();
     let digit_at = |at: usize| line.as_bytes().get(at).is_some_and(u8::is_ascii_digit);
     // In `a b 0,5ms` the comma is a decimal one.
     let wordy = separator == b',' && line.split_whitespace().nth(2).is_some();
-    let line_end = if separator == b'\t' { line.trim_end().len() } else { line.len() };
-    let line_start = if separator == b'\t' { line.len() - line.trim_start().len() } else { 0 };
-    let mut places = (line_start..line_end).filter(|&at| line.as_bytes()[at] == separator);
+    let mut places = line.match_indices(char::from(separator)).map(|(at, _)| at);
     places.any(|at| !(wordy && at > 0 && digit_at(at - 1) && digit_at(at + 1)))
 }
 

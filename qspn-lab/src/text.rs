@@ -4,6 +4,7 @@ use std::{fmt::Display, fs::File, io::Read, path::Path};
 
 use anyhow::{Context, Error, Result, anyhow, ensure};
 use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use unicode_normalization::UnicodeNormalization;
 
 const MAX_BYTES: usize = 32 << 20;
 
@@ -33,6 +34,11 @@ pub(crate) fn quoted(value: &str) -> String {
 /// Removes the spaces, and the invisible marks that pasting leaves, from around a value.
 pub(crate) fn trim(value: &str) -> &str {
     value.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}' | '\u{200e}' | '\u{200f}'))
+}
+
+/// What names are compared by: systems differ on whether an accent is a character of its own.
+pub(crate) fn canonical(name: &str) -> String {
+    if name.is_ascii() { name.to_owned() } else { name.nfc().collect() }
 }
 
 impl<'a> Text<'a> {

@@ -22,6 +22,7 @@ fn events_sort_by_time_and_then_file_order_however_they_were_saved() {
         "\u{feff}# plan\r\n2min START 2\r\n\r\n120s kill 2 # again\r\n1500ms\tcut 1 0\r\n",
         "Cable cut drill\ntime;action;node;peer\n120;start;2;\n120;kill;2;\n1,5;cut;1;0\n",
         "time_ms,event,a,b\n120000,start,2\n120000,kill,2\n1500,cut,1,0\n",
+        "peer,node,action,time,remark\n,2,start,120,up\n,2,kill,120,\n0.0,1,cut,1.5,storm\n",
         "120,0 start 2\n120,0 kill 2\n1,5 cut 1 0\n",
     ] {
         let expected = [at(1500, Action::Cut(1, 0)), at(120_000, Action::Start(2)), at(120_000, Action::Kill(2))];
@@ -65,6 +66,7 @@ fn mistakes_get_file_line_and_cause() {
         ("kill 0\n2 start 0", "ev:1: \"kill\" is not a time"),
         ("soon kill 0\n2 start 0", "ev:1: \"soon\" is not a time"),
         ("not events at all", "ev:1: \"not\" is not a time"),
+        ("1,kill,0\n#REF!,start,0", "ev:2: a spreadsheet left an error"),
         ("-1 kill 0", "ev:1: \"-1s\" is negative"),
         ("1e9 kill 0", "ev:1: \"1e9\" is later than the limit"),
         ("1 migrate 0 16", "ev:1: \"16\" is not a level"),

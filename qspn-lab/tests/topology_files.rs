@@ -90,6 +90,7 @@ fn encodings_are_taken_from_the_file() {
             assert_eq!(Topology::parse("net", &bytes).unwrap().names, ["Köln", "Bonn"]);
         }
     }
+    assert_eq!(parse("Köln a\nKo\u{308}ln b").names, ["Köln", "a", "b"]);
     let latin = b"<?xml version='1.0' encoding='ISO-8859-1'?><graphml><graph><node id='K\xf6ln'/></graph></graphml>";
     assert_eq!(Topology::parse("net", latin).unwrap().names, ["Köln"]);
     assert_eq!(refusal(b"a b\nK\xf6ln b\n"), "net:2: this is not UTF-8 text: save the file as UTF-8");
@@ -144,6 +145,8 @@ fn broken_files_get_file_line_and_cause() {
         ("a,b\nb,c,\"oops\nc,d\n", "net:2: a quote opens here"),
         ("from,to,delay\n\na,b,20\n", "net:3: in \"delay\", \"20\" has no unit"),
         ("from,to,delay_ms\na,b,2,5\n", "net:2: the row has 4 fields and the header 3"),
+        ("from;to;delay_ms\na;b;2,5\nb;c;1.200\n", "net:3: \"1.200\" has a point in a column of decimal commas"),
+        ("target,delay\na,1ms\nb,2ms\n", "net:1: the header names one end"),
         ("graph G {\na -- b\n}", "net:1: this looks like DOT"),
         ("{\"nodes\": []}", "net:1: there is no list of \"links\""),
         ("{\"links\": [\n{\"source\": 1}]}", "net:2: a link has no \"target\""),

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap, btree_map::Entry};
 use anyhow::{Result, ensure};
 
 use super::{Link, MAX_LINKS, MAX_NODES, Topology, quality::Quality};
-use crate::text::{quoted, trim};
+use crate::text::{canonical, quoted, trim};
 
 const MAX_NAME_CHARS: usize = 200;
 const EXAMPLES: usize = 3;
@@ -103,7 +103,8 @@ impl Builder {
 
     fn intern(&mut self, name: &str) -> Result<usize> {
         let name = trim(name);
-        if let Some(&node) = self.index.get(name) {
+        let key = canonical(name);
+        if let Some(&node) = self.index.get(&key) {
             return Ok(node);
         }
         ensure!(!name.is_empty(), "a node's name is empty");
@@ -114,7 +115,7 @@ impl Builder {
             quoted(name)
         );
         ensure!(self.names.len() < MAX_NODES, "the network has more than the limit of {MAX_NODES} nodes");
-        self.index.insert(name.to_owned(), self.names.len());
+        self.index.insert(key, self.names.len());
         self.names.push(name.to_owned());
         self.listed.push(false);
         Ok(self.names.len() - 1)

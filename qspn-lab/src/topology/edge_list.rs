@@ -50,7 +50,16 @@ pub(super) fn read(text: &Text) -> Result<Builder> {
     };
     for row in &rows[..titles] {
         let words = row.fields.iter().collect::<Vec<_>>().join(" ");
+        if heading.is_none() && is_half_a_header(row, &rows) {
+            return Err(text.error(row.line, "the header names one end of a link: it needs a source and a target"));
+        }
         builder.note(format!("line {} skipped as a title or header: {}", row.line, quoted(&words)));
+    }
+    for (column, _) in &columns.properties {
+        if let Some(row) = point_among_commas(&rows[titles + 1..], *column) {
+            let cause = "has a point in a column of decimal commas: write it with no mark for thousands";
+            return Err(text.error(row.line, format!("{} {cause}", quoted(row.get(*column)))));
+        }
     }
     let mut ignored = None;
     for row in &rows[titles..] {
@@ -98,6 +107,21 @@ fn add_link<'a>(builder: &mut Builder, columns: &Columns, row: &'a Row) -> Resul
     }
     builder.link(source, target, quality)?;
     Ok(unread)
+}
+
+/// Finds a value such as `1.200` where others such as `2,5` suggest that it means 1200.
+fn point_among_commas(rows: &[Row], column: usize) -> Option<&Row> {
+    rows.iter().find(|row| row.get(column).contains(','))?;
+    rows.iter().find(|row| {
+        let parts = row.get(column).split_once('.');
+        parts.is_some_and(|(before, after)| before != "0" && after.bytes().take_while(u8::is_ascii_digit).count() == 3)
+    })
+}
+
+fn is_half_a_header(row: &Row, rows: &[Row]) -> bool {
+    let first = plain(row.get(0));
+    rows.last().is_some_and(|last| last.fields.len() == row.fields.len())
+        && ENDS.iter().any(|&(source, target)| first == source || first == target)
 }
 
 fn starts_other_format(row: &Row) -> bool {
@@ -159,6 +183,7 @@ fn count_titles(rows: &[Row]) -> usize {
         row.fields.len() == 1
             || (wordy(2) && (last.fields.len() == 2 || over_numbers(2)))
             || (over_numbers(0) && over_numbers(1))
+            || (over_numbers(1) && Property::named(row.get(1)).is_some())
     };
     (0..rows.len().min(MAX_PREAMBLE)).take_while(|&at| is_title(at)).count()
 }
