@@ -147,6 +147,7 @@ fn broken_files_get_file_line_and_cause() {
         ("from,to,delay_ms\na,b,2,5\n", "net:2: the row has 4 fields and the header 3"),
         ("from;to;delay_ms\na;b;2,5\nb;c;1.200\n", "net:3: \"1.200\" has a point in a column of decimal commas"),
         ("target,delay\na,1ms\nb,2ms\n", "net:1: the header names one end"),
+        ("from,to,delay,latency\na,b,1ms,2ms\n", "net:1: \"delay\" and \"latency\" name the same thing"),
         ("graph G {\na -- b\n}", "net:1: this looks like DOT"),
         ("{\"nodes\": []}", "net:1: there is no list of \"links\""),
         ("{\"links\": [\n{\"source\": 1}]}", "net:2: a link has no \"target\""),

@@ -55,7 +55,10 @@ pub(super) fn read(text: &Text) -> Result<Builder> {
         }
         builder.note(format!("line {} skipped as a title or header: {}", row.line, quoted(&words)));
     }
-    for (column, _) in &columns.properties {
+    for (at, (column, property)) in columns.properties.iter().enumerate() {
+        for (_, earlier) in &columns.properties[..at] {
+            property.differs_from(earlier).map_err(|cause| text.error(rows[titles].line, cause))?;
+        }
         if let Some(row) = point_among_commas(&rows[titles + 1..], *column) {
             let cause = "has a point in a column of decimal commas: write it with no mark for thousands";
             return Err(text.error(row.line, format!("{} {cause}", quoted(row.get(*column)))));

@@ -16,7 +16,7 @@ pub(super) struct Quality {
     pub bandwidth: Option<u64>,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 enum Kind {
     Delay,
     Loss,
@@ -33,6 +33,13 @@ pub(super) struct Property {
 }
 
 impl Property {
+    /// Fails if both name the same quality, since either could be meant.
+    pub fn differs_from(&self, other: &Self) -> Result<()> {
+        let (first, second) = (quoted(&other.heading), quoted(&self.heading));
+        ensure!(self.kind != other.kind, "{first} and {second} name the same thing: rename or remove one");
+        Ok(())
+    }
+
     /// `None` for a heading that names anything else.
     pub fn named(heading: &str) -> Option<Self> {
         const NAMES: [(&str, Kind); 9] = [
