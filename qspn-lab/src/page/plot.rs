@@ -1,0 +1,152 @@
+//! Line plots as SVG.
+
+use super::{
+    colouring::COLOURS,
+    html::{Escaped, put, shortened},
+    scale::{Axis, Scale},
+};
+
+// The edges of the area that holds the lines.
+const LEFT: f64 = 62.0;
+const RIGHT: f64 = 544.0;
+const TOP: f64 = 20.0;
+const BOTTOM: f64 = 240.0;
+
+#[derive(Clone, Debug, Default)]
+pub struct Plot {
+    pub x: Axis,
+    pub y: Axis,
+    pub series: Vec<Series>,
+    pub markers: Vec<Marker>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Series {
+    pub name: String,
+    /// In ascending order of x, and as many as there are. Those that are not finite are left out.
+    pub points: Vec<(f64, f64)>,
+}
+
+/// An event, drawn as a line across the plot.
+#[derive(Clone, Debug)]
+pub struct Marker {
+    pub x: f64,
+    pub label: String,
+}
+
+impl Plot {
+    pub(super) fn write(&self, out: &mut String) {
+        let points = || self.series.iter().flat_map(Series::finite);
+        let x = Scale::fit(&self.x, points().map(|point| point.0).chain(self.markers.iter().map(|marker| marker.x)));
+        let y = Scale::fit(&self.y, points().map(|point| point.1));
+        out.push_str("<svg viewBox=\"0 0 560 284\">");
+        self.write_axes(out, &x, &y);
+        self.write_markers(out, &x);
+        for (index, series) in self.series.iter().enumerate() {
+            let points: Vec<_> = series.finite().map(|(a, b)| (across(x.share(a)), up(y.share(b)))).collect();
+            put!(out, "<polyline class=series stroke=\"{}\" points=\"", COLOURS[index % COLOURS.len()]);
+            // The first point comes twice, so that a series of one point shows as a dot.
+            for (x, y) in points.first().into_iter().chain(&thinned(&points)) {
+                put!(out, "{x:.1},{y:.1} ");
+            }
+            put!(out, "\"><title>{}</title></polyline>", Escaped(&series.name));
+        }
+        out.push_str("</svg><ul class=legend>");
+        for (index, series) in self.series.iter().enumerate() {
+            put!(out, "<li><i style=\"background:{}\"></i>{}", COLOURS[index % COLOURS.len()], Escaped(&series.name));
+        }
+        if !self.markers.is_empty() {
+            out.push_str("<li><i class=event></i>event");
+        }
+        out.push_str("</ul>");
+    }
+
+    fn write_axes(&self, out: &mut String, x: &Scale, y: &Scale) {
+        for (share, label) in x.ticks() {
+            let at = across(share);
+            put!(out, "<path class=rule d=\"M{at:.1} {BOTTOM}v5\"/>");
+            put!(out, "<text x={at:.1} y={} text-anchor=middle>{label}</text>", BOTTOM + 18.0);
+        }
+        for (share, label) in y.ticks() {
+            let at = up(share);
+            put!(out, "<path class=rule d=\"M{LEFT} {at:.1}H{RIGHT}\"/>");
+            put!(out, "<text x={} y={:.1} text-anchor=end>{label}</text>", LEFT - 7.0, at + 4.0);
+        }
+        let (x_title, y_title) = (self.x.caption(), self.y.caption());
+        put!(out, "<text class=axis x={} y=278>{}</text>", across(0.5), Escaped(&x_title));
+        put!(out, "<text class=axis transform=\"rotate(-90)\" x=-{} y=13>{}</text>", up(0.5), Escaped(&y_title));
+    }
+
+    fn write_markers(&self, out: &mut String, x: &Scale) {
+        const CROWD: usize = 20;
+        const LETTER_WIDTH: f64 = 6.0;
+        let markers = self.markers.iter().filter(|marker| marker.x.is_finite());
+        let mut markers: Vec<_> = markers.map(|marker| (across(x.share(marker.x)), marker.label.as_str())).collect();
+        markers.sort_by(|a, b| a.0.total_cmp(&b.0));
+        // Many lines would hide the data, so a crowd becomes ticks along the top.
+        let crowded = markers.len() > CROWD;
+        let end = if crowded { TOP - 3.0 } else { BOTTOM };
+        let mut free_from = 0.0;
+        for together in markers.chunk_by(|a, b| a.0.round() == b.0.round()) {
+            let (at, first) = together[0];
+            put!(out, "<g class=marker><path d=\"M{at:.1} 8V{end}\"/><path class=grip d=\"M{at:.1} 8V{end}\"/><title>");
+            for (_, label) in together.iter().take(CROWD) {
+                put!(out, "{}\n", Escaped(label));
+            }
+            if together.len() > CROWD {
+                put!(out, "and {} more", together.len() - CROWD);
+            }
+            out.push_str("</title>");
+            let label = shortened(first, 16) + if together.len() > 1 { " +" } else { "" };
+            let label_end = at + 6.0 + LETTER_WIDTH * label.chars().count() as f64;
+            if !crowded && at >= free_from && label_end <= RIGHT + 16.0 {
+                put!(out, "<text x={:.1} y=14>{}</text>", at + 3.0, Escaped(&label));
+                free_from = label_end;
+            }
+            out.push_str("</g>");
+        }
+    }
+}
+
+impl Series {
+    fn finite(&self) -> impl Iterator<Item = (f64, f64)> {
+        self.points.iter().copied().filter(|(x, y)| x.is_finite() && y.is_finite())
+    }
+}
+
+fn across(share: f64) -> f64 {
+    LEFT + share * (RIGHT - LEFT)
+}
+
+fn up(share: f64) -> f64 {
+    BOTTOM - share * (BOTTOM - TOP)
+}
+
+/// Keeps the first, lowest, highest and last point in each column of pixels, so that no spike is lost.
+fn thinned(points: &[(f64, f64)]) -> Vec<(f64, f64)> {
+    let mut kept = Vec::new();
+    for column in points.chunk_by(|a, b| a.0.floor() == b.0.floor()) {
+        let by_height = |a: &usize, b: &usize| column[*a].1.total_cmp(&column[*b].1);
+        let (lowest, highest) = ((0..column.len()).min_by(by_height), (0..column.len()).max_by(by_height));
+        let mut picks = [Some(0), lowest, highest, Some(column.len() - 1)];
+        picks.sort_unstable();
+        kept.extend(picks.into_iter().flatten().map(|pick| column[pick]));
+    }
+    kept.dedup();
+    kept
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn thinning_keeps_spikes_and_ends() {
+        let mut points: Vec<_> = (0..100_000).map(|at| (f64::from(at) / 1000.0, 5.0)).collect();
+        points[12_345].1 = 9.0;
+        points[12_346].1 = 1.0;
+        let kept = thinned(&points);
+        assert!(kept.len() <= 400);
+        assert!([0, 12_345, 12_346, 99_999].iter().all(|&at| kept.contains(&points[at])));
+    }
+}
