@@ -11,6 +11,7 @@ pub mod radar;
 pub mod table;
 mod time;
 mod transport;
+pub mod units;
 pub mod wire;
 
 pub use time::Time;
