@@ -3,5 +3,6 @@
 pub mod events;
 pub mod page;
 mod rows;
+pub mod sim;
 mod text;
 pub mod topology;

@@ -1,0 +1,181 @@
+//! `ntkd sim`.
+
+use std::{
+    fs::File,
+    io::{BufWriter, Write},
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::{Args, ValueEnum};
+use indicatif::{ProgressBar, ProgressStyle};
+use qspn_core::units::{parse_duration, parse_rate, parse_share};
+use qspn_lab::{
+    events,
+    sim::{self, Outcome, Scenario, Simulation},
+    topology::Topology,
+};
+
+use crate::settings::NetworkFlags;
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Medium {
+    /// One interface a node, heard by all its neighbours
+    Radio,
+    /// One interface a link
+    Wired,
+}
+
+#[derive(Args)]
+pub struct Flags {
+    /// A file (NetJSON, meshnet-lab JSON, GraphML, edge list), or grid:7x7, line:N, ring:N, star:N, complete:N, geo:N
+    topology: String,
+    /// Cuts, repairs, deaths and returns, one a line: `120 cut 3 4`
+    #[arg(long, value_name = "FILE")]
+    events: Option<PathBuf>,
+    /// The same seed gives the same run
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    #[command(flatten)]
+    network: NetworkFlags,
+    /// [default: radio, unless the topology gives bandwidths]
+    #[arg(long)]
+    medium: Option<Medium>,
+    /// One-way delay of links that the topology gives none
+    #[arg(long, value_parser = parse_duration, default_value = "1ms")]
+    delay: Duration,
+    /// Share of frames lost on links that the topology gives none
+    #[arg(long, value_parser = parse_share, default_value = "0%")]
+    loss: f64,
+    /// Bandwidth of links that the topology gives none, as in 10mbit
+    #[arg(long, value_parser = parse_rate)]
+    bandwidth: Option<u64>,
+    /// Share of frames that arrive twice
+    #[arg(long, value_parser = parse_share, default_value = "0%")]
+    duplication: f64,
+    /// Share of frames that are overtaken
+    #[arg(long, value_parser = parse_share, default_value = "0%")]
+    reordering: f64,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(Args)]
+pub struct CampaignFlags {
+    /// The number of the first schedule
+    #[arg(long, default_value_t = 1)]
+    first: u64,
+    /// How many to run; one alone is reported in full
+    #[arg(long, default_value_t = 1000)]
+    count: u64,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(Args)]
+struct Output {
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+    /// Write each live node's routes at the end, as JSON
+    #[arg(long, value_name = "FILE")]
+    dump: Option<PathBuf>,
+    /// Write a page with the network drawn and plots over time
+    #[arg(long, value_name = "FILE")]
+    report: Option<PathBuf>,
+    /// Print what each node would log, on standard error
+    #[arg(long)]
+    log: bool,
+}
+
+pub fn simulate(flags: Flags) -> Result<()> {
+    let settings = flags.network.settings()?;
+    let mut scenario = Scenario::new(Topology::load(&flags.topology, flags.seed)?, settings.plan, flags.seed);
+    scenario.settings = settings;
+    if let Some(path) = &flags.events {
+        scenario.events = events::load(path, &scenario.topology)?;
+    }
+    let air = &mut scenario.air;
+    (air.delay, air.loss, air.bandwidth) = (flags.delay, flags.loss, flags.bandwidth);
+    (air.duplication, air.reordering) = (flags.duplication, flags.reordering);
+    air.medium = match flags.medium {
+        Some(Medium::Radio) => sim::Medium::Radio,
+        Some(Medium::Wired) => sim::Medium::Wired,
+        None => air.medium,
+    };
+    flags.output.run(&flags.topology, &scenario)
+}
+
+pub fn campaign(flags: CampaignFlags) -> Result<()> {
+    let Output { json, dump, report, log } = &flags.output;
+    if flags.count == 1 {
+        return flags.output.run(&format!("schedule {}", flags.first), &sim::random_scenario(flags.first)?);
+    }
+    ensure!(!json && !log && dump.is_none() && report.is_none(), "--json, --dump, --report and --log need --count 1");
+    let (bar, mut failures) = (progress_bar("{bar:40} {pos}/{len} schedules"), 0);
+    bar.set_length(flags.count);
+    for number in (flags.first..=u64::MAX).take(flags.count.try_into()?) {
+        let outcome = Simulation::new(&sim::random_scenario(number)?).run(|_, _| {})?;
+        if let Some(problem) = outcome.problems.first() {
+            failures += 1;
+            bar.suspend(|| writeln!(std::io::stdout(), "ntkd campaign --first {number} --count 1  # {problem}"))?;
+        }
+        bar.inc(1);
+    }
+    bar.finish_and_clear();
+    ensure!(failures == 0, "{failures} of {} schedules broke an invariant", flags.count);
+    Ok(writeln!(std::io::stdout(), "{} schedules, all invariants hold", flags.count)?)
+}
+
+/// Shown only on a terminal.
+fn progress_bar(template: &str) -> ProgressBar {
+    ProgressBar::new(0)
+        .with_style(ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()))
+}
+
+fn create(path: &Path) -> Result<BufWriter<File>> {
+    Ok(BufWriter::new(File::create(path).with_context(|| format!("cannot write {}", path.display()))?))
+}
+
+impl Output {
+    fn run(&self, title: &str, scenario: &Scenario) -> Result<()> {
+        // Before the run, which may be long.
+        let (dump, report) =
+            (self.dump.as_deref().map(create).transpose()?, self.report.as_deref().map(create).transpose()?);
+        let outcome = self.play(scenario)?;
+        if let Some(file) = dump {
+            outcome.write_dump(scenario, file).context("cannot write the dump")?;
+        }
+        if let Some(mut file) = report {
+            let page = outcome.page(title, scenario);
+            file.write_all(page.as_bytes()).and_then(|()| file.flush()).context("cannot write the report")?;
+        }
+        let text = if self.json { serde_json::to_string_pretty(&outcome)? + "\n" } else { outcome.to_string() };
+        std::io::stdout().write_all(text.as_bytes())?;
+        if let Some(problem) = outcome.problems.first() {
+            bail!("an invariant is broken: {problem}");
+        }
+        Ok(())
+    }
+
+    fn play(&self, scenario: &Scenario) -> Result<Outcome> {
+        // The end is not known in advance: it comes some seconds after the last event.
+        const SETTLING: Duration = Duration::from_secs(10);
+        let bar = if self.log { ProgressBar::hidden() } else { progress_bar("{bar:40} {msg}") };
+        let mut simulation = Simulation::new(scenario);
+        if self.log {
+            simulation.on_notice(|at, node, notice| {
+                let name = scenario.topology.names[node].escape_debug();
+                let _ = writeln!(std::io::stderr(), "{:9.3} {name}: {notice}", at.as_secs_f64());
+            });
+        }
+        let outcome = simulation.run(|now, last| {
+            bar.set_length((last + SETTLING).max(now + Duration::from_secs(1)).as_millis() as u64);
+            bar.set_position(now.as_millis() as u64);
+            bar.set_message(format!("{:.1} s simulated", now.as_secs_f64()));
+        });
+        bar.finish_and_clear();
+        outcome
+    }
+}

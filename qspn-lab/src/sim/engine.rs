@@ -1,0 +1,305 @@
+//! The event queue, and the carrying out of the machines' effects.
+
+use std::{
+    cmp::Ordering,
+    collections::{BTreeMap, BinaryHeap, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
+
+use fastrand::Rng;
+use qspn_core::{
+    Endpoint, MAX_FRAME, PortId, Time,
+    link::{LinkInput, LinkKey},
+    radar::{Radar, RadarInput},
+    wire::Frame,
+};
+use qspn_identity::{Effect, Notice, System, SystemInput};
+use smallvec::SmallVec;
+
+use super::{
+    Medium, Scenario,
+    host::{Daemon, Host, Part, Timed},
+    kernel::Kernel,
+    medium::{HEADERS, endpoint_of, node_at, wires},
+};
+use crate::events::Action;
+
+/// More timers than this for one node in one instant mean that a machine never lets time pass.
+const MAX_SPINS: u32 = 100_000;
+
+enum Due {
+    Alarm(Part),
+    /// A frame reaches the far ends of these wires. It is decoded once for all of them.
+    Frame(Arc<Frame>, SmallVec<[u32; 4]>),
+}
+
+struct Entry {
+    at: Time,
+    order: u64,
+    node: usize,
+    due: Due,
+}
+
+impl Ord for Entry {
+    fn cmp(&self, other: &Self) -> Ordering {
+        (other.at, other.order).cmp(&(self.at, self.order))
+    }
+}
+
+impl PartialOrd for Entry {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Entry {
+    fn eq(&self, other: &Self) -> bool {
+        self.order == other.order
+    }
+}
+
+impl Eq for Entry {}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Totals {
+    pub frames: u64,
+    pub bytes: u64,
+    pub renumbered: u64,
+    pub link_failures: u64,
+    /// Grows whenever forwarding may have changed.
+    pub version: u64,
+}
+
+type Listener<'a> = Box<dyn FnMut(Duration, usize, &Notice) + 'a>;
+
+pub(super) struct Engine<'a> {
+    pub scenario: &'a Scenario,
+    pub now: Time,
+    pub hosts: Vec<Host>,
+    pub totals: Totals,
+    pub last_news: Time,
+    pub last_route_change: Time,
+    pub ipv6: bool,
+    pub faults: Vec<String>,
+    pub listener: Option<Listener<'a>>,
+    queue: BinaryHeap<Entry>,
+    order: u64,
+    rng: Rng,
+    effects: VecDeque<Effect>,
+    fresh: Vec<Effect>,
+}
+
+impl<'a> Engine<'a> {
+    pub fn new(scenario: &'a Scenario) -> Self {
+        let host = |wires| Host { wires, daemon: None, kernel: Kernel::default(), stored: None, last_address: None };
+        let mut engine = Self {
+            scenario,
+            now: Time::ZERO,
+            hosts: wires(&scenario.topology, &scenario.air).into_iter().map(host).collect(),
+            totals: Totals::default(),
+            last_news: Time::ZERO,
+            last_route_change: Time::ZERO,
+            ipv6: scenario.settings.plan.networks().any(|network| network.start().is_ipv6()),
+            faults: Vec::new(),
+            listener: None,
+            queue: BinaryHeap::new(),
+            order: 0,
+            rng: Rng::with_seed(scenario.seed),
+            effects: VecDeque::new(),
+            fresh: Vec::new(),
+        };
+        (0..engine.hosts.len()).for_each(|node| engine.start(node));
+        engine
+    }
+
+    pub fn is_alive(&self, node: usize) -> bool {
+        self.hosts[node].daemon.is_some()
+    }
+
+    /// The nodes that frames from a live node can reach.
+    pub fn neighbours(&self, node: usize) -> impl Iterator<Item = usize> {
+        self.hosts[node].wires.iter().filter(|wire| wire.carries() && self.is_alive(wire.to)).map(|wire| wire.to)
+    }
+
+    /// Whether no machine waits for anything, and each node uses exactly the links that work.
+    pub fn is_idle(&self) -> bool {
+        self.hosts.iter().enumerate().all(|(node, host)| {
+            let Some(daemon) = &host.daemon else { return true };
+            let links = daemon.links.values().map(|link| link.machine.report(self.now));
+            let mut used: Vec<_> =
+                links.filter(|it| it.trouble.is_none()).filter_map(|it| node_at(it.endpoint)).collect();
+            used.sort_unstable();
+            daemon.is_quiet() && self.neighbours(node).eq(used)
+        })
+    }
+
+    pub fn act(&mut self, action: Action) {
+        self.last_news = self.now;
+        self.totals.version += 1;
+        match action {
+            Action::Cut(a, b) | Action::Restore(a, b) => {
+                for (from, to) in [(a, b), (b, a)] {
+                    if let Some(wire) = self.hosts[from].wire_to(to) {
+                        self.hosts[from].wires[wire].cut = matches!(action, Action::Cut(..));
+                    }
+                }
+            }
+            Action::Kill(node) => (self.hosts[node].daemon, self.hosts[node].kernel) = Default::default(),
+            Action::Start(node) if !self.is_alive(node) => self.start(node),
+            Action::Start(_) => {}
+            Action::Forget(node) => (self.hosts[node].stored, self.hosts[node].last_address) = (None, None),
+            Action::Clone(from, to) => {
+                (self.hosts[to].stored, self.hosts[to].last_address) = (self.hosts[from].stored, None)
+            }
+            Action::Migrate(node, level) => self.deliver(node, Effect::System(SystemInput::Migrate(level))),
+        }
+    }
+
+    fn start(&mut self, node: usize) {
+        let (settings, host) = (self.scenario.settings, &mut self.hosts[node]);
+        let radar = Timed::new(Radar::new(settings.plan, self.rng.u64(..)));
+        let mut system = Timed::new(System::new(self.now, settings, host.stored, self.rng.u64(..)));
+        let (alarm, ports) = (system.rearm(), self.scenario.air.ports(&host.wires));
+        host.daemon = Some(Daemon { radar, system, links: Default::default(), identities: BTreeMap::new() });
+        self.set_alarm(node, Part::System, alarm);
+        ports.into_iter().for_each(|(port, cost)| self.deliver(node, Effect::Radar(RadarInput::PortUp(port, cost))));
+    }
+
+    fn push(&mut self, at: Time, node: usize, due: Due) {
+        self.order += 1;
+        self.queue.push(Entry { at: at.max(self.now), order: self.order, node, due });
+    }
+
+    fn set_alarm(&mut self, node: usize, part: Part, at: Option<Time>) {
+        at.into_iter().for_each(|at| self.push(at, node, Due::Alarm(part)));
+    }
+
+    pub fn run_until(&mut self, end: Time) {
+        let mut spins = 0;
+        while self.queue.peek().is_some_and(|entry| entry.at <= end) {
+            let Some(Entry { at, node, due, .. }) = self.queue.pop() else { break };
+            spins = if at == self.now { spins } else { 0 };
+            self.now = at;
+            match due {
+                Due::Alarm(part) => {
+                    let Some(daemon) = &mut self.hosts[node].daemon else { continue };
+                    let alarm = daemon.ring(at, part, &mut self.fresh);
+                    spins += u32::from(alarm.is_some_and(|alarm| alarm <= at));
+                    if spins > MAX_SPINS {
+                        self.faults.push(format!("a timer of {part:?} on node {} never stops firing", self.name(node)));
+                        (self.hosts[node].daemon, spins) = (None, 0);
+                    }
+                    self.set_alarm(node, part, alarm);
+                    self.drain(node);
+                }
+                Due::Frame(frame, wires) => wires.into_iter().for_each(|wire| self.arrive(node, wire as usize, &frame)),
+            }
+        }
+        self.now = end;
+    }
+
+    pub fn name(&self, node: usize) -> String {
+        format!("{:?}", self.scenario.topology.names[node])
+    }
+
+    fn arrive(&mut self, from: usize, wire: usize, frame: &Arc<Frame>) {
+        let wire = &self.hosts[from].wires[wire];
+        let (node, key) = (wire.to, LinkKey { port: self.scenario.air.port(wire.back), peer: frame.sender() });
+        let Some(daemon) = &mut self.hosts[node].daemon else { return };
+        match daemon.links.get_mut(&key) {
+            Some(link) => {
+                let alarm = link.handle(self.now, LinkInput::Frame(endpoint_of(from), frame.clone()), &mut self.fresh);
+                self.set_alarm(node, Part::Link(key), alarm);
+                self.drain(node);
+            }
+            None => self.deliver(node, Effect::Radar(RadarInput::Stranger(key.port, endpoint_of(from), frame.clone()))),
+        }
+    }
+
+    fn deliver(&mut self, node: usize, effect: Effect) {
+        self.fresh.push(effect);
+        self.drain(node);
+    }
+
+    fn drain(&mut self, node: usize) {
+        loop {
+            self.effects.extend(self.fresh.drain(..));
+            let Some(effect) = self.effects.pop_front() else { return };
+            if let Some((part, alarm)) = self.carry_out(node, effect) {
+                self.set_alarm(node, part, alarm);
+            }
+        }
+    }
+
+    fn carry_out(&mut self, node: usize, effect: Effect) -> Option<(Part, Option<Time>)> {
+        let (now, host, out) = (self.now, &mut self.hosts[node], &mut self.fresh);
+        let daemon = host.daemon.as_mut()?;
+        match effect {
+            Effect::Radar(input) => return Some((Part::Radar, daemon.radar.handle(now, input, out))),
+            Effect::System(input) => return Some((Part::System, daemon.system.handle(now, input, out))),
+            Effect::Link(key, input) => {
+                return Some((Part::Link(key), daemon.links.get_mut(&key)?.handle(now, input, out)));
+            }
+            Effect::Identity(id, input) => {
+                return Some((Part::Identity(id), daemon.identities.get_mut(&id)?.0.handle(now, input, out)));
+            }
+            Effect::Map(id, input) => {
+                return Some((Part::Map(id), daemon.identities.get_mut(&id)?.1.handle(now, input, out)));
+            }
+            Effect::StartLink(link) => drop(daemon.links.insert(link.key(), Timed::new(*link))),
+            Effect::StopLink(key) => drop(daemon.links.remove(&key)),
+            Effect::StartIdentity(identity, map) => {
+                let (id, mut identity, mut map) = (identity.id(), Timed::new(*identity), Timed::new(*map));
+                let alarms = (identity.rearm(), map.rearm());
+                daemon.identities.insert(id, (identity, map));
+                self.set_alarm(node, Part::Identity(id), alarms.0);
+                self.set_alarm(node, Part::Map(id), alarms.1);
+            }
+            Effect::StopIdentity(id) => drop(daemon.identities.remove(&id)),
+            Effect::Transmit { port, to, frame } => self.transmit(node, port, to, &frame),
+            Effect::Kernel(changes) => {
+                changes.into_iter().for_each(|change| host.kernel.apply(change, self.ipv6));
+                let before = host.kernel.current().and_then(|address| host.last_address.replace(address));
+                self.totals.renumbered += u64::from(before.is_some() && before != host.last_address);
+                self.totals.version += 1;
+                (self.last_news, self.last_route_change) = (now, now);
+            }
+            Effect::Store(stored) => host.stored = Some(stored),
+            Effect::Notice(notice) => {
+                self.totals.link_failures += u64::from(matches!(notice, Notice::LinkDown(..)));
+                self.listener.iter_mut().for_each(|listener| listener(now - Time::ZERO, node, &notice));
+            }
+            Effect::Migrated(_) => {}
+        }
+        None
+    }
+
+    fn transmit(&mut self, node: usize, port: PortId, to: Option<Endpoint>, bytes: &[u8]) {
+        self.totals.frames += 1;
+        self.totals.bytes += (bytes.len() + HEADERS) as u64;
+        let frame = match Frame::decode(bytes, &self.scenario.settings.plan) {
+            Ok(frame) if bytes.len() <= MAX_FRAME => Arc::new(frame),
+            _ => {
+                return self.faults.push(format!("node {} sent a frame that is too long or malformed", self.name(node)));
+            }
+        };
+        if frame.is_news() {
+            self.last_news = self.now;
+        }
+        let (air, host) = (&self.scenario.air, &mut self.hosts[node]);
+        let wires = match (air.medium, to.and_then(node_at).and_then(|to| host.wire_to(to))) {
+            (Medium::Wired, _) => port.0 as usize..port.0 as usize + 1,
+            (Medium::Radio, Some(wire)) => wire..wire + 1,
+            (Medium::Radio, None) => 0..host.wires.len(),
+        };
+        let mut copies = SmallVec::<[(Time, u32); 16]>::new();
+        for wire in wires {
+            let arrivals = host.wires[wire].arrivals(self.now, bytes.len(), air, &mut self.rng);
+            copies.extend(arrivals.into_iter().map(|at| (at, wire as u32)));
+        }
+        for together in copies.chunk_by(|a, b| a.0 == b.0) {
+            self.push(together[0].0, node, Due::Frame(frame.clone(), together.iter().map(|copy| copy.1).collect()));
+        }
+    }
+}

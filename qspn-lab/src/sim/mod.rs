@@ -1,0 +1,147 @@
+//! Discrete events on virtual time, driving the daemon's own machines through the real wire encoding.
+
+mod engine;
+mod host;
+mod kernel;
+mod medium;
+mod oracle;
+mod outcome;
+mod report;
+mod schedule;
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use engine::Engine;
+pub use medium::{Air, Medium};
+pub use outcome::{EventOutcome, NodeOutcome, Outcome, Sample};
+use qspn_core::{Time, map::MapReport};
+use qspn_hier::Plan;
+use qspn_identity::{Notice, Settings, SystemReport};
+pub use schedule::random_scenario;
+
+use crate::{
+    events::{Action, Event},
+    topology::Topology,
+};
+
+/// The network counts as quiet after this long without news, which is time enough to notice any failure.
+const STILLNESS: Duration = Duration::from_secs(3);
+/// It has this long after the last event to get there.
+const PATIENCE: Duration = Duration::from_secs(300);
+const TICK: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Scenario {
+    pub topology: Topology,
+    pub events: Vec<Event>,
+    pub settings: Settings,
+    pub air: Air,
+    pub seed: u64,
+}
+
+impl Scenario {
+    pub fn new(topology: Topology, plan: Plan, seed: u64) -> Self {
+        let air = Air::for_topology(&topology);
+        Self { topology, events: Vec::new(), settings: Settings::new(plan), air, seed }
+    }
+}
+
+/// A running network. All its nodes start at time 0 with no state.
+pub struct Simulation<'a> {
+    scenario: &'a Scenario,
+    engine: Engine<'a>,
+    recorder: outcome::Recorder,
+}
+
+impl<'a> Simulation<'a> {
+    pub fn new(scenario: &'a Scenario) -> Self {
+        let engine = Engine::new(scenario);
+        Self { scenario, recorder: outcome::Recorder::new(scenario.seed), engine }
+    }
+
+    /// Plays the scenario's events and waits for quiet. `progress` hears the time, and that of the last event.
+    pub fn run(mut self, mut progress: impl FnMut(Duration, Duration)) -> Result<Outcome> {
+        let depth = self.scenario.settings.plan.depth();
+        for event in &self.scenario.events {
+            if let Action::Migrate(_, level) = event.action {
+                let line = event.line(&self.scenario.topology);
+                ensure!(level + 1 < depth, "{line:?}: with {depth} levels, no g-node of level {level} can migrate");
+            }
+        }
+        let last = self.scenario.events.last().map_or(Duration::ZERO, |event| event.at);
+        for event in &self.scenario.events {
+            while self.elapsed() < event.at {
+                self.advance((event.at - self.elapsed()).min(TICK));
+                progress(self.elapsed(), last);
+            }
+            self.act(event.action);
+        }
+        self.settle_with(|now| progress(now, last));
+        Ok(self.finish())
+    }
+
+    /// Calls `listener` with each line that a node would log.
+    pub fn on_notice(&mut self, listener: impl FnMut(Duration, usize, &Notice) + 'a) {
+        self.engine.listener = Some(Box::new(listener));
+    }
+
+    pub fn elapsed(&self) -> Duration {
+        self.engine.now - Time::ZERO
+    }
+
+    pub fn advance(&mut self, span: Duration) {
+        let end = self.engine.now + span;
+        while self.engine.now < end {
+            self.engine.run_until(end.min(self.engine.now + TICK));
+            self.recorder.sample(&self.engine);
+        }
+    }
+
+    pub fn act(&mut self, action: Action) {
+        let line = Event { at: self.elapsed(), action }.line(&self.scenario.topology);
+        self.recorder.next_event(&self.engine, line.split_once(' ').map_or("", |(_, what)| what));
+        self.engine.act(action);
+    }
+
+    /// Runs until every failure has been noticed and only periodic timers are left, or for five minutes.
+    pub fn settle(&mut self) {
+        self.settle_with(|_| {});
+    }
+
+    fn settle_with(&mut self, mut progress: impl FnMut(Duration)) {
+        let limit = self.engine.now + PATIENCE;
+        while !self.is_quiet() && self.engine.now < limit {
+            self.advance(5 * TICK);
+            progress(self.elapsed());
+        }
+    }
+
+    fn is_quiet(&self) -> bool {
+        self.engine.now - self.engine.last_news >= STILLNESS && self.engine.is_idle()
+    }
+
+    /// What `ntkd status` would know on a live node.
+    pub fn system(&self, node: usize) -> Option<SystemReport> {
+        Some(self.engine.hosts.get(node)?.daemon.as_ref()?.system.machine.report(self.engine.now))
+    }
+
+    /// The maps of a live node's identities.
+    pub fn maps(&self, node: usize) -> Vec<MapReport> {
+        let daemon = self.engine.hosts.get(node).and_then(|host| host.daemon.as_ref());
+        daemon.iter().flat_map(|daemon| daemon.identities.values()).map(|(_, map)| map.machine.report()).collect()
+    }
+
+    /// The nodes that a packet from one node to another's address passes, if it arrives.
+    pub fn trace(&self, from: usize, to: usize) -> Option<Vec<usize>> {
+        oracle::trace(&self.engine, from, to, 0)
+    }
+
+    /// Has the oracle judge the network as it is now.
+    pub fn finish(mut self) -> Outcome {
+        let quiet = self.is_quiet();
+        self.recorder.next_event(&self.engine, "");
+        self.recorder.finish(self.scenario, &self.engine, quiet)
+    }
+}

@@ -1,0 +1,92 @@
+//! Random networks and fault schedules, each named by one number.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use fastrand::Rng;
+use qspn_hier::Plan;
+
+use super::{Medium, Scenario};
+use crate::{
+    events::{Action, Event},
+    topology::Topology,
+};
+
+/// Each leaves room for the largest network drawn, however it falls apart.
+const LEVELS: [&str; 9] =
+    ["256,256,256", "64", "32,4", "16,8,8", "16,4,4", "8,8,8", "16,4,4,2", "8,4,4,4", "16,2,2,2,2"];
+
+fn graph(rng: &mut Rng) -> Topology {
+    let nodes = rng.usize(2..=32);
+    let width = rng.usize(2..=6);
+    let shape = rng.u8(..6);
+    let mut links = BTreeSet::new();
+    for node in 1..nodes {
+        let parent = match shape {
+            0 | 1 => node - 1,
+            2 => rng.usize(..node),
+            3 => rng.usize(..node.min(2)),
+            4 => rng.usize(node.saturating_sub(width)..node),
+            _ if node % width == 0 => node - width,
+            _ => node - 1,
+        };
+        links.insert((parent, node));
+        links.extend((shape == 5 && node >= width).then(|| (node - width, node)));
+    }
+    links.extend((shape == 1 && nodes > 2).then_some((0, nodes - 1)));
+    let most = rng.choice([0, 2, nodes / 2, nodes]).unwrap_or(0);
+    for _ in 0..most {
+        let (a, b) = (rng.usize(..nodes), rng.usize(..nodes));
+        links.extend((a != b).then_some((a.min(b), a.max(b))));
+    }
+    Topology::from_links(nodes, links)
+}
+
+fn faults(rng: &mut Rng, topology: &Topology, depth: u8) -> Vec<Event> {
+    let nodes = topology.names.len();
+    let (mut cut, mut dead) = (BTreeSet::new(), BTreeSet::new());
+    let (mut events, mut at) = (Vec::new(), Duration::from_secs(rng.choice([0, 1, 10, 10]).unwrap_or(0)));
+    for _ in 0..rng.usize(..25) {
+        at += Duration::from_millis(rng.choice([0, 5, 50, 300, 1000, 2500, 8000]).unwrap_or(0));
+        let (node, link) = (rng.usize(..nodes), topology.links[rng.usize(..topology.links.len())]);
+        let actions = match rng.u8(..20) {
+            0..=5 => Vec::from_iter(cut.insert((link.a, link.b)).then_some(Action::Cut(link.a, link.b))),
+            6..=8 => {
+                Vec::from_iter(rng.choice(cut.clone()).and_then(|it| cut.take(&it)).map(|(a, b)| Action::Restore(a, b)))
+            }
+            9..=10 => Vec::from_iter(dead.insert(node).then_some(Action::Kill(node))),
+            11..=12 => Vec::from_iter(rng.choice(dead.clone()).and_then(|it| dead.take(&it)).map(Action::Start)),
+            13 => vec![Action::Kill(node), Action::Forget(node), Action::Start(node)],
+            14 => vec![Action::Kill(node), Action::Clone(rng.usize(..nodes), node), Action::Start(node)],
+            15 => {
+                let border = topology.links.iter().filter(|it| (it.a <= node) != (it.b <= node));
+                border.filter(|it| cut.insert((it.a, it.b))).map(|it| Action::Cut(it.a, it.b)).collect()
+            }
+            16 => std::mem::take(&mut cut).into_iter().map(|(a, b)| Action::Restore(a, b)).collect(),
+            17 => (0..nodes)
+                .filter(|_| rng.u8(..4) > 0)
+                .flat_map(|node| [Action::Kill(node), Action::Start(node)])
+                .collect(),
+            _ => Vec::from_iter((depth > 1).then(|| Action::Migrate(node, rng.u8(..depth - 1)))),
+        };
+        events.extend(actions.into_iter().map(|action| Event { at, action }));
+    }
+    events
+}
+
+/// A graph of up to 32 nodes, levels, link qualities, and cuts, deaths, power cuts, clones and migrations.
+pub fn random_scenario(seed: u64) -> anyhow::Result<Scenario> {
+    let mut rng = Rng::with_seed(seed);
+    let topology = graph(&mut rng);
+    let levels = LEVELS[rng.usize(..LEVELS.len())].parse()?;
+    let plan = Plan::new(levels, None, Some(Plan::DEFAULT_IPV6), rng.u8(..4) == 0)?;
+    let mut scenario = Scenario::new(topology, plan, seed);
+    scenario.events = faults(&mut rng, &scenario.topology, plan.depth());
+    scenario.air.medium = if rng.bool() { Medium::Radio } else { Medium::Wired };
+    scenario.air.delay = Duration::from_millis(rng.choice([1, 1, 1, 4, 30]).unwrap_or(1));
+    if rng.bool() {
+        scenario.air.loss = 0.15 * rng.f64();
+        scenario.air.duplication = 0.1 * rng.f64();
+        scenario.air.reordering = 0.2 * rng.f64();
+    }
+    Ok(scenario)
+}
