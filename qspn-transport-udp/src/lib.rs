@@ -1,1 +1,149 @@
-//! [`qspn_core::Transport`] over link-local UDP.
+//! QSPN frames over link-local UDP, and over unicast UDP to the configured peers of a tunnel.
+#![forbid(unsafe_code)]
+
+use std::{
+    io,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6},
+    num::NonZeroU32,
+    os::fd::{AsRawFd, RawFd},
+    sync::atomic::{AtomicBool, Ordering},
+};
+
+use qspn_core::{Endpoint, MAX_FRAME, Transport};
+use rustix::net::{
+    RecvFlags, recvfrom,
+    sockopt::{self, Ipv4PathMtuDiscovery, Ipv6PathMtuDiscovery},
+};
+use socket2::{Domain, Socket, Type};
+
+/// "nt" in ASCII.
+pub const DEFAULT_PORT: u16 = 0x6e74;
+
+/// A transient group of link-local scope, "ntkd" in ASCII.
+const GROUP: Ipv6Addr = Ipv6Addr::new(0xff12, 0, 0, 0, 0, 0, 0x6e74, 0x6b64);
+
+/// Room for the whole maps of many neighbours at once. The kernel charges only for what is queued.
+const RECEIVE_BUFFER: usize = 2 << 20;
+
+/// Network control (CS6), so that queues which honour it do not starve hellos.
+const TRAFFIC_CLASS: u32 = 0xc0;
+
+/// One interface's socket. It is bound to the device and to no address, so addresses may come and go under it.
+#[derive(Debug)]
+pub struct UdpTransport {
+    socket: Socket,
+    index: u32,
+    port: u16,
+    peers: Box<[IpAddr]>,
+    /// False on a kernel without IPv6, where only IPv4 peers can be reached.
+    dual_stack: bool,
+    /// The last multicast failed. The interface may have lost its IPv6 state, and our membership with it.
+    rejoin: AtomicBool,
+}
+
+impl UdpTransport {
+    /// Opens `port` on the interface `index`, whose name is for error messages. An earlier transport on the same
+    /// interface and port must have been dropped.
+    pub fn open(interface_name: &str, index: u32, port: u16, peers: &[IpAddr]) -> io::Result<Self> {
+        Self::bind(index, port, peers).map_err(|error| {
+            io::Error::new(error.kind(), format!("cannot open UDP port {port} on {interface_name:?}: {error}"))
+        })
+    }
+
+    fn bind(index: u32, port: u16, peers: &[IpAddr]) -> io::Result<Self> {
+        let device = NonZeroU32::new(index).ok_or_else(|| invalid_input("no interface has index 0"))?;
+        if port == 0 {
+            return Err(invalid_input("neighbours need a fixed port, from 1 to 65535"));
+        }
+        let peers: Box<[IpAddr]> = peers.iter().map(IpAddr::to_canonical).collect();
+        let (socket, dual_stack) = match Socket::new(Domain::IPV6, Type::DGRAM.nonblocking(), None) {
+            Err(_) if peers.iter().any(IpAddr::is_ipv4) => {
+                (Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), None)?, false)
+            }
+            socket => (socket?, true),
+        };
+        socket.bind_device_by_index_v4(Some(device))?;
+        // Any index can be bound to. Asking for its name finds out whether the interface is there.
+        socket.device()?;
+        // "Probe" never fragments, and no forged ICMP error can lower its limit.
+        sockopt::set_ip_mtu_discover(&socket, Ipv4PathMtuDiscovery::PROBE)?;
+        socket.set_tos_v4(TRAFFIC_CLASS)?;
+        if sockopt::set_socket_recv_buffer_size_force(&socket, RECEIVE_BUFFER).is_err() {
+            socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
+        }
+        let mut joined = false;
+        if dual_stack {
+            socket.set_only_v6(false)?;
+            sockopt::set_ipv6_mtu_discover(&socket, Ipv6PathMtuDiscovery::PROBE)?;
+            socket.set_tclass_v6(TRAFFIC_CLASS)?;
+            socket.set_multicast_loop_v6(false)?;
+            // This fails while the interface has no IPv6 state, which may yet come.
+            joined = socket.join_multicast_v6(&GROUP, index).is_ok();
+        }
+        let any = if dual_stack { IpAddr::V6(Ipv6Addr::UNSPECIFIED) } else { IpAddr::V4(Ipv4Addr::UNSPECIFIED) };
+        socket.bind(&SocketAddr::new(any, port).into())?;
+        Ok(Self { socket, index, port, peers, dual_stack, rejoin: AtomicBool::new(!joined) })
+    }
+
+    fn send_to(&self, ip: IpAddr, frame: &[u8]) -> io::Result<()> {
+        let to: SocketAddr = match ip {
+            IpAddr::V4(ip) if self.dual_stack => (ip.to_ipv6_mapped(), self.port).into(),
+            IpAddr::V4(ip) => (ip, self.port).into(),
+            IpAddr::V6(ip) => SocketAddrV6::new(ip, self.port, 0, self.index).into(),
+        };
+        self.socket.send_to(frame, &to.into()).map(drop)
+    }
+
+    fn multicast(&self, frame: &[u8]) -> io::Result<()> {
+        let sent = self.send_to(GROUP.into(), frame);
+        match &sent {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            Err(_) => self.rejoin.store(true, Ordering::Relaxed),
+            Ok(()) if self.rejoin.load(Ordering::Relaxed) => {
+                let _ = self.socket.leave_multicast_v6(&GROUP, self.index);
+                self.rejoin.store(self.socket.join_multicast_v6(&GROUP, self.index).is_err(), Ordering::Relaxed);
+            }
+            Ok(()) => {}
+        }
+        sent
+    }
+
+    /// Routers do not forward from link-local sources, so such a sender is on this link.
+    fn is_neighbour(&self, ip: IpAddr) -> bool {
+        matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local()) || self.peers.contains(&ip)
+    }
+}
+
+impl Transport for UdpTransport {
+    /// A frame for all counts as sent if it left for the group or for any peer.
+    fn send(&self, to: Option<Endpoint>, frame: &[u8]) -> io::Result<()> {
+        if frame.len() > MAX_FRAME {
+            return Err(invalid_input("the frame is oversized"));
+        }
+        match to {
+            Some(Endpoint::Ip(ip)) => self.send_to(ip, frame),
+            Some(Endpoint::Mac(_)) => Err(invalid_input("UDP cannot send to a hardware address")),
+            None => self.peers.iter().fold(self.multicast(frame), |sent, &peer| sent.or(self.send_to(peer, frame))),
+        }
+    }
+
+    fn receive(&self, buffer: &mut [u8; MAX_FRAME]) -> io::Result<(usize, Endpoint)> {
+        let (_, length, from) = recvfrom(&self.socket, &mut buffer[..], RecvFlags::TRUNC)?;
+        let from = from.and_then(|from| SocketAddr::try_from(from).ok()).map(|from| from.ip().to_canonical());
+        match from.filter(|&ip| self.is_neighbour(ip)) {
+            None => Err(io::Error::new(io::ErrorKind::InvalidData, "the sender is neither link-local nor a peer")),
+            Some(_) if length > MAX_FRAME => Err(io::Error::new(io::ErrorKind::InvalidData, "the frame is oversized")),
+            Some(ip) => Ok((length, Endpoint::Ip(ip))),
+        }
+    }
+}
+
+impl AsRawFd for UdpTransport {
+    fn as_raw_fd(&self) -> RawFd {
+        self.socket.as_raw_fd()
+    }
+}
+
+fn invalid_input(reason: &'static str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidInput, reason)
+}
