@@ -1,1 +1,3 @@
 //! Topology files, the simulator, meshes of namespaces and reports.
+
+pub mod mesh;

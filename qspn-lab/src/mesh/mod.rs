@@ -1,0 +1,276 @@
+//! Real hosts in network namespaces, made with no root and no other program.
+//!
+//! A program calls [`enter`] first, and a test wraps its body in [`isolated`]. Then either can build a [`Mesh`].
+
+mod namespace;
+mod netlink;
+mod probe;
+mod process;
+mod sandbox;
+mod switch;
+mod view;
+
+use std::{
+    collections::BTreeSet,
+    fs,
+    path::PathBuf,
+    process::Command,
+    sync::atomic::{AtomicUsize, Ordering},
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, ensure};
+pub use nix::sys::signal::Signal;
+
+use self::{
+    namespace::Namespace,
+    switch::{Device, Switch},
+};
+pub use self::{
+    process::Process,
+    sandbox::{Forbidden, enter, isolated},
+    view::{HostRoute, Leftovers},
+};
+
+/// As distributions ship a host, so that a daemon has to put it right; but with no wait for duplicate address detection
+/// and no router solicitations among the bytes counted.
+const HOST_SETTINGS: [(&str, &str); 7] = [
+    ("ipv4/ip_forward", "0"),
+    ("ipv4/conf/all/rp_filter", "1"),
+    ("ipv4/conf/default/rp_filter", "1"),
+    ("ipv6/conf/all/forwarding", "0"),
+    ("ipv6/conf/all/accept_dad", "0"),
+    ("ipv6/conf/default/accept_dad", "0"),
+    ("ipv6/conf/default/router_solicitations", "0"),
+];
+
+const CARRIER_PATIENCE: Duration = Duration::from_secs(20);
+
+/// Numbers the meshes of this process, for their folders.
+static MESHES: AtomicUsize = AtomicUsize::new(0);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Medium {
+    /// One interface a link. Two hosts may have several links.
+    Wired,
+    /// One interface a host, heard by its neighbours alone.
+    Radio,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Family {
+    V4,
+    V6,
+}
+
+struct Host {
+    space: Namespace,
+    /// For each interface, in the order of their names, its port on the switch and that port's bridge.
+    ports: Vec<(Device, Device)>,
+    plugged: bool,
+}
+
+/// One end of a link.
+struct End {
+    host: usize,
+    interface: usize,
+    /// The switch port by which the link's frames go on towards this end.
+    inlet: Device,
+    deaf: bool,
+}
+
+/// Hosts and links, both numbered from 0 in the order given.
+pub struct Mesh {
+    switch: Switch,
+    hosts: Vec<Host>,
+    links: Vec<[End; 2]>,
+    medium: Medium,
+    folder: PathBuf,
+    /// What interfaces had sent when they were unplugged.
+    retired_bytes: u64,
+}
+
+fn interface_name(number: usize) -> String {
+    format!("mesh{number}")
+}
+
+impl Mesh {
+    /// Builds the hosts and returns when all links carry.
+    pub fn new(nodes: usize, links: &[(usize, usize)], medium: Medium) -> Result<Self> {
+        let scratch = sandbox::scratch().context("a mesh needs namespaces of its own: call mesh::enter first")?;
+        let mut seen = BTreeSet::new();
+        for &(a, b) in links {
+            ensure!(a != b && a.max(b) < nodes, "the link {a}-{b} does not join two of the {nodes} hosts");
+            ensure!(
+                seen.insert((a.min(b), a.max(b))) || medium == Medium::Wired,
+                "a radio link {a}-{b} is given twice"
+            );
+        }
+        let folder = scratch.join(format!("mesh{}", MESHES.fetch_add(1, Ordering::Relaxed)));
+        let mut mesh =
+            Self { switch: Switch::new()?, hosts: Vec::new(), links: Vec::new(), medium, folder, retired_bytes: 0 };
+        (0..nodes).try_for_each(|_| mesh.add_host())?;
+        links.iter().try_for_each(|&(a, b)| mesh.add_link([a, b]))?;
+        (0..nodes).try_for_each(|host| mesh.connect(host))?;
+        (0..nodes).try_for_each(|host| mesh.await_carrier(host))?;
+        Ok(mesh)
+    }
+
+    fn add_host(&mut self) -> Result<()> {
+        let space = Namespace::new(&HOST_SETTINGS)?;
+        switch::bring_up(&space, "lo")?;
+        fs::create_dir_all(self.folder(self.hosts.len())).context("cannot make a host's folder")?;
+        let ports = match self.medium {
+            Medium::Wired => Vec::new(),
+            Medium::Radio => vec![(self.switch.reserve(), self.switch.add_bridge()?)],
+        };
+        self.hosts.push(Host { space, ports, plugged: false });
+        Ok(())
+    }
+
+    fn add_link(&mut self, hosts: [usize; 2]) -> Result<()> {
+        let inlets = match self.medium {
+            Medium::Wired => {
+                let bridge = self.switch.add_bridge()?;
+                hosts.map(|host| {
+                    let port = self.switch.reserve();
+                    self.hosts[host].ports.push((port, bridge));
+                    port
+                })
+            }
+            Medium::Radio => self.switch.join([hosts[1], hosts[0]].map(|host| self.hosts[host].ports[0].1))?,
+        };
+        self.links.push([0, 1].map(|side| {
+            let host = hosts[side];
+            End { host, interface: self.hosts[host].ports.len() - 1, inlet: inlets[side], deaf: false }
+        }));
+        Ok(())
+    }
+
+    fn host(&self, host: usize) -> Result<&Host> {
+        self.hosts.get(host).with_context(|| format!("there is no host {host} among {}", self.hosts.len()))
+    }
+
+    /// How many hosts there are.
+    pub fn size(&self) -> usize {
+        self.hosts.len()
+    }
+
+    /// The names of a host's interfaces: `mesh0` and on, in the order of its links.
+    pub fn interfaces(&self, host: usize) -> Vec<String> {
+        (0..self.hosts.get(host).map_or(0, |host| host.ports.len())).map(interface_name).collect()
+    }
+
+    /// A folder in memory for a host's state, socket and log, which goes with the mesh.
+    pub fn folder(&self, host: usize) -> PathBuf {
+        self.folder.join(host.to_string())
+    }
+
+    /// Runs `work` on this thread as the host. Sockets that it opens stay there.
+    pub fn inside<T>(&self, host: usize, work: impl FnOnce() -> T) -> Result<T> {
+        self.host(host)?.space.inside(work)
+    }
+
+    pub fn spawn(&self, host: usize, command: &mut Command) -> Result<Process> {
+        let child = self.inside(host, || command.spawn())?;
+        child.map(Process).with_context(|| format!("cannot start {:?} on host {host}", command.get_program()))
+    }
+
+    /// Makes a link drop every frame, while its carrier stays up.
+    pub fn cut(&mut self, link: usize) -> Result<()> {
+        self.deafen(link, |_| true)
+    }
+
+    /// Makes a link drop what the host `from` sends, and carry the other way.
+    pub fn cut_one_way(&mut self, link: usize, from: usize) -> Result<()> {
+        let on_link = self.links.get(link).is_some_and(|ends| ends.iter().any(|end| end.host == from));
+        ensure!(on_link, "host {from} is not on link {link}");
+        self.deafen(link, |host| host != from)
+    }
+
+    pub fn restore(&mut self, link: usize) -> Result<()> {
+        self.deafen(link, |_| false)
+    }
+
+    fn deafen(&mut self, link: usize, deaf: impl Fn(usize) -> bool) -> Result<()> {
+        for end in self.links.get_mut(link).with_context(|| format!("there is no link {link}"))? {
+            end.deaf = deaf(end.host);
+            if self.medium == Medium::Radio || self.hosts[end.host].plugged {
+                self.switch.pass(end.inlet, !end.deaf)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Deletes a host's interfaces. Its neighbours keep their carrier.
+    pub fn unplug(&mut self, host: usize) -> Result<()> {
+        ensure!(self.host(host)?.plugged, "host {host} is unplugged already");
+        for &(port, _) in &self.hosts[host].ports {
+            self.retired_bytes += self.switch.link(port)?.received_bytes;
+            self.switch.unplug(port)?;
+        }
+        self.hosts[host].plugged = false;
+        Ok(())
+    }
+
+    /// Makes a host's interfaces again, with the old names but new indices and hardware addresses. Cuts remain.
+    pub fn plug(&mut self, host: usize) -> Result<()> {
+        ensure!(!self.host(host)?.plugged, "host {host} is plugged in already");
+        self.connect(host)?;
+        self.await_carrier(host)
+    }
+
+    fn connect(&mut self, host: usize) -> Result<()> {
+        let Host { space, ports, .. } = &self.hosts[host];
+        for (number, &(port, bridge)) in ports.iter().enumerate() {
+            self.switch.plug(port, bridge, space, &interface_name(number))?;
+        }
+        self.ends(host).filter(|(own, _)| own.deaf).try_for_each(|(own, _)| self.switch.pass(own.inlet, false))?;
+        self.interfaces(host).iter().try_for_each(|name| switch::bring_up(space, name))?;
+        self.hosts[host].plugged = true;
+        Ok(())
+    }
+
+    fn await_carrier(&self, host: usize) -> Result<()> {
+        let Host { space, ports, .. } = &self.hosts[host];
+        let start = Instant::now();
+        let pause = || {
+            ensure!(start.elapsed() < CARRIER_PATIENCE, "the interfaces of host {host} do not come up");
+            thread::sleep(Duration::from_millis(1));
+            Ok(())
+        };
+        for port in ports.iter().map(|&(port, _)| port).chain(self.ends(host).map(|(own, _)| own.inlet)) {
+            while !self.switch.link(port)?.running {
+                pause()?;
+            }
+        }
+        while !view::is_ready(space, &self.interfaces(host))? {
+            pause()?;
+        }
+        Ok(())
+    }
+
+    /// The bytes of all frames that hosts have sent or forwarded, Ethernet headers included. While nothing else is
+    /// sent, their growth is the control traffic, with the kernel's neighbour discovery.
+    pub fn bytes_sent(&self) -> Result<u64> {
+        let mut ports = self.hosts.iter().filter(|host| host.plugged).flat_map(|host| &host.ports);
+        ports.try_fold(self.retired_bytes, |sum, &(port, _)| Ok(sum + self.switch.link(port)?.received_bytes))
+    }
+
+    /// The host's own end and the far end of each of its links.
+    fn ends(&self, host: usize) -> impl Iterator<Item = (&End, &End)> {
+        self.links.iter().flat_map(|[a, b]| [(a, b), (b, a)]).filter(move |(own, _)| own.host == host)
+    }
+
+    /// The neighbours on one of a host's interfaces.
+    fn heard_on(&self, host: usize, interface: &str) -> Vec<usize> {
+        self.ends(host).filter(|(own, _)| interface_name(own.interface) == interface).map(|(_, far)| far.host).collect()
+    }
+}
+
+impl Drop for Mesh {
+    fn drop(&mut self) {
+        let _ = fs::remove_dir_all(&self.folder);
+    }
+}

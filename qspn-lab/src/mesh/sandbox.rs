@@ -1,0 +1,214 @@
+//! Fresh namespaces in which this process is root and the first process, so that nothing in them outlives it.
+
+use std::{
+    env,
+    ffi::CStr,
+    fmt, fs,
+    io::{self, Write},
+    os::{fd::AsFd, unix::process::CommandExt},
+    path::PathBuf,
+    process::{Command, Stdio},
+    sync::OnceLock,
+    thread,
+};
+
+use nix::{
+    errno::Errno,
+    fcntl::{OFlag, open},
+    mount::{MsFlags, mount},
+    poll::{PollFd, PollFlags, PollTimeout, poll},
+    sched::{CloneFlags, unshare},
+    sys::{
+        prctl::set_pdeathsig,
+        resource::{Resource, getrlimit, setrlimit},
+        signal::Signal,
+        stat::Mode,
+        wait::{WaitStatus, waitpid},
+    },
+    unistd::{self, ForkResult, Pid},
+};
+
+/// Set for a test that runs again inside the namespaces.
+const INSIDE: &str = "NTKD_ISOLATED_TEST";
+
+/// Printed after such a test, since a harness that matches no test succeeds too.
+const COMPLETED: &str = "the isolated test ran to its end";
+
+static SCRATCH: OnceLock<PathBuf> = OnceLock::new();
+
+/// Why this machine gives us no namespaces.
+#[derive(Debug)]
+pub struct Forbidden(String);
+
+impl fmt::Display for Forbidden {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "cannot make namespaces: {}", self.0)
+    }
+}
+
+impl std::error::Error for Forbidden {}
+
+impl Forbidden {
+    fn diagnose(error: impl fmt::Display) -> Self {
+        let settings = [
+            ("user.max_user_namespaces", "0", "15000"),
+            ("user.max_net_namespaces", "0", "15000"),
+            ("kernel.unprivileged_userns_clone", "0", "1"),
+            ("kernel.apparmor_restrict_unprivileged_userns", "1", "0"),
+        ];
+        let read = |name: &str| fs::read_to_string(format!("/proc/sys/{}", name.replace('.', "/")));
+        Self(match settings.iter().find(|(name, bad, _)| read(name).is_ok_and(|value| value.trim() == *bad)) {
+            Some((name, bad, good)) => format!("{name} is {bad}: run `sudo sysctl {name}={good}` ({error})"),
+            None => format!("{error}: a container or a seccomp filter may forbid them, so try on the host itself"),
+        })
+    }
+}
+
+/// Moves a single-threaded process into fresh network, mount and pid namespaces, and a user namespace unless it is
+/// root already.
+///
+/// It returns in a child. The original process only waits and exits with the child's status; if it dies first, of
+/// whatever signal, the kernel kills the child and all that the child started.
+pub fn enter() -> Result<(), Forbidden> {
+    if SCRATCH.get().is_some() {
+        return Ok(());
+    }
+    if fs::read_dir("/proc/self/task").map_err(Forbidden::diagnose)?.count() > 1 {
+        return Err(Forbidden("the process has started threads: enter the namespaces before that".into()));
+    }
+    descend(&Owner::current()).map_err(Forbidden::diagnose)?;
+    furnish()
+}
+
+/// Runs the calling `#[test]` again in a process of its own inside fresh namespaces, and `body` only there.
+///
+/// Where namespaces are forbidden, the test fails if `CI` is `true`, and otherwise says that it was skipped.
+///
+/// # Panics
+///
+/// If `body` does, which is how the test fails.
+pub fn isolated(body: impl FnOnce()) {
+    if env::var_os(INSIDE).is_some() {
+        furnish().unwrap_or_else(|forbidden| panic!("{forbidden}"));
+        body();
+        return println!("{COMPLETED}");
+    }
+    let thread = thread::current();
+    let test = thread.name().expect("the harness names each thread after its test");
+    let mut command = Command::new(env::current_exe().expect("the test binary has a path"));
+    command.args([test, "--exact", "--include-ignored", "--nocapture"]).env(INSIDE, "1").stdin(Stdio::null());
+    let (owner, harness) = (Owner::current(), Pid::this());
+    let prepare = move || {
+        set_pdeathsig(Signal::SIGKILL)?;
+        if Pid::parent() != harness {
+            return Err(Errno::ESRCH.into());
+        }
+        Ok(descend(&owner)?)
+    };
+    #[expect(unsafe_code, reason = "the namespaces must be entered before the harness starts threads")]
+    // SAFETY: `prepare` only makes system calls. It neither allocates nor locks.
+    unsafe {
+        command.pre_exec(prepare)
+    };
+    match command.output() {
+        Ok(output) => {
+            let (stdout, stderr) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+            println!("{stdout}{stderr}");
+            assert!(output.status.success(), "{test} failed in its namespaces ({})", output.status);
+            assert!(stdout.contains(COMPLETED), "no test named {test} ran: call this from the test's own thread");
+        }
+        Err(error) => {
+            let forbidden = Forbidden::diagnose(error);
+            assert!(!env::var("CI").is_ok_and(|ci| ci == "true"), "{forbidden}");
+            // The harness captures the printing macros, but not the stream.
+            let _ = io::stderr().write_all(format!("SKIPPED {test}: {forbidden}\n").as_bytes());
+        }
+    }
+}
+
+/// A folder in memory that goes with the namespaces. `None` outside them.
+pub(super) fn scratch() -> Option<&'static PathBuf> {
+    SCRATCH.get()
+}
+
+/// The caller's ids, formatted beforehand because [`descend`] may not allocate.
+struct Owner {
+    root: bool,
+    uid_map: String,
+    gid_map: String,
+}
+
+impl Owner {
+    fn current() -> Self {
+        let (uid, gid) = (unistd::geteuid(), unistd::getegid());
+        Self { root: uid.is_root(), uid_map: format!("0 {uid} 1"), gid_map: format!("0 {gid} 1") }
+    }
+}
+
+/// Unshares and forks, and returns only in the child. The process must have one thread.
+fn descend(owner: &Owner) -> nix::Result<()> {
+    let spaces = CloneFlags::CLONE_NEWNET | CloneFlags::CLONE_NEWNS | CloneFlags::CLONE_NEWPID;
+    // In a user namespace root would lose its way into other users' folders, where under sudo the binary lies.
+    if !owner.root || unshare(spaces).is_err() {
+        unshare(spaces | CloneFlags::CLONE_NEWUSER)?;
+        let write = |path: &CStr, text: &str| unistd::write(open(path, OFlag::O_WRONLY, Mode::empty())?, text.as_ref());
+        write(c"/proc/self/setgroups", "deny")?;
+        write(c"/proc/self/uid_map", &owner.uid_map)?;
+        write(c"/proc/self/gid_map", &owner.gid_map)?;
+    }
+    mount(None::<&CStr>, c"/", None::<&CStr>, MsFlags::MS_REC | MsFlags::MS_PRIVATE, None::<&CStr>)?;
+
+    let (watched, held) = unistd::pipe2(OFlag::O_CLOEXEC)?;
+    #[expect(unsafe_code, reason = "only a child can be in the new pid namespace")]
+    // SAFETY: there is no other thread whose locks the child could inherit.
+    if let ForkResult::Parent { child } = unsafe { unistd::fork() }? {
+        let _ = unistd::dup2_stdin(&held);
+        outlast(child);
+    }
+    drop(held);
+    set_pdeathsig(Signal::SIGKILL)?;
+    // The parent may have died before that took effect. Its pid is hidden from here, but its end of the pipe tells.
+    if poll(&mut [PollFd::new(watched.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO)? > 0 {
+        return Err(Errno::ESRCH);
+    }
+    let flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOEXEC;
+    mount(Some(c"proc"), c"/proc", Some(c"proc"), flags, None::<&CStr>)
+}
+
+/// Waits for `child` and exits as it did.
+#[expect(unsafe_code, reason = "what is left of the process must hold no descriptor and run no exit handler")]
+fn outlast(child: Pid) -> ! {
+    // `Command` waits until its pipe is closed, and this process never reaches the exec that would close it.
+    // SAFETY: nothing that owns a descriptor runs again.
+    unsafe {
+        if libc::syscall(libc::SYS_close_range, 3, libc::c_uint::MAX, 0) != 0 {
+            (3..4096).for_each(|fd| _ = libc::close(fd));
+        }
+    }
+    let status = loop {
+        match waitpid(child, None) {
+            Ok(WaitStatus::Exited(_, code)) => break code,
+            Ok(WaitStatus::Signaled(_, signal, _)) => break 128 + signal as i32,
+            Ok(_) | Err(Errno::EINTR) => {}
+            Err(_) => break 1,
+        }
+    };
+    // SAFETY: it has no precondition.
+    unsafe { libc::_exit(status) }
+}
+
+/// Mounts the scratch folder, and allows the descriptors that a large mesh needs.
+fn furnish() -> Result<(), Forbidden> {
+    if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+    }
+    // A mount point of our own would be left behind by SIGKILL, so cover one that we can do without.
+    let needed = [env::current_exe(), env::current_dir(), Ok(env::temp_dir())];
+    let folder = ["/dev/shm", "/mnt", "/run"]
+        .into_iter()
+        .filter(|folder| !needed.iter().flatten().any(|path| path.starts_with(folder)))
+        .find(|&folder| mount(Some("tmpfs"), folder, Some("tmpfs"), MsFlags::empty(), None::<&str>).is_ok())
+        .ok_or_else(|| Forbidden("a tmpfs can be mounted on none of /dev/shm, /mnt and /run".into()))?;
+    SCRATCH.get_or_init(|| folder.into());
+    Ok(())
+}
