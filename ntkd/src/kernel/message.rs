@@ -1,0 +1,160 @@
+//! Route netlink messages as bytes.
+//!
+//! Attributes are read in place and only when asked for. A typed model of all of rtnetlink would outweigh the daemon.
+
+use std::net::IpAddr;
+
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkBuffer, NlasIterator};
+
+const HEADER: usize = 16;
+
+/// Adds an object or overwrites it in place.
+pub const UPSERT: u16 = NLM_F_CREATE | NLM_F_REPLACE;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Family {
+    V4 = libc::AF_INET as isize,
+    V6 = libc::AF_INET6 as isize,
+}
+
+impl Family {
+    pub fn of(ip: IpAddr) -> Self {
+        if ip.is_ipv4() { Self::V4 } else { Self::V6 }
+    }
+
+    pub fn from_byte(byte: u8) -> Option<Self> {
+        [Self::V4, Self::V6].into_iter().find(|&family| family as u8 == byte)
+    }
+
+    /// The length of a host's prefix.
+    pub fn width(self) -> u8 {
+        if self == Self::V4 { 32 } else { 128 }
+    }
+
+    /// As /proc/sys/net and our settings spell it.
+    pub fn name(self) -> &'static str {
+        if self == Self::V4 { "ipv4" } else { "ipv6" }
+    }
+}
+
+pub struct Request(Vec<u8>);
+
+impl Request {
+    /// `header` is the fixed header of the kind, in 32-bit words.
+    pub fn new(kind: u16, flags: u16, header: &[[u8; 4]]) -> Self {
+        let mut bytes = Vec::with_capacity(128);
+        bytes.extend([0; 4]);
+        bytes.extend([kind, flags | NLM_F_REQUEST].map(u16::to_ne_bytes).as_flattened());
+        bytes.extend([0; 8]);
+        Self(bytes).raw(header.as_flattened())
+    }
+
+    pub fn raw(mut self, bytes: &[u8]) -> Self {
+        self.0.extend(bytes);
+        self
+    }
+
+    /// What `fill` appends, behind a 16-bit length and `kind`: the shape of an attribute, and of a next hop.
+    pub fn nest(self, kind: u16, fill: impl FnOnce(Self) -> Self) -> Self {
+        let start = self.0.len();
+        let Self(mut bytes) = fill(self.raw(&[0; 2]).raw(&kind.to_ne_bytes()));
+        let length = (bytes.len() - start) as u16;
+        bytes[start..start + 2].copy_from_slice(&length.to_ne_bytes());
+        bytes.resize(bytes.len().next_multiple_of(4), 0);
+        Self(bytes)
+    }
+
+    pub fn bytes(self, kind: u16, value: &[u8]) -> Self {
+        self.nest(kind, |request| request.raw(value))
+    }
+
+    pub fn number(self, kind: u16, value: u32) -> Self {
+        self.bytes(kind, &value.to_ne_bytes())
+    }
+
+    pub fn text(self, kind: u16, value: &str) -> Self {
+        self.nest(kind, |request| request.raw(value.as_bytes()).raw(&[0]))
+    }
+
+    pub fn ip(self, kind: u16, ip: IpAddr) -> Self {
+        match ip {
+            IpAddr::V4(ip) => self.bytes(kind, &ip.octets()),
+            IpAddr::V6(ip) => self.bytes(kind, &ip.octets()),
+        }
+    }
+
+    /// Appends the finished message to a datagram.
+    pub fn append_to(&self, datagram: &mut Vec<u8>, sequence: u32) {
+        datagram.extend((self.0.len() as u32).to_ne_bytes());
+        datagram.extend(&self.0[4..8]);
+        datagram.extend(sequence.to_ne_bytes());
+        datagram.extend(&self.0[12..]);
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Message<'a> {
+    pub kind: u16,
+    pub flags: u16,
+    pub sequence: u32,
+    pub payload: &'a [u8],
+}
+
+impl<'a> Message<'a> {
+    pub fn all_in(mut datagram: &'a [u8]) -> impl Iterator<Item = Self> {
+        std::iter::from_fn(move || {
+            let header = NetlinkBuffer::new(datagram).ok()?;
+            let length = header.length() as usize;
+            let payload = datagram.get(HEADER..length)?;
+            datagram = datagram.get(length.next_multiple_of(4)..).unwrap_or_default();
+            Some(Self {
+                kind: header.message_type(),
+                flags: header.flags(),
+                sequence: header.sequence_number(),
+                payload,
+            })
+        })
+    }
+
+    /// The fixed header of `N` bytes, and what follows it.
+    pub fn split<const N: usize>(self) -> Option<(&'a [u8; N], Attributes<'a>)> {
+        self.payload.split_first_chunk().map(|(header, rest)| (header, Attributes(rest)))
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Attributes<'a>(pub &'a [u8]);
+
+impl<'a> Attributes<'a> {
+    pub fn get(self, kind: u16) -> Option<&'a [u8]> {
+        NlasIterator::new(self.0).ok()?.find(|found| found.kind_bare() == kind).map(|found| found.value())
+    }
+
+    pub fn nested(self, kind: u16) -> Option<Self> {
+        self.get(kind).map(Self)
+    }
+
+    pub fn byte(self, kind: u16) -> Option<u8> {
+        self.get(kind)?.first().copied()
+    }
+
+    pub fn number(self, kind: u16) -> Option<u32> {
+        word(self.get(kind)?, 0)
+    }
+
+    pub fn text(self, kind: u16) -> Option<std::borrow::Cow<'a, str>> {
+        self.get(kind)?.split(|&byte| byte == 0).next().map(String::from_utf8_lossy)
+    }
+
+    pub fn ip(self, kind: u16) -> Option<IpAddr> {
+        ip(self.get(kind)?)
+    }
+}
+
+pub fn word(bytes: &[u8], at: usize) -> Option<u32> {
+    bytes.get(at..)?.first_chunk().copied().map(u32::from_ne_bytes)
+}
+
+pub fn ip(bytes: &[u8]) -> Option<IpAddr> {
+    <[u8; 4]>::try_from(bytes).map(IpAddr::from).or(<[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
+}

@@ -1,0 +1,386 @@
+//! Keeps the kernel's addresses, routes and settings as the protocol wants them. docs/kernel.md says what and why.
+//!
+//! Each kind of object has a module that knows what is wanted and what the kernel holds. A batch of changes sends the
+//! difference that it makes. When a notification shows that someone else has been at work, or the kernel refused
+//! something, all is read anew a moment later and the same difference is sent.
+
+mod addresses;
+mod fib;
+mod gateways;
+mod interfaces;
+mod lanes;
+mod message;
+mod monitor;
+mod netlink;
+mod news;
+mod routes;
+mod rules;
+mod schedule;
+mod settings;
+mod sysctl;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    collections::BTreeSet,
+    io, mem,
+    os::fd::{AsRawFd, RawFd},
+    path::PathBuf,
+    time::Instant,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use qspn_core::{Endpoint, PortId, kernel::KernelChange};
+use qspn_hier::Prefix;
+use tracing::warn;
+
+pub use self::interfaces::Interface;
+use self::{
+    addresses::{Addresses, Held},
+    fib::Place,
+    gateways::{Gateways, Peer},
+    interfaces::{Interfaces, LOOPBACK},
+    lanes::{Lanes, Slot},
+    message::{Family, Request},
+    monitor::Monitor,
+    netlink::Netlink,
+    routes::{Host, Routes},
+    schedule::Schedule,
+    settings::Settings,
+};
+
+/// "n" in ASCII.
+pub const DEFAULT_PROTOCOL: u8 = 110;
+
+/// Above the metrics that routes get by default, so that an operator's route to the same prefix wins.
+pub const DEFAULT_METRIC: u32 = 2000;
+
+const RTPROT_RA: u8 = 9;
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// The mesh's prefixes. Their families are those that get forwarded.
+    pub networks: Vec<Prefix>,
+    /// The mark on all that we add. Whatever carries it is taken for ours.
+    pub protocol: u8,
+    pub metric: u32,
+    /// An existing folder, for the original values of the sysctls.
+    pub state_dir: PathBuf,
+}
+
+/// Dropping it leaves the kernel as a SIGKILL would. [`Kernel::close`] cleans up.
+pub struct Kernel {
+    netlink: Netlink,
+    monitor: Monitor,
+    schedule: Schedule,
+    settings: Settings,
+    interfaces: Interfaces,
+    addresses: Addresses,
+    gateways: Gateways,
+    routes: Routes,
+    lanes: Lanes,
+    swept: bool,
+    /// Routes of an earlier daemon may still be there.
+    leftovers: bool,
+}
+
+/// What a round of changes has to look at, besides the routes that were named.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Scope {
+    addresses: bool,
+    lanes: bool,
+    ports: bool,
+}
+
+impl Scope {
+    const ALL: Self = Self { addresses: true, lanes: true, ports: true };
+}
+
+/// Checks for CAP_NET_ADMIN over this network namespace, and changes nothing.
+pub fn check_capability() -> Result<()> {
+    let mut netlink = Netlink::open(0).context("cannot open a netlink socket: allow the daemon AF_NETLINK")?;
+    // The kernel checks the capability before it finds that this request names no interface.
+    match netlink.attempt(Request::new(libc::RTM_SETLINK, 0, &[[0; 4]; 4])) {
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+            bail!(
+                "changing routes needs CAP_NET_ADMIN: run as root, or grant it with `setcap cap_net_admin,cap_net_raw+ep`"
+            )
+        }
+        _ => Ok(()),
+    }
+}
+
+impl Kernel {
+    /// Makes the host a router. What an earlier daemon left stays until [`KernelChange::Sweep`].
+    pub fn open(Options { networks, protocol, metric, state_dir }: Options) -> Result<Self> {
+        let reserved = protocol <= libc::RTPROT_STATIC || protocol == RTPROT_RA;
+        ensure!(!reserved, "route protocol {protocol} is the system's: use a free number such as {DEFAULT_PROTOCOL}");
+        ensure!(metric > 0, "route metric 0 would overwrite static routes: use one such as {DEFAULT_METRIC}");
+        let netlink = Netlink::open(protocol).context("cannot open a netlink socket")?;
+        let families = BTreeSet::from_iter(networks.iter().map(|network| Family::of(network.start())));
+        let mut kernel = Self {
+            monitor: Monitor::open(netlink.port, protocol).context("cannot listen to netlink notifications")?,
+            netlink,
+            schedule: Schedule::new(),
+            settings: Settings::new(&state_dir, families.into_iter().collect()),
+            interfaces: Interfaces::default(),
+            addresses: Addresses::new(&networks, protocol),
+            gateways: Gateways::default(),
+            routes: Routes::new(metric),
+            lanes: Lanes::default(),
+            swept: false,
+            leftovers: false,
+        };
+        kernel.take_over(&networks).context("cannot read the kernel's interfaces and routes")?;
+        Ok(kernel)
+    }
+
+    fn take_over(&mut self, networks: &[Prefix]) -> io::Result<()> {
+        let left = self.survey()?;
+        self.leftovers = !left.is_empty();
+        let named = self.lanes.devices.keys().copied().chain(self.lanes.rules.devices()).map(|name| name.slot);
+        self.lanes.inherited = named.chain(left.iter().filter_map(|place| Slot::of_table(place.table))).collect();
+        self.interfaces.changed = false;
+
+        networks.iter().try_for_each(|&network| self.warn_of_overlap(network))?;
+        if !self.interfaces.has_ipv6() && self.settings.families().any(|family| family == Family::V6) {
+            warn!("IPv6 is switched off on lo, so this host gets no IPv6 address or routes");
+        }
+        let advertised = fib::list(&mut self.netlink, Some(RTPROT_RA), |route| Some(route.form.hops.first()?.index))?;
+        self.settings.tune_host(&self.interfaces, &advertised);
+        self.raise_loopback();
+        Ok(())
+    }
+
+    fn warn_of_overlap(&mut self, network: Prefix) -> io::Result<()> {
+        let (protocol, mut route) = (self.netlink.protocol, None);
+        fib::list(
+            &mut self.netlink,
+            None,
+            |fib::Report { place: Place { table, prefix, .. }, protocol: owner, .. }| {
+                let inside = network.contains(prefix.start()) && prefix.length() >= network.length();
+                if inside && owner != protocol && table != libc::RT_TABLE_LOCAL.into() && owner != libc::RTPROT_KERNEL {
+                    route.get_or_insert(prefix);
+                }
+                None::<()>
+            },
+        )?;
+        let addresses = self.addresses.list(&mut self.netlink)?;
+        let address = addresses.iter().find(|address| address.held == Held::Foreign && network.contains(address.ip));
+        let address = address.map(|address| format!("the address {}", address.ip));
+        if let Some(what) = address.or(route.map(|prefix| format!("a route to {prefix}"))) {
+            let family = Family::of(network.start()).name();
+            warn!(
+                "this host already has {what}, inside the mesh's {network}; it is left alone but may clash with mesh \
+                 nodes: set {family}_prefix (--{family}-prefix) to a free range on all nodes"
+            );
+        }
+        Ok(())
+    }
+
+    /// All interfaces but the loopback and our lane devices.
+    pub fn interfaces(&self) -> impl Iterator<Item = &Interface> {
+        self.interfaces.list()
+    }
+
+    /// Says which interface a port is. Call it again when the interface has been made anew.
+    pub fn attach(&mut self, port: PortId, index: u32) {
+        self.settings.tune_port(index, &self.interfaces);
+        self.reassign(port, Some(index));
+    }
+
+    /// Routes stop using the port, and its interface gets its settings back.
+    pub fn detach(&mut self, port: PortId) {
+        self.reassign(port, None);
+    }
+
+    fn reassign(&mut self, port: PortId, index: Option<u32>) {
+        let old = self.interfaces.assign(port, index);
+        if old != index {
+            self.sync(Scope { ports: true, ..Scope::default() });
+            self.retry_failures();
+        }
+        if let Some(old) = old.filter(|&old| !self.interfaces.is_attached(old)) {
+            self.settings.release_port(old, &self.interfaces);
+        }
+    }
+
+    /// What the kernel refuses is logged, counted in [`Kernel::refused`] and tried again at the deadline.
+    pub fn apply(&mut self, changes: Vec<KernelChange>) {
+        let (mut scope, mut sweep) = (Scope::default(), false);
+        for change in changes {
+            match change {
+                KernelChange::Addresses(addresses) => scope.addresses |= self.addresses.want(&addresses),
+                KernelChange::Route { lane, prefix, route } => self.routes.want(lane, prefix, route),
+                KernelChange::Lane { lane, ports } => {
+                    self.lanes.want(lane, ports);
+                    scope.lanes = true;
+                }
+                KernelChange::Sweep => sweep = !self.swept,
+            }
+        }
+        self.sync(scope);
+        self.retry_failures();
+        if sweep {
+            self.sweep();
+        }
+    }
+
+    /// How many wanted addresses, routes, neighbour entries, rules and devices the kernel does not have.
+    pub fn refused(&self) -> usize {
+        let addresses = self.addresses.refused(self.interfaces.has_ipv6());
+        addresses + self.routes.refused() + self.gateways.refused() + self.lanes.refused()
+    }
+
+    /// Reads all notifications. Gives true if [`Kernel::interfaces`] has changed.
+    pub fn on_readable(&mut self) -> bool {
+        if self.read_news() {
+            self.schedule.disturbed(Instant::now());
+        }
+        mem::take(&mut self.interfaces.changed)
+    }
+
+    /// When to call [`Kernel::on_deadline`]. Any other call may move it.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.schedule.deadline
+    }
+
+    /// Compares the kernel's state with what is wanted, and repairs it. A change of interfaces that this finds is
+    /// reported by the next [`Kernel::on_readable`], for which its notification is waiting.
+    pub fn on_deadline(&mut self) {
+        if self.schedule.deadline.is_some() {
+            self.reconcile();
+        }
+    }
+
+    /// Removes all that has our mark, and restores the sysctls.
+    pub fn close(mut self) {
+        self.addresses.want(&[]);
+        self.routes = Routes::default();
+        self.lanes = Lanes::default();
+        (self.swept, self.leftovers) = (true, false);
+        // A listing can be torn by someone else's changes, and there is no later.
+        for _ in 0..3 {
+            match self.survey() {
+                Ok(strays) => self.remove(strays),
+                Err(error) => self.netlink.complain(&"read the kernel's state", &error),
+            }
+            self.sync(Scope::ALL);
+            if !self.netlink.take_failure() {
+                break;
+            }
+        }
+        self.settings.restore(&self.interfaces);
+    }
+
+    fn sweep(&mut self) {
+        (self.swept, self.leftovers) = (true, false);
+        self.addresses.sweep();
+        self.lanes.inherited.clear();
+        self.reconcile();
+    }
+
+    fn reconcile(&mut self) {
+        match self.survey() {
+            Ok(strays) => {
+                self.settings.tune_host(&self.interfaces, &[]);
+                self.interfaces.attached().for_each(|index| self.settings.tune_port(index, &self.interfaces));
+                self.raise_loopback();
+                if self.swept {
+                    self.remove(strays);
+                }
+                self.sync(Scope::ALL);
+            }
+            Err(error) => self.netlink.complain(&"read the kernel's state", &error),
+        }
+        self.schedule.ran(Instant::now(), !self.netlink.take_failure());
+    }
+
+    /// Reads everything anew, and gives the routes with our mark that are not wanted.
+    fn survey(&mut self) -> io::Result<Vec<Place>> {
+        self.lanes.devices = self.interfaces.survey(&mut self.netlink)?;
+        self.lanes.rules.survey(&mut self.netlink)?;
+        self.addresses.survey(&mut self.netlink)?;
+        self.gateways.survey(&mut self.netlink)?;
+        self.routes.survey(&mut self.netlink)
+    }
+
+    fn remove(&mut self, routes: Vec<Place>) {
+        for places in routes.chunks(64) {
+            self.netlink.commit(&Vec::from_iter(places.iter().map(|&place| fib::Step(place, None))));
+        }
+    }
+
+    fn raise_loopback(&mut self) {
+        if self.interfaces.link(LOOPBACK).is_some_and(|link| !link.up) {
+            let header = [0, LOOPBACK, libc::IFF_UP as u32, libc::IFF_UP as u32].map(u32::to_ne_bytes);
+            match self.netlink.attempt(Request::new(libc::RTM_SETLINK, 0, &header)) {
+                Ok(()) => self.interfaces.note_loopback_up(),
+                Err(error) => self.netlink.complain(&"bring up lo", &error),
+            }
+        }
+    }
+
+    /// Sends the difference between what is wanted and what is held: first what routes rely on, then the routes, then
+    /// the removal of what they relied on.
+    fn sync(&mut self, scope: Scope) {
+        let ipv6 = self.interfaces.has_ipv6();
+        let gateways = mem::take(&mut self.routes.hops_changed) || scope.ports;
+        if scope.addresses {
+            self.addresses.add(&mut self.netlink, ipv6);
+        }
+        if gateways {
+            self.gateways.want(self.peers());
+            self.gateways.add(&mut self.netlink);
+        }
+        if scope.addresses || scope.ports {
+            self.routes.review();
+        }
+        let Self { netlink, interfaces, addresses, .. } = self;
+        self.routes.sync(netlink, Host { interfaces, addresses, gateways: &self.gateways, lanes: &self.lanes });
+        if scope.addresses {
+            if self.leftovers
+                && addresses.surplus().next().is_some()
+                && let Err(error) = routes::rescue_leftovers(netlink, addresses)
+            {
+                netlink.complain(&"read the kernel's routes", &error);
+            }
+            addresses.settle(netlink, ipv6);
+        }
+        if scope.lanes || scope.ports {
+            self.lanes.sync(netlink, interfaces, &mut self.settings, scope == Scope::ALL);
+        }
+        // Until the sweep, an earlier daemon's routes may use any entry.
+        if gateways && self.swept {
+            self.gateways.prune(netlink);
+        }
+    }
+
+    /// The neighbours that routes name by hardware address.
+    fn peers(&self) -> BTreeSet<Peer> {
+        let mut peers = BTreeSet::new();
+        for next in self.routes.next_hops() {
+            if let (Endpoint::Mac(mac), Some(link)) = (next.via, self.interfaces.port(next.port))
+                && link.up
+                && link.interface.mac.is_some()
+            {
+                let families = self.settings.families().filter(|&family| family == Family::V4 || link.ipv6);
+                peers.extend(families.map(|family| Peer { index: link.interface.index, mac, family }));
+            }
+        }
+        peers
+    }
+
+    fn retry_failures(&mut self) {
+        if self.netlink.take_failure() {
+            self.schedule.refused(Instant::now());
+        }
+    }
+}
+
+impl AsRawFd for Kernel {
+    /// Readable when [`Kernel::on_readable`] has something.
+    fn as_raw_fd(&self) -> RawFd {
+        self.monitor.as_raw_fd()
+    }
+}

@@ -1,0 +1,172 @@
+//! The socket for requests, and the log of those that the kernel refuses.
+//!
+//! The kernel handles a request inside the call that sends it. So answers are there at once, and nothing blocks.
+
+use std::{
+    fmt, io,
+    time::{Duration, Instant},
+};
+
+use netlink_packet_core::{NLM_F_DUMP, NLM_F_DUMP_INTR};
+use netlink_sys::{Socket, protocols::NETLINK_ROUTE};
+use tracing::{debug, warn};
+
+use super::message::{Message, Request, word};
+
+/// Requests in one datagram: few enough for the refusals of all to fit the socket's buffer.
+const BATCH: usize = 64;
+
+/// The kernel fits the parts of a dump to the reader's buffer.
+pub const BUFFER: usize = 8192;
+
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
+const NLMSGERR_ATTR_MSG: u16 = 1;
+
+/// One change to the kernel. It prints as what follows "cannot".
+pub trait Change: fmt::Display {
+    fn request(&self, protocol: u8) -> Request;
+
+    /// Whether it has its way if the object turns out not to exist.
+    fn is_removal(&self) -> bool;
+}
+
+pub struct Netlink {
+    socket: Socket,
+    /// The sender of our own changes, in notifications.
+    pub port: u32,
+    /// The mark on all that we add.
+    pub protocol: u8,
+    sequence: u32,
+    failed: bool,
+    last_warning: Option<Instant>,
+}
+
+/// Reads one datagram, whatever its size. Gives false if there is none.
+pub fn receive(socket: &Socket, buffer: &mut Vec<u8>) -> io::Result<bool> {
+    buffer.clear();
+    let size = match socket.recv(&mut &mut [0][..], libc::MSG_PEEK | libc::MSG_TRUNC | libc::MSG_DONTWAIT) {
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(false),
+        size => size?,
+    };
+    buffer.reserve(size);
+    socket.recv(buffer, libc::MSG_DONTWAIT).map(|_| true)
+}
+
+/// The error number in a message that ends an exchange, or 0.
+fn error_in(message: Message) -> Option<i32> {
+    let ends = matches!(message.kind.into(), libc::NLMSG_ERROR | libc::NLMSG_DONE);
+    ends.then(|| (word(message.payload, 0).unwrap_or(0) as i32).saturating_neg())
+}
+
+impl Netlink {
+    pub fn open(protocol: u8) -> io::Result<Self> {
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        let port = socket.bind_auto()?.port_number();
+        socket.set_cap_ack(true)?;
+        // Reasons in words, and dumps filtered by the kernel. Old kernels lack them, and we can do without.
+        let _ = socket.set_ext_ack(true);
+        let _ = socket.set_netlink_get_strict_chk(true);
+        Ok(Self { socket, port, protocol, sequence: 0, failed: false, last_warning: None })
+    }
+
+    /// Sends requests in one datagram, and hands each answer to `take` with the number of its request.
+    fn exchange(
+        &mut self,
+        requests: &mut dyn Iterator<Item = Request>,
+        take: &mut dyn FnMut(usize, Message),
+    ) -> io::Result<()> {
+        let (first, mut buffer) = (self.sequence, Vec::with_capacity(BUFFER));
+        for request in requests {
+            request.append_to(&mut buffer, self.sequence);
+            self.sequence = self.sequence.wrapping_add(1);
+        }
+        self.socket.send(&buffer, 0)?;
+        let count = self.sequence.wrapping_sub(first);
+        while receive(&self.socket, &mut buffer)? {
+            let numbered = Message::all_in(&buffer).map(|message| (message.sequence.wrapping_sub(first), message));
+            numbered.filter(|&(number, _)| number < count).for_each(|(number, message)| take(number as usize, message));
+        }
+        Ok(())
+    }
+
+    /// Sends one request and gives the kernel's verdict, with nothing logged.
+    pub fn attempt(&mut self, request: Request) -> io::Result<()> {
+        let mut code = 0;
+        self.exchange(&mut [request].into_iter(), &mut |_, message| code = error_in(message).unwrap_or(code))?;
+        if code == 0 { Ok(()) } else { Err(io::Error::from_raw_os_error(code)) }
+    }
+
+    /// Lists the objects of a kind that `parse` wants, again if they changed meanwhile.
+    pub fn dump<T>(
+        &mut self,
+        kind: u16,
+        header: &[[u8; 4]],
+        mut parse: impl FnMut(Message) -> Option<T>,
+    ) -> io::Result<Vec<T>> {
+        let mut tries = 0;
+        loop {
+            let (mut found, mut torn, mut end) = (Vec::new(), false, None);
+            self.exchange(&mut [Request::new(kind, NLM_F_DUMP, header)].into_iter(), &mut |_, message| {
+                torn |= message.flags & NLM_F_DUMP_INTR != 0;
+                match error_in(message) {
+                    None => found.extend(parse(message)),
+                    code => end = code,
+                }
+            })?;
+            tries += 1;
+            match end {
+                Some(0) if !torn => return Ok(found),
+                Some(0) if tries < 20 => {}
+                Some(0) | None => return Err(io::Error::other("the listing was interrupted")),
+                Some(code) => return Err(io::Error::from_raw_os_error(code)),
+            }
+        }
+    }
+
+    /// Makes changes in order, and tells for each whether it took effect. A refusal does not stop the rest.
+    pub fn commit<C: Change>(&mut self, changes: &[C]) -> Vec<bool> {
+        let mut done = vec![true; changes.len()];
+        for (changes, done) in changes.chunks(BATCH).zip(done.chunks_mut(BATCH)) {
+            let changes: Vec<_> = changes.iter().map(|change| change as &dyn Change).collect();
+            self.commit_batch(&changes, done);
+        }
+        done
+    }
+
+    fn commit_batch(&mut self, changes: &[&dyn Change], done: &mut [bool]) {
+        let (protocol, mut refusals) = (self.protocol, Vec::new());
+        // No acknowledgement is asked for, so only refusals are answered.
+        let sent = self.exchange(&mut changes.iter().map(|change| change.request(protocol)), &mut |number, message| {
+            let detail = message.split::<20>().and_then(|(_, attributes)| attributes.text(NLMSGERR_ATTR_MSG));
+            match error_in(message) {
+                None | Some(0) => {}
+                Some(libc::ESRCH | libc::ENOENT | libc::ENODEV | libc::EADDRNOTAVAIL)
+                    if changes[number].is_removal() => {}
+                Some(code) => refusals.push((number, code, detail.map(|text| format!("{text}: ")).unwrap_or_default())),
+            }
+        });
+        for (number, code, detail) in refusals {
+            done[number] = false;
+            self.complain(changes[number], &format_args!("{detail}{}", io::Error::from_raw_os_error(code)));
+        }
+        if let Err(error) = sent {
+            done.fill(false);
+            self.complain(&"send changes to the kernel", &error);
+        }
+    }
+
+    /// Notes a failure that calls for another try. Only one a minute is a warning.
+    pub fn complain(&mut self, what: &dyn fmt::Display, why: &dyn fmt::Display) {
+        self.failed = true;
+        if self.last_warning.is_some_and(|at| at.elapsed() < WARNING_INTERVAL) {
+            return debug!("cannot {what}: {why}");
+        }
+        self.last_warning = Some(Instant::now());
+        warn!("cannot {what}: {why}; it will be tried again");
+    }
+
+    /// Whether anything failed since this was last asked.
+    pub fn take_failure(&mut self) -> bool {
+        std::mem::take(&mut self.failed)
+    }
+}

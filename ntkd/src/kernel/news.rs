@@ -1,0 +1,71 @@
+//! Tells from notifications whether the kernel's state may have left ours.
+
+use std::collections::BTreeMap;
+
+use libc::{RTM_DELADDR, RTM_DELLINK, RTM_NEWADDR, RTM_NEWLINK};
+
+use super::{
+    Kernel, fib, gateways,
+    interfaces::{LOOPBACK, Report},
+    message::Message,
+    rules::Rule,
+};
+
+const RTM_NEWNETCONF: u16 = 80;
+const NETCONFA_IFINDEX: u16 = 1;
+const NETCONFA_FORWARDING: u16 = 2;
+const NETCONFA_RP_FILTER: u16 = 3;
+const NETCONFA_IFINDEX_ALL: u32 = u32::MAX;
+
+impl Kernel {
+    /// Reads all notifications, and gives true if they call for a comparison.
+    pub(super) fn read_news(&mut self) -> bool {
+        let Self { monitor, interfaces, addresses, routes, netlink, .. } = self;
+        let (protocol, mut disturbed) = (netlink.protocol, false);
+        // Our own changes to these are echoed, perhaps several in a row. Only the last word on each object counts.
+        let (mut last_addresses, mut last_entries, mut last_devices) =
+            (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
+        let complete = monitor.drain(|message| match message.kind {
+            RTM_NEWLINK | RTM_DELLINK => match (Report::parse(message), message.kind == RTM_NEWLINK) {
+                (Some(Report::Link(link)), true) => disturbed |= interfaces.update(link),
+                (Some(Report::Link(link)), false) => disturbed |= interfaces.remove(link.interface.index),
+                (Some(Report::Lane(name, device)), there) => _ = last_devices.insert(name, there.then_some(device)),
+                (None, _) => disturbed |= interfaces.update_ipv6(message),
+            },
+            RTM_NEWADDR | RTM_DELADDR => match (addresses.parse(message), message.kind == RTM_NEWADDR) {
+                (Some(report), there) if report.index == LOOPBACK => {
+                    last_addresses.insert(report.ip, there.then_some(report.held));
+                }
+                // With its last IPv4 address an interface loses its IPv4 routes, and no one is told.
+                (Some(report), false) => disturbed |= report.ip.is_ipv4() && interfaces.is_attached(report.index),
+                _ => {}
+            },
+            libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => last_entries.extend(gateways::parse(message, protocol)),
+            libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
+                disturbed |= fib::Report::parse(message).is_some_and(|report| routes.is_concerned(&report, protocol));
+            }
+            libc::RTM_NEWRULE | libc::RTM_DELRULE => disturbed |= Rule::parse(message, protocol).is_some(),
+            RTM_NEWNETCONF => {
+                let ours = |index| index == NETCONFA_IFINDEX_ALL || interfaces.is_attached(index);
+                disturbed |= stops_forwarding(message).is_some_and(ours);
+            }
+            _ => {}
+        });
+        if !complete {
+            // The caller is about to ask for the interfaces. The comparison reads the rest, and reports any failure.
+            let _ = self.interfaces.survey(&mut self.netlink);
+        }
+        disturbed
+            || !complete
+            || last_addresses.into_iter().any(|(ip, news)| self.addresses.is_surprised(ip, news))
+            || last_entries.into_iter().any(|(key, news)| self.gateways.is_surprised(key, news))
+            || last_devices.iter().any(|(name, news)| self.lanes.devices.get(name) != news.as_ref())
+    }
+}
+
+/// The interface on which someone has set IPv4 against us, as udev does a moment after one appears.
+fn stops_forwarding(message: Message) -> Option<u32> {
+    let (_, attributes) = message.split::<4>()?;
+    let filtered = attributes.number(NETCONFA_RP_FILTER).is_some_and(|mode| mode != 0);
+    attributes.number(NETCONFA_IFINDEX).filter(|_| filtered || attributes.number(NETCONFA_FORWARDING) == Some(0))
+}

@@ -1,0 +1,97 @@
+//! Which sysctls a mesh router needs, and how the host's other interfaces are spared their side effects.
+
+use std::path::Path;
+
+use super::{
+    interfaces::Interfaces,
+    message::Family,
+    sysctl::{self, Sysctls, key},
+};
+
+const ALL_RP_FILTER: &str = "ipv4/conf/all/rp_filter";
+
+/// The way back may be another than the way there, and a radio forwards out of the interface that it heard on.
+const PORT: [(&str, i32); 4] = [("forwarding", 1), ("rp_filter", 0), ("send_redirects", 0), ("accept_redirects", 0)];
+
+pub struct Settings {
+    sysctls: Sysctls,
+    families: Vec<Family>,
+}
+
+impl Settings {
+    pub fn new(state_dir: &Path, families: Vec<Family>) -> Self {
+        Self { sysctls: Sysctls::open(state_dir), families }
+    }
+
+    pub fn families(&self) -> impl Iterator<Item = Family> {
+        self.families.iter().copied()
+    }
+
+    /// Makes the host a router. `advertised` are the interfaces with routes from router advertisements.
+    pub fn tune_host(&mut self, interfaces: &Interfaces, advertised: &[u32]) {
+        let get = |key: &str| sysctl::get(key, interfaces);
+        let mut values = Vec::new();
+        for family in self.families.clone() {
+            let name = family.name();
+            let switch = if family == Family::V4 { "ipv4/ip_forward" } else { "ipv6/conf/all/forwarding" };
+            if get(switch) == Some(0) {
+                // Each turn of the switch overwrites these.
+                let each = interfaces.list().map(|interface| key(name, interface.index, "forwarding"));
+                for key in each.chain([format!("{name}/conf/default/forwarding")]).filter(|key| get(key) == Some(1)) {
+                    self.sysctls.remember(key, 1);
+                }
+                if family == Family::V6 {
+                    // A router drops what it learnt from advertisements unless this is 2, and the uplink with it.
+                    let uplinks = advertised.iter().map(|&index| key(name, index, "accept_ra"));
+                    values.extend(uplinks.filter(|key| get(key) == Some(1)).map(|key| (key, 2)));
+                } else if get("ipv4/conf/all/accept_redirects") == Some(0) {
+                    self.sysctls.remember("ipv4/conf/all/accept_redirects".into(), 0);
+                }
+            }
+            values.extend([(switch.into(), 1), (format!("{name}/fib_multipath_hash_policy"), 1)]);
+        }
+        if self.families.contains(&Family::V4) {
+            let others = interfaces.list().filter(|interface| !interfaces.is_attached(interface.index));
+            let others = others.map(|interface| key("ipv4", interface.index, "rp_filter"));
+            let all = get(ALL_RP_FILTER).unwrap_or(0);
+            // The higher of `all` and its own value counts for an interface, so the others take over that of `all`.
+            let weaker = others.chain(["ipv4/conf/default/rp_filter".into()]).filter(|key| get(key) < Some(all));
+            values.extend(weaker.map(|key| (key, all)));
+            values.extend([(ALL_RP_FILTER.into(), 0), ("ipv4/conf/all/send_redirects".into(), 0)]);
+        }
+        self.sysctls.set(&values, interfaces);
+    }
+
+    pub fn tune_port(&mut self, index: u32, interfaces: &Interfaces) {
+        if self.families.contains(&Family::V4) {
+            self.sysctls.set(&PORT.map(|(setting, value)| (key("ipv4", index, setting), value)), interfaces);
+        }
+    }
+
+    pub fn release_port(&mut self, index: u32, interfaces: &Interfaces) {
+        self.sysctls.restore_interface(index, interfaces);
+        let filter = key("ipv4", index, "rp_filter");
+        if let Some(all) =
+            self.sysctls.original(ALL_RP_FILTER).filter(|&all| sysctl::get(&filter, interfaces) < Some(all))
+        {
+            self.sysctls.set(&[(filter, all)], interfaces);
+        }
+    }
+
+    /// `ipv6` is whether the device's parent has it on.
+    pub fn tune_lane(&mut self, device: &str, ipv6: bool) {
+        // A packet's internal source address may be this host's own in another g-node.
+        for (setting, value) in PORT.into_iter().chain([("accept_local", 1)]) {
+            self.sysctls.write(&format!("ipv4/conf/{device}/{setting}"), value);
+        }
+        let off = !ipv6 || !self.families.contains(&Family::V6);
+        // IPv6 forwards by the setting of `all`. The device's own would only make it announce itself as a router.
+        for (setting, value) in [("accept_ra", 0), ("forwarding", 0), ("disable_ipv6", off.into())] {
+            self.sysctls.write(&format!("ipv6/conf/{device}/{setting}"), value);
+        }
+    }
+
+    pub fn restore(&mut self, interfaces: &Interfaces) {
+        self.sysctls.restore(interfaces);
+    }
+}

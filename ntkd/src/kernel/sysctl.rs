@@ -1,0 +1,141 @@
+//! Values under /proc/sys/net, and a journal of what they were, so that they can be put back even after a SIGKILL.
+//!
+//! The journal means nothing after a reboot, so it is never synced to disk, and it is written only when it grows.
+
+use std::{
+    fmt::Write,
+    fs, io,
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+};
+
+use tracing::warn;
+
+use super::interfaces::Interfaces;
+
+/// Stands for an interface's folder in a key, before its index, since a name can change.
+const INTERFACE: char = '#';
+
+pub struct Sysctls {
+    file: PathBuf,
+    /// Keys and their original values, in the order of change.
+    journal: Vec<(String, i32)>,
+    warned_of_sysctl: bool,
+    warned_of_journal: bool,
+}
+
+/// The key of a setting of one interface.
+pub fn key(family: &str, index: u32, setting: &str) -> String {
+    format!("{family}/conf/{INTERFACE}{index}/{setting}")
+}
+
+fn index_in(key: &str) -> Option<u32> {
+    key.split_once(INTERFACE)?.1.split_once('/')?.0.parse().ok()
+}
+
+/// `None` if the key's interface is gone.
+fn path_of(key: &str, interfaces: &Interfaces) -> Option<String> {
+    let Some(index) = index_in(key) else { return Some(key.to_owned()) };
+    Some(key.replace(&format!("{INTERFACE}{index}"), &interfaces.link(index)?.interface.name))
+}
+
+fn read(path: &str) -> Option<i32> {
+    fs::read_to_string(format!("/proc/sys/net/{path}")).ok()?.trim().parse().ok()
+}
+
+pub fn get(key: &str, interfaces: &Interfaces) -> Option<i32> {
+    read(&path_of(key, interfaces)?)
+}
+
+/// The journal's first line: its version, and the boot and namespace that it is about.
+fn heading() -> String {
+    let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+    let namespace = fs::metadata("/proc/thread-self/ns/net").map_or(0, |file| file.ino());
+    format!("1 {} {namespace}\n", boot.trim())
+}
+
+impl Sysctls {
+    pub fn open(state_dir: &Path) -> Self {
+        let file = state_dir.join("sysctls");
+        let text = fs::read_to_string(&file).unwrap_or_default();
+        let entry = |line: &str| {
+            let (key, value) = line.split_once(' ').filter(|(key, _)| key.starts_with("ipv") && !key.contains('.'))?;
+            Some((key.to_owned(), value.parse().ok()?))
+        };
+        let journal = text.strip_prefix(&heading()).unwrap_or_default().lines().filter_map(entry).collect();
+        Self { file, journal, warned_of_sysctl: false, warned_of_journal: false }
+    }
+
+    pub fn original(&self, key: &str) -> Option<i32> {
+        self.journal.iter().find(|(known, _)| known == key).map(|&(_, value)| value)
+    }
+
+    /// Notes the value of a key that the change of another is about to overwrite.
+    pub fn remember(&mut self, key: String, value: i32) {
+        if self.original(&key).is_none() {
+            self.journal.push((key, value));
+        }
+    }
+
+    /// Journals what differs, and then sets it, in order. Keys that this kernel lacks are passed over.
+    pub fn set(&mut self, values: &[(String, i32)], interfaces: &Interfaces) {
+        self.journal.retain(|(key, _)| index_in(key).is_none_or(|index| interfaces.link(index).is_some()));
+        let before = self.journal.len();
+        for (key, value) in values {
+            if let Some(original) = get(key, interfaces).filter(|original| original != value) {
+                self.remember(key.clone(), original);
+            }
+        }
+        if self.journal.len() > before {
+            self.save();
+        }
+        values.iter().for_each(|(key, value)| self.put(key, *value, interfaces));
+    }
+
+    /// Puts back the settings of one interface.
+    pub fn restore_interface(&mut self, index: u32, interfaces: &Interfaces) {
+        let entries: Vec<_> = self.journal.extract_if(.., |(key, _)| index_in(key) == Some(index)).collect();
+        entries.iter().rev().for_each(|(key, value)| self.put(key, *value, interfaces));
+    }
+
+    /// Puts everything back, last first, so that what a change overwrote comes back after it.
+    pub fn restore(&mut self, interfaces: &Interfaces) {
+        while let Some((key, value)) = self.journal.pop() {
+            self.put(&key, value, interfaces);
+        }
+        let _ = fs::remove_file(&self.file);
+    }
+
+    fn put(&mut self, key: &str, value: i32, interfaces: &Interfaces) {
+        if let Some(path) = path_of(key, interfaces) {
+            self.write(&path, value);
+        }
+    }
+
+    /// Sets a value with no way back, as for a device of our own.
+    pub fn write(&mut self, path: &str, value: i32) {
+        if read(path).is_some_and(|present| present != value)
+            && let Err(error) = fs::write(format!("/proc/sys/net/{path}"), value.to_string())
+            && error.kind() != io::ErrorKind::NotFound
+            && !std::mem::replace(&mut self.warned_of_sysctl, true)
+        {
+            warn!(
+                "cannot set /proc/sys/net/{} to {value}: {error}; packets are not forwarded unless forwarding is on and \
+                 rp_filter is 0, so set those from outside",
+                path.escape_debug()
+            );
+        }
+    }
+
+    fn save(&mut self) {
+        let mut text = heading();
+        self.journal.iter().for_each(|(key, value)| _ = writeln!(text, "{key} {value}"));
+        let draft = self.file.with_extension("new");
+        if let Err(error) = fs::write(&draft, text).and_then(|()| fs::rename(&draft, &self.file)) {
+            let _ = fs::remove_file(draft);
+            if !std::mem::replace(&mut self.warned_of_journal, true) {
+                warn!("cannot write {:?}: {error}; if the daemon is killed, its sysctls stay changed", self.file);
+            }
+        }
+    }
+}
