@@ -281,7 +281,9 @@ impl<'a> Engine<'a> {
         let frame = match Frame::decode(bytes, &self.scenario.settings.plan) {
             Ok(frame) if bytes.len() <= MAX_FRAME => Arc::new(frame),
             _ => {
-                return self.faults.push(format!("node {} sent a frame that is too long or malformed", self.name(node)));
+                return self
+                    .faults
+                    .push(format!("node {} sent a frame that is too long or malformed", self.name(node)));
             }
         };
         if frame.is_news() {
