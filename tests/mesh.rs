@@ -148,7 +148,7 @@ fn links_and_hosts_that_do_not_exist_are_errors() {
 /// Runs itself as a harness of its own, whose body has a process on a host hold a pipe open, and kills that harness.
 #[test]
 fn nothing_outlives_a_killed_harness() {
-    const VICTIM: &str = "NTKD_TEST_LIFELINE";
+    const VICTIM: &str = "QSPN_LAB_LIFELINE";
     isolated(|| {
         if let Some(lifeline) = env::var_os(VICTIM) {
             let mesh = Mesh::new(1, &[], Medium::Wired).unwrap();
@@ -162,7 +162,7 @@ fn nothing_outlives_a_killed_harness() {
             env::temp_dir().join(format!("ntkd-lifeline-{:x}", std::time::UNIX_EPOCH.elapsed().unwrap().as_nanos()));
         assert!(Command::new("mkfifo").arg(&lifeline).status().unwrap().success());
         let mut command = Command::new(env::current_exe().unwrap());
-        command.arg("nothing_outlives_a_killed_harness").env(VICTIM, &lifeline).env_remove("NTKD_ISOLATED_TEST");
+        command.arg("nothing_outlives_a_killed_harness").env(VICTIM, &lifeline).env_remove("QSPN_LAB_ISOLATED");
         let mut harness = mesh.spawn(0, command.stdout(Stdio::null())).unwrap();
         let mut reader = BufReader::new(fs::File::open(&lifeline).unwrap());
         fs::remove_file(lifeline).unwrap();

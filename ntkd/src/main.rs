@@ -1,13 +1,16 @@
+//! The Netsukuku daemon and its command line.
+
+mod cli;
+mod control;
+mod daemon;
+mod kernel;
+#[cfg(feature = "lab")]
 mod lab;
+mod log;
 mod settings;
-#[derive(clap::Parser)]
-enum C {
-    Sim(lab::sim::Flags),
-    Campaign(lab::sim::CampaignFlags),
-}
-fn main() -> anyhow::Result<()> {
-    match <C as clap::Parser>::parse() {
-        C::Sim(f) => lab::sim::simulate(f),
-        C::Campaign(f) => lab::sim::campaign(f),
-    }
+mod state;
+mod transport;
+
+fn main() -> std::process::ExitCode {
+    cli::main()
 }

@@ -1,4 +1,4 @@
-use std::{fmt, io, net::IpAddr, os::fd::AsRawFd};
+use std::{fmt, io, net::IpAddr, os::fd::AsFd};
 
 /// The largest frame: with IPv6 and UDP headers it makes 1,280 bytes, which every IPv6 link carries whole.
 pub const MAX_FRAME: usize = 1232;
@@ -26,7 +26,7 @@ impl fmt::Display for Endpoint {
 /// Carries frames on one interface, without blocking. Frames may be lost, repeated or reordered.
 ///
 /// The descriptor is readable when [`Transport::receive`] has something.
-pub trait Transport: AsRawFd {
+pub trait Transport: AsFd {
     /// Sends a frame of at most [`MAX_FRAME`] bytes to one neighbour, or with `None` to all.
     fn send(&self, to: Option<Endpoint>, frame: &[u8]) -> io::Result<()>;
 

@@ -7,7 +7,7 @@ mod socket;
 
 use std::{
     io::{self, Read},
-    os::fd::{AsRawFd, RawFd},
+    os::fd::{AsFd, BorrowedFd},
 };
 
 use pnet_packet::{
@@ -93,8 +93,8 @@ impl Transport for RawTransport {
     }
 }
 
-impl AsRawFd for RawTransport {
-    fn as_raw_fd(&self) -> RawFd {
-        self.socket.as_raw_fd()
+impl AsFd for RawTransport {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
     }
 }

@@ -24,7 +24,7 @@ mod tests;
 use std::{
     collections::BTreeSet,
     io, mem,
-    os::fd::{AsRawFd, RawFd},
+    os::fd::{AsFd, BorrowedFd},
     path::PathBuf,
     time::Instant,
 };
@@ -159,7 +159,11 @@ impl Kernel {
             None,
             |fib::Report { place: Place { table, prefix, .. }, protocol: owner, .. }| {
                 let inside = network.contains(prefix.start()) && prefix.length() >= network.length();
-                if inside && owner != protocol && table != libc::RT_TABLE_LOCAL.into() && owner != libc::RTPROT_KERNEL {
+                if inside
+                    && owner != protocol
+                    && table != u32::from(libc::RT_TABLE_LOCAL)
+                    && owner != libc::RTPROT_KERNEL
+                {
                     route.get_or_insert(prefix);
                 }
                 None::<()>
@@ -378,9 +382,9 @@ impl Kernel {
     }
 }
 
-impl AsRawFd for Kernel {
+impl AsFd for Kernel {
     /// Readable when [`Kernel::on_readable`] has something.
-    fn as_raw_fd(&self) -> RawFd {
-        self.monitor.as_raw_fd()
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.monitor.as_fd()
     }
 }

@@ -31,8 +31,8 @@ pub(super) struct Meter {
     /// The round trip that the cost reflects.
     settled: Duration,
     last_hello: Option<u8>,
-    /// One bit for each of the last 64 hellos, set if it was lost.
-    lost: u64,
+    /// One bit for each of the last 128 hellos, set if it was lost.
+    lost: u128,
     /// The grade of the way in, which we measure and report.
     pub loss_in: u8,
     /// The grade of the way out, which the neighbour reports and we pay.
@@ -98,9 +98,9 @@ impl Meter {
         self.last_hello = Some(count);
         let missed = if step - 1 > LONGEST_LOSS { 0 } else { step - 1 };
         self.lost = (self.lost << missed | ((1 << missed) - 1)) << 1;
-        // Quick to rise and slow to fall: a grade holds until twice the span shows fewer losses than reached it.
+        // Quick to rise and slow to fall: a grade holds until four times the span shows fewer losses than reached it.
         let grade = |losses: u32| GRADES.iter().filter(|grade| losses >= grade.0).count() as u8;
-        self.loss_in = self.loss_in.min(grade(self.lost.count_ones() + 1)).max(grade(self.recent_losses()));
+        self.loss_in = self.loss_in.min(grade(self.lost.count_ones())).max(grade(self.recent_losses()));
     }
 
     pub fn outage(&mut self) {
@@ -131,9 +131,9 @@ mod tests {
         let mut meter = Meter::new(PortCost::Measured(None));
         [0, 2, 4].into_iter().for_each(|count| meter.hello(count));
         assert_eq!(meter.loss_in, 0);
-        (6..50).for_each(|count| meter.hello(count));
+        (6..128).for_each(|count| meter.hello(count));
         assert_eq!(meter.loss_in, 1);
-        (50..80).for_each(|count| meter.hello(count));
+        (0..10).for_each(|count| meter.hello(count));
         assert_eq!(meter.loss_in, 0);
     }
 

@@ -173,8 +173,11 @@ impl Identity {
                 }
                 self.errands.current = None;
             }
-            // Someone else was quicker. The witnesses will tell a loser again, and it will look afresh.
-            Answer::No(_) if reason != Reason::Chain => self.abandon(step, Refusal::NoHost, false),
+            // The gateway may have been wrong, and stay so: our two holders hide part of its g-node from it.
+            Answer::No(_) if reason == Reason::Conflict && block > 0 && host.level + 1 < self.plan.depth() => {
+                errand.booking = Some((Host { level: host.level + 1, ..host }, step.now));
+            }
+            Answer::No(_) if reason != Reason::Chain => self.abandon(step, Refusal::NoHost, true),
             _ => errand.booking = Some((host, retry)),
         }
     }

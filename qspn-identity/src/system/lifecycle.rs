@@ -104,6 +104,9 @@ impl System {
         self.hasten_retirement(step);
         self.roster_changed();
         self.mirror_roster(step);
+        if !was_ready {
+            self.contacts.keys().copied().collect::<Vec<_>>().into_iter().for_each(|key| self.yield_to_twin(step, key));
+        }
     }
 
     fn hasten_retirement(&mut self, step: &mut Step) {

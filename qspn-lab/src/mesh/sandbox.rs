@@ -29,7 +29,7 @@ use nix::{
 };
 
 /// Set for a test that runs again inside the namespaces.
-const INSIDE: &str = "NTKD_ISOLATED_TEST";
+const INSIDE: &str = "QSPN_LAB_ISOLATED";
 
 /// Printed after such a test, since a harness that matches no test succeeds too.
 const COMPLETED: &str = "the isolated test ran to its end";

@@ -1,0 +1,166 @@
+//! The commands that ask a running daemon.
+
+use std::{
+    fmt::Display,
+    io::{self, BufRead, BufReader, ErrorKind, Write},
+    os::unix::net::UnixStream,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, anyhow, bail};
+use clap::Args;
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::{
+    Request, Response,
+    table::{render, with_header},
+    view::{Identity, Neighbour, Place, Route, Status},
+};
+use crate::settings::configured_socket;
+
+const PATIENCE: Duration = Duration::from_secs(15);
+
+#[derive(Args)]
+pub struct Query {
+    /// The daemon's control socket [default: /run/ntkd/ntkd.sock, or as configured]
+    #[arg(long, value_name = "PATH")]
+    socket: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
+    let name = socket.display();
+    let mut stream = UnixStream::connect(socket).map_err(|error| match error.kind() {
+        ErrorKind::PermissionDenied => anyhow!("only its owner and group may open {name}: use sudo, or join the group"),
+        _ => anyhow!("no daemon answers on {name} ({error}): start `ntkd run`, or name its --socket"),
+    })?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    let mut line = serde_json::to_vec(request)?;
+    line.push(b'\n');
+    let sent = stream.write_all(&line);
+    line.clear();
+    if sent.and_then(|()| BufReader::new(stream).read_until(b'\n', &mut line)).unwrap_or(0) == 0 {
+        bail!("the daemon on {name} did not answer: is it frozen, or stopping?");
+    }
+    match serde_json::from_slice(&line).context("the daemon's answer cannot be read: is it of another version?")? {
+        Response::Ok(view) => Ok(view),
+        Response::Error(message) => bail!(message),
+    }
+}
+
+impl Query {
+    fn show<T: DeserializeOwned + Serialize>(&self, request: Request, text: impl FnOnce(T) -> String) -> Result<()> {
+        let view: T = ask(&self.socket.clone().map_or_else(configured_socket, Ok)?, &request)?;
+        let output = if self.json { serde_json::to_string_pretty(&view)? + "\n" } else { text(view) };
+        Ok(io::stdout().write_all(output.as_bytes())?)
+    }
+}
+
+fn or_dash(value: Option<impl Display>) -> String {
+    value.map_or("-".into(), |value| value.to_string())
+}
+
+fn joined(items: impl IntoIterator<Item = impl Display>, separator: &str) -> String {
+    Vec::from_iter(items.into_iter().map(|item| item.to_string())).join(separator)
+}
+
+impl Display for Place {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match &self.address {
+            Some(address) => write!(f, "{address} ({})", joined(self.ipv4.iter().chain(&self.ipv6), ", ")),
+            None => f.write_str("none"),
+        }
+    }
+}
+
+pub fn status(query: &Query) -> Result<()> {
+    query.show(Request::Status, |status: Status| {
+        let Status { counters: count, levels, network_nodes: nodes, .. } = &status;
+        let used = status.interfaces.iter().filter_map(|it| Some(format!("{} ({})", it.name, it.transport.as_ref()?)));
+        let mut rows = vec![("state", (if status.well { "well" } else { "needs attention" }).to_owned())];
+        rows.extend(status.problems.iter().map(|problem| ("problem", problem.clone())));
+        rows.extend([
+            ("address", status.place.to_string()),
+            ("internal", joined(&status.internal_addresses, ", ")),
+            ("network", format!("about {nodes} nodes, levels {levels}, in {}", status.prefixes.join(" and "))),
+            ("interfaces", joined(used, ", ")),
+            ("neighbours", status.neighbours.to_string()),
+            ("routes", status.routes.to_string()),
+            ("identities", status.identities.to_string()),
+            (
+                "frames",
+                format!(
+                    "{} sent, {} received, {} malformed",
+                    count.frames_sent, count.frames_received, count.malformed
+                ),
+            ),
+            ("id", status.id.clone()),
+            ("uptime", humantime::format_duration(Duration::from_secs(status.uptime_s)).to_string()),
+        ]);
+        render(rows.into_iter().filter(|(_, value)| !value.is_empty()).map(|(label, value)| vec![label.into(), value]))
+    })
+}
+
+pub fn neighbours(query: &Query) -> Result<()> {
+    let row = |it: Neighbour| {
+        let (ip, state) = (or_dash(it.place.ipv4.or(it.place.ipv6)), it.trouble.unwrap_or("up".into()));
+        let (rtt, loss) = (format!("{:.1} ms", it.rtt_ms), format!("{:.0}%", 100.0 * it.loss));
+        vec![it.interface, it.endpoint, or_dash(it.place.address), ip, it.cost.to_string(), rtt, loss, state]
+    };
+    let header = ["INTERFACE", "NEIGHBOUR", "ADDRESS", "IP", "COST", "RTT", "LOSS", "STATE"];
+    query.show(Request::Neighbours, |all: Vec<_>| with_header(&header, all.into_iter().map(row)))
+}
+
+pub fn routes(query: &Query, all: bool) -> Result<()> {
+    query.show(Request::Routes, |routes: Vec<Route>| {
+        let several = routes.iter().any(|route| route.identity != routes[0].identity);
+        let mut header = vec!["G-NODE", "PREFIX", "NODES", "COST", "INTERFACE", "VIA"];
+        header.extend(several.then_some("IDENTITY"));
+        header.extend(if all { &["USE", "HOPS"][..] } else { &[] });
+        let rows = routes.iter().flat_map(|route| {
+            route.paths.iter().filter(|path| all || path.in_use).map(|path| {
+                let mut row = vec![route.gnode.clone(), or_dash(route.prefixes.first()), route.nodes.to_string()];
+                row.extend([path.cost.to_string(), or_dash(path.interface.as_ref()), or_dash(path.via.as_ref())]);
+                row.extend(several.then(|| route.identity.clone()));
+                let usage = if path.in_use { "in use" } else { "backup" };
+                row.extend([usage.to_owned(), path.hops.join(" > ")].into_iter().filter(|_| all));
+                row
+            })
+        });
+        with_header(&header, rows)
+    })
+}
+
+pub fn identities(query: &Query) -> Result<()> {
+    let row = |it: Identity| {
+        let age = humantime::format_duration(Duration::from_secs(it.age_s)).to_string();
+        vec![it.role, it.address, it.arcs.to_string(), age, it.id, it.reason]
+    };
+    let header = ["ROLE", "ADDRESS", "ARCS", "AGE", "ID", "WHY"];
+    query.show(Request::Identities, |all: Vec<_>| with_header(&header, all.into_iter().map(row)))
+}
+
+pub fn migrate(query: &Query, level: u8) -> Result<()> {
+    query.show(Request::Migrate { level }, |place: Place| format!("now at {place}\n"))
+}
+
+/// For the demo, which talks to its own daemons.
+#[cfg(feature = "lab")]
+pub mod direct {
+    use super::{Identity, Path, Place, Request, Result, Status, ask};
+
+    pub fn status(socket: &Path) -> Result<Status> {
+        ask(socket, &Request::Status)
+    }
+
+    pub fn identities(socket: &Path) -> Result<Vec<Identity>> {
+        ask(socket, &Request::Identities)
+    }
+
+    pub fn migrate(socket: &Path) -> Result<Place> {
+        ask(socket, &Request::Migrate { level: 0 })
+    }
+}

@@ -1,0 +1,191 @@
+//! Asks the actors, and turns their reports into views.
+
+use std::{collections::BTreeMap, net::IpAddr};
+
+use anyhow::{Context, Result, bail};
+use qspn_core::{
+    PortId,
+    link::{LinkReport, Trouble},
+    map::MapReport,
+    wire::Role,
+};
+use qspn_hier::{Address, Block, Coordinate, Level, Plan};
+use qspn_identity::{Phase, Refusal, SystemInput, SystemReport};
+use tokio::sync::oneshot;
+
+use super::view::{Identity, Neighbour, Path, Place, Route, Status};
+use crate::daemon::{Hub, call};
+
+const STOPPING: &str = "the daemon is stopping";
+
+async fn system(hub: &Hub) -> Result<SystemReport> {
+    let clock = hub.clock;
+    call(&hub.system, move |system, _| system.machine.report(clock.now())).await.context(STOPPING)
+}
+
+async fn links(hub: &Hub) -> Vec<LinkReport> {
+    let (actors, clock): (Vec<_>, _) = (hub.links.iter().map(|link| link.clone()).collect(), hub.clock);
+    let mut links = Vec::new();
+    for actor in actors {
+        links.extend(call(&actor, move |link, _| link.machine.report(clock.now())).await);
+    }
+    links.sort_by_key(|link| (link.key.port, link.endpoint));
+    links
+}
+
+/// The main identity's first.
+async fn maps(hub: &Hub) -> Vec<MapReport> {
+    let actors = call(&hub.system, |system, _| Vec::from_iter(system.post.identities.values().map(|it| it.1.clone())));
+    let mut maps = Vec::new();
+    for actor in actors.await.unwrap_or_default() {
+        maps.extend(call(&actor, |map, _| map.machine.report()).await);
+    }
+    maps.sort_by_key(|map| (map.address.virtual_level(), map.address));
+    maps
+}
+
+async fn names(hub: &Hub) -> BTreeMap<PortId, String> {
+    call(&hub.ports, |ports, _| ports.names()).await.unwrap_or_default()
+}
+
+fn place(plan: &Plan, address: Option<Address>) -> Place {
+    let ips = || address.into_iter().flat_map(|address| plan.hosts(address, None));
+    Place {
+        address: address.map(|it| it.to_string()),
+        ipv4: ips().find(IpAddr::is_ipv4),
+        ipv6: ips().find(IpAddr::is_ipv6),
+    }
+}
+
+pub async fn status(hub: &Hub) -> Result<Status> {
+    let (system, neighbours, maps, plan) = (system(hub).await?, neighbours(hub).await?, maps(hub).await, &hub.plan);
+    let (interfaces, mut counters) = call(&hub.ports, |ports, _| ports.view()).await.context(STOPPING)?;
+    counters.malformed += system.unsound;
+    counters.refused += system.refused;
+    let (phase, problem) = match system.phase {
+        Phase::Placed => ("placed", None),
+        Phase::Resuming => ("resuming", Some("no address yet: checking that the stored one is still free")),
+        Phase::Listening => ("listening", Some("no address yet: waiting for a neighbour that has one")),
+        Phase::NoRoom => ("no_room", Some("no address: no g-node within reach has room; still trying")),
+        Phase::Bootstrapping => ("bootstrapping", Some("no address yet: waiting for a neighbour's map")),
+        _ => ("hooking", Some("no address yet: asking a neighbour for a position")),
+    };
+    let mut problems = Vec::from_iter(problem.map(str::to_owned));
+    let up = neighbours.iter().filter(|neighbour| neighbour.up).count();
+    problems
+        .extend((up == 0).then(|| "no neighbours: is ntkd running next door, and does the firewall let it in?".into()));
+    problems.extend(interfaces.iter().filter_map(|it| Some(format!("interface {} {}", it.name, it.trouble.as_ref()?))));
+    let passing = [Trouble::Silent, Trouble::Left, Trouble::Unconfirmed].map(|trouble| trouble.to_string());
+    for Neighbour { interface, endpoint, trouble, .. } in &neighbours {
+        let lasting = trouble.as_ref().filter(|trouble| !passing.contains(trouble));
+        problems.extend(lasting.map(|trouble| format!("neighbour {endpoint} on {interface} is not used: {trouble}")));
+    }
+    let refused = call(&hub.kernel, |kernel, _| kernel.refused()).await.filter(|&count| count > 0);
+    problems.extend(refused.map(|count| format!("the kernel refuses {count} routes or addresses: the log says why")));
+    problems.extend(hub.store.trouble());
+    let internal = |address| plan.internal_levels().flat_map(move |within| plan.hosts(address, Some(within)));
+    Ok(Status {
+        version: env!("CARGO_PKG_VERSION").into(),
+        well: problems.is_empty(),
+        problems,
+        phase: phase.into(),
+        id: system.system.to_string(),
+        place: place(plan, system.address),
+        internal_addresses: system.address.into_iter().flat_map(internal).collect(),
+        levels: plan.levels().to_string(),
+        prefixes: plan.networks().map(|network| network.to_string()).collect(),
+        network_nodes: maps.first().and_then(|map| map.own.last()).map_or(0, |network| network.nodes),
+        neighbours: up,
+        routes: maps.iter().map(|map| map.routes.len()).sum(),
+        identities: system.identities.len(),
+        uptime_s: hub.clock.uptime().as_secs(),
+        interfaces,
+        counters,
+    })
+}
+
+pub async fn neighbours(hub: &Hub) -> Result<Vec<Neighbour>> {
+    let (system, names) = (system(hub).await?, names(hub).await);
+    let neighbour = |link: LinkReport| {
+        let known = system.neighbours.iter().find(|neighbour| neighbour.link == link.key);
+        let main = known.and_then(|it| it.members.iter().find(|member| member.role() == Role::Main));
+        Some(Neighbour {
+            interface: names.get(&link.key.port)?.clone(),
+            endpoint: link.endpoint.to_string(),
+            id: known.map(|neighbour| neighbour.system.to_string()),
+            place: place(&hub.plan, main.map(|member| member.address)),
+            up: link.trouble.is_none(),
+            trouble: link.trouble.map(|trouble| trouble.to_string()),
+            cost: link.cost.0,
+            rtt_ms: link.round_trip.as_micros() as f64 / 1000.0,
+            loss: link.loss,
+        })
+    };
+    Ok(links(hub).await.into_iter().filter_map(neighbour).collect())
+}
+
+pub async fn routes(hub: &Hub) -> Result<Vec<Route>> {
+    let (names, mut routes) = (names(hub).await, Vec::new());
+    for map in maps(hub).await {
+        let label = |gnode: &Coordinate| map.address.sibling(*gnode).label(gnode.level());
+        for route in &map.routes {
+            let paths = route.paths.iter().map(|path| Path {
+                interface: path.next_hop.and_then(|hop| names.get(&hop.port).cloned()),
+                via: path.next_hop.map(|hop| hop.via.to_string()),
+                cost: path.cost.0,
+                hops: path.hops.iter().map(label).collect(),
+                in_use: path.in_use,
+            });
+            let block = Block { address: map.address.sibling(route.gnode), level: route.gnode.level(), within: None };
+            routes.push(Route {
+                gnode: label(&route.gnode),
+                level: block.level,
+                prefixes: hub.plan.prefixes(block).map(|prefix| prefix.to_string()).collect(),
+                nodes: route.summary.nodes,
+                fingerprint: route.summary.fingerprint.id.to_string(),
+                identity: map.address.to_string(),
+                paths: paths.collect(),
+            });
+        }
+    }
+    Ok(routes)
+}
+
+pub async fn identities(hub: &Hub) -> Result<Vec<Identity>> {
+    let mut identities = system(hub).await?.identities;
+    identities.sort_by_key(|it| (it.member.role() != Role::Main, it.member.address));
+    let views = identities.into_iter().map(|identity| {
+        let (role, reason) = match identity.member.role() {
+            Role::Main => ("main", identity.origin.to_string()),
+            Role::Connectivity => ("connectivity", identity.origin.to_string()),
+            Role::Retiring => ("retiring", "forwards until the others have taken over".into()),
+        };
+        Identity {
+            id: identity.member.id().to_string(),
+            role: role.into(),
+            address: identity.member.address.to_string(),
+            ready: identity.member.ready,
+            arcs: identity.arcs,
+            age_s: identity.age.as_secs(),
+            reason,
+        }
+    });
+    Ok(views.collect())
+}
+
+pub async fn migrate(hub: &Hub, level: Level) -> Result<Place> {
+    let (order, outcome) = oneshot::channel();
+    call(&hub.system, move |system, context| {
+        if system.post.order.is_some() {
+            let _ = order.send(Err(Refusal::Busy));
+            return;
+        }
+        system.post.order = Some(order);
+        system.feed(SystemInput::Migrate(level), context);
+    })
+    .await;
+    match outcome.await.context(STOPPING)? {
+        Ok(address) => Ok(place(&hub.plan, Some(address))),
+        Err(refusal) => bail!("cannot migrate: {refusal}"),
+    }
+}

@@ -1,0 +1,101 @@
+//! The daemon's end of the control socket.
+
+use std::{
+    collections::VecDeque,
+    fs::{self, Permissions},
+    io,
+    os::unix::fs::{FileTypeExt, PermissionsExt},
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::Serialize;
+use socket2::{Domain, SockAddr, Socket, Type};
+use tokio::{
+    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
+    net::{UnixListener, UnixStream},
+};
+
+use super::{Request, Response, gather};
+use crate::daemon::Hub;
+
+/// One more client than this displaces the one that has been there longest.
+const MAX_CLIENTS: usize = 32;
+const MAX_REQUEST: u64 = 1024;
+/// Longer than any migration takes.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// Removes its socket when dropped.
+pub struct Server {
+    path: PathBuf,
+    listener: UnixListener,
+}
+
+impl Server {
+    pub fn bind(path: &Path) -> Result<Self> {
+        let name = path.display();
+        if let Ok(existing) = fs::symlink_metadata(path) {
+            ensure!(existing.file_type().is_socket(), "{name} exists and is not a socket: choose another --socket");
+            match std::os::unix::net::UnixStream::connect(path) {
+                Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => drop(fs::remove_file(path)),
+                _ => bail!("another ntkd listens on {name}: stop it, or give this one its own --socket"),
+            }
+        }
+        let listener =
+            listen(path).with_context(|| format!("cannot listen on {name} (choose another with --socket)"))?;
+        Ok(Self { path: path.into(), listener })
+    }
+
+    pub async fn serve(self, hub: Arc<Hub>) {
+        let mut clients = VecDeque::<actix_rt::task::JoinHandle<_>>::new();
+        loop {
+            let Ok((stream, _)) = self.listener.accept().await else {
+                // Out of descriptors, most likely.
+                tokio::time::sleep(Duration::from_millis(100)).await;
+                continue;
+            };
+            clients.retain(|client| !client.is_finished());
+            if clients.len() == MAX_CLIENTS {
+                clients.pop_front().inspect(|oldest| oldest.abort());
+            }
+            clients.push_back(actix_rt::spawn(tokio::time::timeout(PATIENCE, converse(stream, hub.clone()))));
+        }
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+/// Nobody can connect before `listen`, so the mode is right from the first moment that it matters.
+fn listen(path: &Path) -> io::Result<UnixListener> {
+    path.parent().map_or(Ok(()), fs::create_dir_all)?;
+    let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+    socket.bind(&SockAddr::unix(path)?)?;
+    fs::set_permissions(path, Permissions::from_mode(0o660))?;
+    socket.listen(128)?;
+    UnixListener::from_std(socket.into())
+}
+
+fn encode(result: Result<impl Serialize>) -> serde_json::Result<Vec<u8>> {
+    serde_json::to_vec(&result.map_or_else(|error| Response::Error(format!("{error:#}")), Response::Ok))
+}
+
+async fn converse(mut stream: UnixStream, hub: Arc<Hub>) -> io::Result<()> {
+    let mut line = Vec::new();
+    BufReader::with_capacity(256, (&mut stream).take(MAX_REQUEST)).read_until(b'\n', &mut line).await?;
+    let mut response = match serde_json::from_slice(&line) {
+        Ok(Request::Status) => encode(gather::status(&hub).await),
+        Ok(Request::Neighbours) => encode(gather::neighbours(&hub).await),
+        Ok(Request::Routes) => encode(gather::routes(&hub).await),
+        Ok(Request::Identities) => encode(gather::identities(&hub).await),
+        Ok(Request::Migrate { level }) => encode(gather::migrate(&hub, level).await),
+        Err(error) => encode(Err::<(), _>(error).context("the daemon does not understand this request")),
+    }?;
+    response.push(b'\n');
+    stream.write_all(&response).await
+}

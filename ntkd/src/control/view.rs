@@ -1,0 +1,102 @@
+//! What the daemon reports. These are the `--json` formats: fields may be added, never changed or removed.
+
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    /// The node has an address and a neighbour, and `problems` is empty.
+    pub well: bool,
+    pub problems: Vec<String>,
+    pub phase: String,
+    pub id: String,
+    #[serde(flatten)]
+    pub place: Place,
+    pub internal_addresses: Vec<IpAddr>,
+    pub levels: String,
+    pub prefixes: Vec<String>,
+    /// Rounded down, by at most a fifth for each level.
+    pub network_nodes: u32,
+    pub neighbours: usize,
+    pub routes: usize,
+    pub identities: usize,
+    pub uptime_s: u64,
+    pub interfaces: Vec<InterfaceView>,
+    pub counters: Counters,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Place {
+    pub address: Option<String>,
+    pub ipv4: Option<IpAddr>,
+    pub ipv6: Option<IpAddr>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct InterfaceView {
+    pub name: String,
+    pub transport: Option<String>,
+    pub trouble: Option<String>,
+}
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Counters {
+    pub frames_sent: u64,
+    pub bytes_sent: u64,
+    pub send_errors: u64,
+    pub frames_received: u64,
+    pub malformed: u64,
+    /// For want of room in a queue.
+    pub dropped: u64,
+    /// Because of a stated limit.
+    pub refused: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Neighbour {
+    pub interface: String,
+    pub endpoint: String,
+    pub id: Option<String>,
+    #[serde(flatten)]
+    pub place: Place,
+    pub up: bool,
+    pub trouble: Option<String>,
+    pub cost: u32,
+    pub rtt_ms: f64,
+    pub loss: f64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Route {
+    pub gnode: String,
+    pub level: u8,
+    pub prefixes: Vec<String>,
+    pub nodes: u32,
+    pub fingerprint: String,
+    /// The address of the identity whose map holds it.
+    pub identity: String,
+    pub paths: Vec<Path>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Path {
+    /// Both none through another identity of this system.
+    pub interface: Option<String>,
+    pub via: Option<String>,
+    pub cost: u32,
+    pub hops: Vec<String>,
+    pub in_use: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Identity {
+    pub id: String,
+    pub role: String,
+    pub address: String,
+    pub ready: bool,
+    pub arcs: usize,
+    pub age_s: u64,
+    pub reason: String,
+}

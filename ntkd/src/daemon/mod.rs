@@ -1,0 +1,134 @@
+//! `ntkd run`: the actors, all on one thread.
+//!
+//! ```text
+//!            frames                 messages                 ETPs            routes
+//! sockets ──────────► LinkActor ──────────────► SystemActor ──────► MapActor ───────► SystemActor ──► KernelActor
+//!    ▲                (one a link)                   │ signals        │ view
+//!    │                     │ probes                  └────► IdentityActor ◄┘ (one of each an identity)
+//! PortsActor ◄── RadarActor ◄─────────── all that is sent
+//! ```
+//!
+//! The sockets' readers are the only source of work, and take a few frames at a turn: so every queue is bounded, and
+//! hellos never wait behind more than one turn's map work.
+
+mod driver;
+mod kernel;
+mod ports;
+mod post;
+mod reader;
+mod store;
+
+use std::{
+    os::{
+        linux::net::SocketAddrExt,
+        unix::net::{SocketAddr, UnixDatagram},
+    },
+    sync::Arc,
+    time::Duration,
+};
+
+use actix::{AsyncContext, Context};
+use anyhow::{Context as _, Result, bail, ensure};
+use driver::Driver;
+use kernel::KernelActor;
+use ports::PortsActor;
+use post::{Clock, Post};
+pub use post::{Hub, call};
+use qspn_core::radar::{Radar, RadarInput};
+use qspn_identity::{Effect, Stored, System};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::{info, warn};
+
+use crate::{
+    control::server::Server,
+    kernel::{Kernel, Options, check_capability},
+    log,
+    settings::{RunFlags, Settings},
+    state::StateDir,
+    transport,
+};
+
+/// After the goodbye, the neighbours get this long to route around us.
+const DRAIN: Duration = Duration::from_millis(50);
+
+pub fn run(flags: RunFlags) -> Result<()> {
+    let settings = Settings::load(&flags)?;
+    ensure!(
+        !settings.interfaces.is_empty(),
+        "no interface given: name those that face other routers, as in `ntkd run eth0`"
+    );
+    check_capability()?;
+    if settings.interfaces.uses(transport::Kind::Raw) {
+        transport::check_raw_capability()?;
+    }
+    log::start(settings.log_level);
+    let state = StateDir::open(&settings.state_dir, settings.protocol.plan.levels())?;
+    actix_rt::System::new().block_on(async {
+        let server = Server::bind(&settings.socket)?;
+        let _claim = claim_routes(settings.route_protocol)?;
+        let stored = state.load()?;
+        serve(settings, state, stored, server).await
+    })
+}
+
+/// Two daemons with one route protocol would sweep away each other's routes. An abstract socket's name is unique in
+/// its network namespace, and goes with its process.
+fn claim_routes(protocol: u8) -> Result<Option<UnixDatagram>> {
+    match SocketAddr::from_abstract_name(format!("ntkd-{protocol}")).and_then(|name| UnixDatagram::bind_addr(&name)) {
+        Err(error) if error.kind() == std::io::ErrorKind::AddrInUse => {
+            bail!("another ntkd already routes on this host: stop it, or give that one all the interfaces")
+        }
+        claim => Ok(claim.ok()),
+    }
+}
+
+async fn serve(settings: Settings, state: StateDir, stored: Option<Stored>, server: Server) -> Result<()> {
+    // Before the kernel is touched, so that no signal can skip the clean-up.
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut hangup = signal(SignalKind::hangup())?;
+    let seed = || getrandom::u64().map_err(anyhow::Error::msg).context("cannot get random numbers");
+    let (radar_seed, system_seed) = (seed()?, seed()?);
+    let plan = settings.protocol.plan;
+    info!("ntkd {} starts with levels and prefixes {plan}", env!("CARGO_PKG_VERSION"));
+    if let Some(prefix) = settings.ipv4_too_narrow {
+        warn!("--levels {} do not fit {prefix}, so the mesh runs on IPv6 alone", plan.levels());
+    }
+    let kernel = Kernel::open(Options {
+        networks: plan.networks().collect(),
+        protocol: settings.route_protocol,
+        metric: settings.route_metric,
+        state_dir: settings.state_dir.clone(),
+    })?;
+
+    let (radar, system, ports, routes) = (Context::new(), Context::new(), Context::new(), Context::new());
+    let (store, storing) = store::start(state);
+    let hub = Arc::new(Hub {
+        clock: Clock::start(),
+        plan,
+        radar: radar.address(),
+        system: system.address(),
+        ports: ports.address(),
+        kernel: routes.address(),
+        links: dashmap::DashMap::with_shard_amount(2),
+        store,
+    });
+    let now = hub.clock.now();
+    radar.run(Driver::new(Radar::new(plan, radar_seed), Post::new(&hub)));
+    system.run(Driver::new(System::new(now, settings.protocol, stored, system_seed), Post::new(&hub)));
+    ports.run(PortsActor::new(&hub, settings.interfaces));
+    routes.run(KernelActor::new(&hub, kernel));
+    let serving = actix_rt::spawn(server.serve(hub.clone()));
+
+    std::future::poll_fn(|context| {
+        let signals = [&mut terminate, &mut interrupt, &mut hangup].into_iter();
+        signals.map(|signal| signal.poll_recv(context)).find(|poll| poll.is_ready()).unwrap_or(std::task::Poll::Pending)
+    })
+    .await;
+    serving.abort();
+    Post::new(&hub).deliver(Effect::Radar(RadarInput::Leave));
+    tokio::time::sleep(DRAIN).await;
+    call(&hub.kernel, KernelActor::close).await;
+    storing.finish().await;
+    info!("stopped");
+    Ok(())
+}

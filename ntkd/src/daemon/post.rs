@@ -1,0 +1,132 @@
+//! Carries out the machines' effects by passing them between actors.
+
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use actix::{Actor, Addr, AsyncContext, Context, Handler, Message};
+use dashmap::DashMap;
+use qspn_core::{Time, link::LinkKey};
+use qspn_hier::{Address, IdentityId, Plan};
+use qspn_identity::{Effect, Refusal};
+use tokio::sync::oneshot;
+
+use super::{
+    driver::{Driver, IdentityActor, Input, LinkActor, MapActor, RadarActor, Stop, SystemActor},
+    kernel::KernelActor,
+    ports::{PortsActor, Transmit},
+    store::Store,
+};
+
+/// How many frames may wait for one link. More are dropped, and repaired like any loss.
+const LINK_QUEUE: usize = 256;
+
+/// Monotonic, so that a wall clock that starts in 1970 or jumps changes nothing.
+#[derive(Clone, Copy)]
+pub struct Clock(Instant);
+
+impl Clock {
+    pub fn start() -> Self {
+        Self(Instant::now())
+    }
+
+    pub fn uptime(self) -> Duration {
+        self.0.elapsed()
+    }
+
+    pub fn now(self) -> Time {
+        Time::ZERO + self.uptime()
+    }
+}
+
+/// The addresses of the actors that live as long as the daemon.
+pub struct Hub {
+    pub clock: Clock,
+    pub plan: Plan,
+    pub radar: Addr<RadarActor>,
+    pub system: Addr<SystemActor>,
+    pub ports: Addr<PortsActor>,
+    pub kernel: Addr<KernelActor>,
+    /// The transports deliver through this.
+    pub links: DashMap<LinkKey, Addr<LinkActor>>,
+    pub store: Store,
+}
+
+/// One actor's way to the others.
+pub struct Post {
+    pub(super) hub: Arc<Hub>,
+    /// The system knows all identities, and a map its own.
+    pub identities: BTreeMap<IdentityId, (Addr<IdentityActor>, Addr<MapActor>)>,
+    /// Who waits for the outcome of an order to migrate.
+    pub order: Option<oneshot::Sender<Result<Address, Refusal>>>,
+}
+
+impl Post {
+    pub(super) fn new(hub: &Arc<Hub>) -> Self {
+        Self { hub: hub.clone(), identities: BTreeMap::new(), order: None }
+    }
+
+    pub(super) fn deliver(&mut self, effect: Effect) {
+        let hub = &self.hub;
+        match effect {
+            Effect::Radar(input) => hub.radar.do_send(Input(input)),
+            Effect::System(input) => hub.system.do_send(Input(input)),
+            Effect::Link(key, input) => hub.links.get(&key).map_or((), |link| link.do_send(Input(input))),
+            Effect::Identity(id, input) => self.identities.get(&id).map_or((), |(it, _)| it.do_send(Input(input))),
+            Effect::Map(id, input) => self.identities.get(&id).map_or((), |(_, map)| map.do_send(Input(input))),
+            Effect::StartLink(link) => {
+                let mut context = Context::new();
+                context.set_mailbox_capacity(LINK_QUEUE);
+                hub.links.insert(link.key(), context.run(Driver::new(*link, Self::new(hub))));
+            }
+            Effect::StopLink(key) => hub.links.remove(&key).map_or((), |(_, link)| link.do_send(Stop)),
+            Effect::StartIdentity(identity, map) => {
+                let (id, context, mut post) = (identity.id(), Context::new(), Self::new(hub));
+                let actors = (Driver::new(*identity, Self::new(hub)).start(), context.address());
+                post.identities.insert(id, actors.clone());
+                context.run(Driver::new(*map, post));
+                self.identities.insert(id, actors);
+            }
+            Effect::StopIdentity(id) => {
+                if let Some((identity, map)) = self.identities.remove(&id) {
+                    identity.do_send(Stop);
+                    map.do_send(Stop);
+                }
+            }
+            Effect::Transmit { port, to, frame } => hub.ports.do_send(Transmit { port, to, frame }),
+            Effect::Kernel(changes) => tell(&hub.kernel, |kernel, context| kernel.apply(changes, context)),
+            Effect::Store(stored) => hub.store.save(stored),
+            Effect::Notice(notice) => tell(&hub.ports, move |ports, _| ports.log(&notice)),
+            Effect::Migrated(outcome) => drop(self.order.take().map(|order| order.send(outcome))),
+        }
+    }
+}
+
+type Errand<A> = Box<dyn FnOnce(&mut A, &mut Context<A>) + Send>;
+
+/// Work for an actor to do in its turn.
+pub struct Call<A: Actor<Context = Context<A>>>(pub Errand<A>);
+
+impl<A: Actor<Context = Context<A>>> Message for Call<A> {
+    type Result = ();
+}
+
+pub(super) fn tell<A>(actor: &Addr<A>, work: impl FnOnce(&mut A, &mut Context<A>) + Send + 'static)
+where
+    A: Actor<Context = Context<A>> + Handler<Call<A>>,
+{
+    actor.do_send(Call(Box::new(work)));
+}
+
+/// `None` if the actor has stopped.
+pub async fn call<A, R>(actor: &Addr<A>, work: impl FnOnce(&mut A, &mut Context<A>) -> R + Send + 'static) -> Option<R>
+where
+    A: Actor<Context = Context<A>> + Handler<Call<A>>,
+    R: Send + 'static,
+{
+    let (sender, receiver) = oneshot::channel();
+    tell(actor, |actor, context| drop(sender.send(work(actor, context))));
+    receiver.await.ok()
+}

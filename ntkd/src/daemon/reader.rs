@@ -1,0 +1,89 @@
+//! Reads one socket, and hands each frame to its link.
+
+use std::{
+    cell::Cell,
+    io::{self, ErrorKind},
+    os::fd::{BorrowedFd, OwnedFd},
+    rc::Rc,
+    sync::Arc,
+};
+
+use qspn_core::{
+    Endpoint, MAX_FRAME, PortId, Transport,
+    link::{LinkInput, LinkKey},
+    radar::RadarInput,
+    wire::Frame,
+};
+use tokio::io::{Interest, unix::AsyncFd};
+use tracing::debug;
+
+use super::{driver::Input, post::Hub};
+
+/// How many frames are read before the actors get their turn.
+const TURN: usize = 32;
+
+/// Has the runtime watch a socket, through a descriptor of its own.
+pub(super) fn watch(socket: BorrowedFd, interest: Interest) -> io::Result<AsyncFd<OwnedFd>> {
+    let own = socket.try_clone_to_owned()?;
+    #[expect(unsafe_code, reason = "tokio has no safe way to watch a descriptor")]
+    // SAFETY: an `OwnedFd` stays open, and the same, for as long as the `AsyncFd` owns it.
+    Ok(unsafe { AsyncFd::register_with_interest(own, interest) }?)
+}
+
+#[derive(Default)]
+pub(super) struct Received {
+    pub frames: Cell<u64>,
+    pub malformed: Cell<u64>,
+    /// For want of room in a queue.
+    pub dropped: Cell<u64>,
+}
+
+pub(super) async fn read(
+    socket: AsyncFd<OwnedFd>,
+    transport: Rc<dyn Transport>,
+    port: PortId,
+    hub: Arc<Hub>,
+    received: Rc<Received>,
+) {
+    while let Ok(mut ready) = socket.readable().await {
+        if take_turn(transport.as_ref(), port, &hub, &received) {
+            ready.clear_ready();
+        } else {
+            tokio::task::yield_now().await;
+        }
+    }
+}
+
+/// Says whether the socket is empty.
+fn take_turn(transport: &dyn Transport, port: PortId, hub: &Hub, received: &Received) -> bool {
+    let mut buffer = [0; MAX_FRAME];
+    let count = |counter: &Cell<u64>| counter.set(counter.get() + 1);
+    for _ in 0..TURN {
+        match transport.receive(&mut buffer) {
+            Ok((length, from)) => match Frame::decode(&buffer[..length], &hub.plan) {
+                Ok(frame) => count(if deliver(hub, port, from, frame) { &received.frames } else { &received.dropped }),
+                Err(malformed) => {
+                    count(&received.malformed);
+                    if received.malformed.get().is_power_of_two() {
+                        debug!("malformed frame number {}, from {from}: {malformed}", received.malformed.get());
+                    }
+                }
+            },
+            Err(error) if error.kind() == ErrorKind::WouldBlock => return true,
+            Err(error) if error.kind() == ErrorKind::InvalidData => count(&received.malformed),
+            // Reading it has cleared it, as when the interface went down.
+            Err(_) => {}
+        }
+    }
+    false
+}
+
+fn deliver(hub: &Hub, port: PortId, from: Endpoint, frame: Frame) -> bool {
+    match hub.links.get(&LinkKey { port, peer: frame.sender() }) {
+        Some(link) => link.try_send(Input(LinkInput::Frame(from, Arc::new(frame)))).is_ok(),
+        None => {
+            hub.radar.do_send(Input(RadarInput::Stranger(port, from, Arc::new(frame))));
+            true
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! Where the demo plays: on real daemons in namespaces, or in the simulator.
+
+use std::{
+    fs::File,
+    net::IpAddr,
+    path::PathBuf,
+    process::{Command, Stdio},
+    time::{Duration, Instant},
+};
+
+use anyhow::{Result, bail};
+use qspn_core::wire::Role;
+use qspn_lab::{
+    events::Action,
+    mesh::{Family, Medium, Mesh, Process},
+    sim::{Scenario, Simulation},
+};
+
+use crate::control::client::direct;
+
+pub struct Seen {
+    pub address: String,
+    pub ips: Vec<IpAddr>,
+    /// The addresses of its connectivity identities.
+    pub stand_ins: Vec<String>,
+}
+
+pub trait Stage {
+    fn elapsed(&self) -> Duration;
+
+    fn pause(&mut self, span: Duration) -> Result<()>;
+
+    /// `None` while the node has no address.
+    fn see(&self, node: usize) -> Option<Seen>;
+
+    /// Sends a packet for each pair, and counts those that arrive.
+    fn send(&mut self, pairs: &[(usize, usize)]) -> Result<usize>;
+
+    /// The nodes on the way.
+    fn trace(&self, from: usize, to: usize) -> Option<Vec<usize>>;
+
+    fn cut(&mut self, link: usize) -> Result<()>;
+
+    /// Says whether the node has moved.
+    fn migrate(&mut self, node: usize) -> bool;
+
+    /// Stops all nodes, and says what they left behind, where that can be known.
+    fn stop(&mut self) -> Result<Option<usize>>;
+}
+
+pub struct Real {
+    daemons: Vec<Process>,
+    mesh: Mesh,
+    start: Instant,
+}
+
+impl Real {
+    pub fn start(nodes: usize, links: &[(usize, usize)], levels: &str) -> Result<Self> {
+        let mesh = Mesh::new(nodes, links, Medium::Wired)?;
+        let start = Instant::now();
+        let spawn = |node| {
+            let folder = mesh.folder(node);
+            // This host's own configuration is for its own daemon.
+            let mut command = Command::new("/proc/self/exe");
+            command.env_clear().args(["run", "--config", "/dev/null", "--levels", levels]);
+            command.arg("--state-dir").arg(&folder).arg("--socket").arg(folder.join("socket"));
+            command.args(mesh.interfaces(node)).stdin(Stdio::null()).stderr(File::create(folder.join("log"))?);
+            mesh.spawn(node, &mut command)
+        };
+        Ok(Self { daemons: (0..nodes).map(spawn).collect::<Result<_>>()?, mesh, start })
+    }
+
+    fn socket(&self, node: usize) -> PathBuf {
+        self.mesh.folder(node).join("socket")
+    }
+}
+
+impl Stage for Real {
+    fn elapsed(&self) -> Duration {
+        self.start.elapsed()
+    }
+
+    fn pause(&mut self, span: Duration) -> Result<()> {
+        std::thread::sleep(span);
+        for (node, daemon) in self.daemons.iter_mut().enumerate() {
+            if let Some(status) = daemon.try_wait()? {
+                let log = std::fs::read_to_string(self.mesh.folder(node).join("log"))?;
+                bail!("the daemon of node {node} ended ({status}): {}", log.lines().last().unwrap_or_default());
+            }
+        }
+        Ok(())
+    }
+
+    fn see(&self, node: usize) -> Option<Seen> {
+        let place = direct::status(&self.socket(node)).ok()?.place;
+        let stand_ins = direct::identities(&self.socket(node)).ok()?.into_iter().filter(|it| it.role == "connectivity");
+        let ips = place.ipv4.into_iter().chain(place.ipv6).collect();
+        Some(Seen { address: place.address?, ips, stand_ins: stand_ins.map(|it| it.address).collect() })
+    }
+
+    fn send(&mut self, pairs: &[(usize, usize)]) -> Result<usize> {
+        Ok(self.mesh.probe(pairs, Family::V4, Duration::from_millis(30))?.into_iter().flatten().count())
+    }
+
+    fn trace(&self, from: usize, to: usize) -> Option<Vec<usize>> {
+        let (address, mut way) = (self.mesh.address(to, Family::V4).ok()??, vec![from]);
+        while let Some(&here) = way.last().filter(|&&here| here != to) {
+            way.push(self.mesh.next_hop(here, address).ok()?.filter(|next| !way.contains(next))?);
+        }
+        Some(way)
+    }
+
+    fn cut(&mut self, link: usize) -> Result<()> {
+        self.mesh.cut(link)
+    }
+
+    fn migrate(&mut self, node: usize) -> bool {
+        direct::migrate(&self.socket(node)).is_ok()
+    }
+
+    fn stop(&mut self) -> Result<Option<usize>> {
+        for mut daemon in self.daemons.drain(..) {
+            daemon.terminate(Duration::from_secs(5))?;
+        }
+        let leftovers = (0..self.mesh.size()).map(|node| Ok(self.mesh.leftovers(node)?.total()));
+        leftovers.sum::<Result<usize>>().map(Some)
+    }
+}
+
+pub struct Simulated<'a> {
+    scenario: &'a Scenario,
+    simulation: Simulation<'a>,
+}
+
+impl<'a> Simulated<'a> {
+    pub fn start(scenario: &'a Scenario) -> Self {
+        Self { scenario, simulation: Simulation::new(scenario) }
+    }
+}
+
+impl Stage for Simulated<'_> {
+    fn elapsed(&self) -> Duration {
+        self.simulation.elapsed()
+    }
+
+    fn pause(&mut self, span: Duration) -> Result<()> {
+        self.simulation.advance(span);
+        Ok(())
+    }
+
+    fn see(&self, node: usize) -> Option<Seen> {
+        let system = self.simulation.system(node)?;
+        let members = system.identities.iter().map(|identity| identity.member);
+        let stand_ins = members.filter(|it| it.role() == Role::Connectivity).map(|it| it.address.to_string()).collect();
+        let ips = self.scenario.settings.plan.hosts(system.address?, None).collect();
+        Some(Seen { address: system.address?.to_string(), ips, stand_ins })
+    }
+
+    fn send(&mut self, pairs: &[(usize, usize)]) -> Result<usize> {
+        Ok(pairs.iter().filter_map(|&(from, to)| self.trace(from, to)).count())
+    }
+
+    fn trace(&self, from: usize, to: usize) -> Option<Vec<usize>> {
+        self.simulation.trace(from, to)
+    }
+
+    fn cut(&mut self, link: usize) -> Result<()> {
+        let link = self.scenario.topology.links[link];
+        self.simulation.act(Action::Cut(link.a, link.b));
+        Ok(())
+    }
+
+    fn migrate(&mut self, node: usize) -> bool {
+        let address = |stage: &Self| stage.see(node).map(|seen| seen.address);
+        let before = address(self);
+        self.simulation.act(Action::Migrate(node, 0));
+        self.simulation.advance(Duration::from_millis(300));
+        address(self) != before
+    }
+
+    fn stop(&mut self) -> Result<Option<usize>> {
+        Ok(None)
+    }
+}

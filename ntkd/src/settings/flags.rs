@@ -1,0 +1,87 @@
+//! Settings on the command line. They stay text here, so that every source is checked by the same code.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+
+use super::layers::Layers;
+
+#[derive(Args, Clone)]
+pub struct NetworkFlags {
+    /// The size of each level, top first; the same on all nodes [default: 256,256,256]
+    #[arg(long, value_name = "SIZES")]
+    levels: Option<String>,
+    /// The mesh's IPv4 range, or `off` [default: 10.0.0.0/8]
+    #[arg(long, value_name = "PREFIX")]
+    ipv4_prefix: Option<String>,
+    /// The mesh's IPv6 range, or `off` [default: fd6e:746b::/32]
+    #[arg(long, value_name = "PREFIX")]
+    ipv6_prefix: Option<String>,
+    /// Also give each node addresses that survive its g-nodes' moves
+    #[arg(long)]
+    internal_addresses: bool,
+    /// How many paths to keep to each g-node; 1 turns multipath off [default: 4]
+    #[arg(long, value_name = "N")]
+    max_paths: Option<String>,
+}
+
+#[derive(Args, Clone)]
+pub struct RunFlags {
+    /// Names, or patterns such as 'wg*'; those that do not exist yet are waited for
+    #[arg(value_name = "IFACE")]
+    pub(super) interfaces: Vec<String>,
+    /// [default: /etc/ntkd/ntkd.toml, if it exists]
+    #[arg(long, value_name = "FILE")]
+    pub(super) config: Option<PathBuf>,
+    #[command(flatten)]
+    network: NetworkFlags,
+    /// How the daemons talk: udp or raw [default: udp]
+    #[arg(long, value_name = "NAME")]
+    transport: Option<String>,
+    /// The UDP port [default: 28276]
+    #[arg(long)]
+    port: Option<String>,
+    /// Where the address is kept across restarts [default: /var/lib/ntkd]
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<String>,
+    /// The control socket [default: /run/ntkd/ntkd.sock]
+    #[arg(long, value_name = "PATH")]
+    socket: Option<String>,
+    /// error, warn, info or debug [default: info]
+    #[arg(long, value_name = "LEVEL")]
+    log_level: Option<String>,
+}
+
+impl NetworkFlags {
+    fn add_to(&self, layers: &mut Layers) -> Result<()> {
+        layers.add_flags(&[
+            ("levels", self.levels.as_deref()),
+            ("ipv4_prefix", self.ipv4_prefix.as_deref()),
+            ("ipv6_prefix", self.ipv6_prefix.as_deref()),
+            ("internal_addresses", self.internal_addresses.then_some("true")),
+            ("max_paths", self.max_paths.as_deref()),
+        ])
+    }
+
+    /// From the flags alone: a simulation does not depend on how this host is set up.
+    #[cfg(feature = "lab")]
+    pub fn settings(&self) -> Result<qspn_identity::Settings> {
+        let mut layers = Layers::default();
+        self.add_to(&mut layers)?;
+        Ok(super::protocol(&mut layers.merge()?)?.0)
+    }
+}
+
+impl RunFlags {
+    pub(super) fn add_to(&self, layers: &mut Layers) -> Result<()> {
+        self.network.add_to(layers)?;
+        layers.add_flags(&[
+            ("transport", self.transport.as_deref()),
+            ("port", self.port.as_deref()),
+            ("state_dir", self.state_dir.as_deref()),
+            ("socket", self.socket.as_deref()),
+            ("log_level", self.log_level.as_deref()),
+        ])
+    }
+}

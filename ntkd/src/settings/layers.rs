@@ -1,0 +1,143 @@
+//! Merges the sources of settings, and remembers where each value came from so that an error can say.
+
+use std::{fs::File, io::Read, path::Path};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use config::{ConfigBuilder, Environment, FileFormat, Map, Source, Value, ValueKind, builder::DefaultState};
+
+const MAX_FILE: u64 = 1 << 20;
+
+#[derive(Default)]
+pub(super) struct Layers(ConfigBuilder<DefaultState>);
+
+/// One table of settings. What is left in it at the end is unknown.
+pub(super) struct Section {
+    values: Map<String, Value>,
+    known: Vec<&'static str>,
+}
+
+impl Layers {
+    fn add(&mut self, key: &str, origin: String, value: ValueKind) -> Result<()> {
+        let sound = !key.is_empty() && key.chars().all(|it| it.is_ascii_alphanumeric() || "_-".contains(it));
+        ensure!(sound, "{origin}: there is no such setting");
+        self.0 = std::mem::take(&mut self.0).set_override(key, Value::new(Some(&origin), value))?;
+        Ok(())
+    }
+
+    pub fn add_file(&mut self, path: &Path) -> Result<()> {
+        let name = path.display();
+        let text = read_text(path).with_context(|| format!("cannot read {name}"))?;
+        let values = config::File::from_str(&text, FileFormat::Toml).collect();
+        // The parser draws the line over several of its own; the first says where and the last says what.
+        let brief = |error: config::ConfigError| {
+            let error = error.to_string();
+            let mut lines = error.lines().filter(|line| !line.trim().is_empty());
+            anyhow!("{name}: {}: {}", lines.next().unwrap_or_default(), lines.next_back().unwrap_or_default())
+        };
+        values
+            .map_err(brief)?
+            .into_iter()
+            .try_for_each(|(key, value)| self.add(&key, format!("{name}: {key}"), value.kind))
+    }
+
+    pub fn add_environment(&mut self) -> Result<()> {
+        // The library would panic on a variable, anyone's, that is not UTF-8.
+        let all =
+            std::env::vars_os().map(|(key, value)| (key.to_string_lossy().into(), value.to_string_lossy().into()));
+        let values = Environment::with_prefix("NTKD").ignore_empty(true).source(Some(all.collect())).collect()?;
+        values
+            .into_iter()
+            .try_for_each(|(key, value)| self.add(&key, format!("NTKD_{}", key.to_uppercase()), value.kind))
+    }
+
+    pub fn add_flags(&mut self, flags: &[(&str, Option<&str>)]) -> Result<()> {
+        let mut given = flags.iter().filter_map(|&(key, value)| Some((key, value?)));
+        given.try_for_each(|(key, value)| self.add(key, format!("--{}", key.replace('_', "-")), value.into()))
+    }
+
+    pub fn merge(self) -> Result<Section> {
+        Ok(Section { values: self.0.build()?.collect()?, known: Vec::new() })
+    }
+}
+
+/// Reads UTF-8 or UTF-16, as editors on Windows save them too.
+fn read_text(path: &Path) -> Result<String> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(MAX_FILE + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() as u64 <= MAX_FILE, "it is larger than 1 MiB");
+    let wide = |unit: fn([u8; 2]) -> u16| {
+        String::from_utf16(&Vec::from_iter(bytes.as_chunks().0.iter().copied().map(unit))).ok()
+    };
+    let text = match bytes[..] {
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => wide(u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => wide(u16::from_be_bytes),
+        _ => String::from_utf8(bytes.clone()).ok(),
+    };
+    let text = text.context("it is neither UTF-8 nor UTF-16: save it as UTF-8")?;
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+fn nearest<'a>(word: &str, among: impl Iterator<Item = &'a str>) -> &'a str {
+    let word = word.to_lowercase();
+    let likeness = |other: &&str| (1000.0 * strsim::jaro_winkler(&word, other)) as u32;
+    among.max_by_key(likeness).unwrap_or_default()
+}
+
+pub(super) fn one_of<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T> {
+    let names = || choices.iter().map(|(name, _)| *name);
+    match choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text)) {
+        Some(&(_, value)) => Ok(value),
+        None => bail!(
+            "{text:?} is not one of {}: did you mean {:?}?",
+            Vec::from_iter(names()).join(", "),
+            nearest(text, names())
+        ),
+    }
+}
+
+/// A list counts as its items with commas between, which is how flags and variables write one.
+fn text_of(kind: ValueKind) -> Result<String> {
+    match kind {
+        ValueKind::Array(items) => {
+            Ok(items.into_iter().map(|it| text_of(it.kind)).collect::<Result<Vec<_>>>()?.join(","))
+        }
+        ValueKind::Table(_) => bail!("a table cannot stand here: write a single value"),
+        scalar => Ok(scalar.to_string()),
+    }
+}
+
+impl Section {
+    fn take(&mut self, key: &'static str) -> Option<(String, ValueKind)> {
+        self.known.push(key);
+        self.values.remove(key).map(|value| (value.origin().unwrap_or(key).to_owned(), value.kind))
+    }
+
+    pub fn get<T>(&mut self, key: &'static str, parse: impl Fn(&str) -> Result<T>) -> Result<Option<T>> {
+        let read = |(origin, kind): (String, _)| text_of(kind).and_then(|text| parse(text.trim())).context(origin);
+        self.take(key).map(read).transpose()
+    }
+
+    /// The `[[key]]` tables, each with its name for messages.
+    pub fn sections(&mut self, key: &'static str) -> Result<Vec<(String, Self)>> {
+        let Some((origin, kind)) = self.take(key) else { return Ok(Vec::new()) };
+        let tables = match kind {
+            ValueKind::Array(items) => items.into_iter().map(|item| item.kind).collect(),
+            single => vec![single],
+        };
+        let section = |(kind, number): (ValueKind, usize)| {
+            let ValueKind::Table(values) = kind else { bail!("{origin}: write it as an [[{key}]] table") };
+            let place = format!("{origin} {number}");
+            let label =
+                |(key, value): (String, Value)| (key.clone(), Value::new(Some(&format!("{place}: {key}")), value.kind));
+            let values = values.into_iter().map(label).collect();
+            Ok((place, Self { values, known: Vec::new() }))
+        };
+        tables.into_iter().zip(1..).map(section).collect()
+    }
+
+    pub fn finish(self) -> Result<()> {
+        let Some((key, value)) = self.values.iter().min_by_key(|(key, _)| *key) else { return Ok(()) };
+        let (origin, nearest) = (value.origin().unwrap_or(key), nearest(key, self.known.into_iter()));
+        bail!("{origin}: there is no such setting: did you mean {nearest}?")
+    }
+}

@@ -1,0 +1,118 @@
+//! The daemon's settings: defaults, then the configuration file, then `NTKD_*` variables, then flags.
+
+mod flags;
+mod interface;
+mod layers;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail, ensure};
+pub use flags::{NetworkFlags, RunFlags};
+pub use interface::{InterfaceSettings, Interfaces};
+use layers::{Layers, Section};
+use qspn_hier::{Plan, Prefix};
+use qspn_identity::Settings as Protocol;
+use tracing::Level;
+
+use crate::kernel;
+
+const DEFAULT_FILE: &str = "/etc/ntkd/ntkd.toml";
+const DEFAULT_STATE_DIR: &str = "/var/lib/ntkd";
+const DEFAULT_SOCKET: &str = "/run/ntkd/ntkd.sock";
+const MOST_PATHS: usize = 16;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub protocol: Protocol,
+    /// IPv4 was asked for, but the levels do not fit this prefix.
+    pub ipv4_too_narrow: Option<Prefix>,
+    pub interfaces: Interfaces,
+    pub state_dir: PathBuf,
+    pub socket: PathBuf,
+    pub route_protocol: u8,
+    pub route_metric: u32,
+    pub log_level: Level,
+}
+
+impl Settings {
+    pub fn load(flags: &RunFlags) -> Result<Self> {
+        let mut layers = from_outside(flags.config.as_deref())?;
+        flags.add_to(&mut layers)?;
+        let mut top = layers.merge()?;
+        let (protocol, ipv4_too_narrow) = protocol(&mut top)?;
+        let settings = Self {
+            protocol,
+            ipv4_too_narrow,
+            interfaces: Interfaces::read(&mut top, &flags.interfaces)?,
+            state_dir: top.get("state_dir", path)?.unwrap_or(DEFAULT_STATE_DIR.into()),
+            socket: socket(&mut top)?,
+            route_protocol: top.get("route_protocol", number(10..=255))?.unwrap_or(kernel::DEFAULT_PROTOCOL),
+            route_metric: top.get("route_metric", number(1..=u32::MAX))?.unwrap_or(kernel::DEFAULT_METRIC),
+            log_level: top.get("log_level", log_level)?.unwrap_or(Level::INFO),
+        };
+        top.finish()?;
+        Ok(settings)
+    }
+}
+
+/// Where a daemon started with no flags would listen.
+pub fn configured_socket() -> Result<PathBuf> {
+    socket(&mut from_outside(None)?.merge()?)
+}
+
+fn from_outside(file: Option<&Path>) -> Result<Layers> {
+    let mut layers = Layers::default();
+    if let Some(file) = file.or(Some(Path::new(DEFAULT_FILE)).filter(|file| file.exists())) {
+        layers.add_file(file)?;
+    }
+    layers.add_environment()?;
+    Ok(layers)
+}
+
+fn socket(top: &mut Section) -> Result<PathBuf> {
+    Ok(top.get("socket", path)?.unwrap_or(DEFAULT_SOCKET.into()))
+}
+
+fn protocol(top: &mut Section) -> Result<(Protocol, Option<Prefix>)> {
+    let levels = top.get("levels", |text| Ok(text.parse()?))?.unwrap_or_default();
+    let ipv4 = top.get("ipv4_prefix", prefix)?.unwrap_or(Some(Plan::DEFAULT_IPV4));
+    let ipv6 = top.get("ipv6_prefix", prefix)?.unwrap_or(Some(Plan::DEFAULT_IPV6));
+    let plan = Plan::new(levels, ipv4, ipv6, top.get("internal_addresses", switch)?.unwrap_or(false))?;
+    let mut protocol = Protocol::new(plan);
+    protocol.max_paths = top.get("max_paths", number(1..=MOST_PATHS))?.unwrap_or(protocol.max_paths);
+    Ok((protocol, ipv4.filter(|&wanted| plan.networks().all(|used| used != wanted))))
+}
+
+fn prefix(text: &str) -> Result<Option<Prefix>> {
+    Ok(if switch(text).is_ok_and(|on| !on) { None } else { Some(text.parse()?) })
+}
+
+fn switch(text: &str) -> Result<bool> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" | "on" | "yes" | "1" => Ok(true),
+        "false" | "off" | "no" | "0" => Ok(false),
+        _ => bail!("{text:?} is neither true nor false"),
+    }
+}
+
+fn path(text: &str) -> Result<PathBuf> {
+    ensure!(!text.is_empty(), "the path is empty");
+    Ok(text.into())
+}
+
+fn number<T>(range: std::ops::RangeInclusive<T>) -> impl Fn(&str) -> Result<T>
+where
+    T: std::str::FromStr + PartialOrd + std::fmt::Display,
+{
+    move |text| match text.parse().ok().filter(|value| range.contains(value)) {
+        Some(value) => Ok(value),
+        None => bail!("{text:?} is not a whole number from {} to {}", range.start(), range.end()),
+    }
+}
+
+fn log_level(text: &str) -> Result<Level> {
+    layers::one_of(
+        text,
+        &[("error", Level::ERROR), ("warn", Level::WARN), ("info", Level::INFO), ("debug", Level::DEBUG)],
+    )
+}

@@ -1,0 +1,156 @@
+//! The state folder: what a node keeps across restarts. docs/state.md gives the format.
+
+use std::{
+    fs::{self, File, TryLockError},
+    io::{self, Read, Write},
+    path::{Path, PathBuf},
+    sync::{Mutex, PoisonError},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use qspn_core::wire::SystemId;
+use qspn_hier::{Address, Levels, Position};
+use qspn_identity::{Seat, Stored};
+use serde::{Deserialize, Serialize};
+use tracing::warn;
+
+const VERSION: u64 = 1;
+const FILE: &str = "state.json";
+const SET_ASIDE: &str = "state.json.damaged";
+const MAX_FILE: u64 = 1 << 20;
+
+#[derive(Serialize, Deserialize)]
+struct Record {
+    version: u64,
+    id: String,
+    levels: String,
+    address: Option<Vec<u32>>,
+    eldership: u32,
+}
+
+#[derive(Deserialize)]
+struct Versioned {
+    version: u64,
+}
+
+#[derive(Debug, PartialEq)]
+enum Contents {
+    Sound(Stored, Levels),
+    Newer(u64),
+}
+
+fn parse(bytes: &[u8]) -> Result<Contents> {
+    let Versioned { version } = serde_json::from_slice(bytes)?;
+    if version > VERSION {
+        return Ok(Contents::Newer(version));
+    }
+    ensure!(version == VERSION, "there never was a version {version}");
+    let Record { id, levels, address, eldership, .. } = serde_json::from_slice(bytes)?;
+    let seat = |numbers: Vec<u32>| {
+        ensure!(numbers.iter().all(|&number| u32::from(Position::from(number)) == number), "a position is too large");
+        let address = Address::try_from(Vec::from_iter(numbers.into_iter().map(Position::from)));
+        Ok(Seat { address: address.map_err(anyhow::Error::msg)?, eldership })
+    };
+    let system = SystemId(u64::from_str_radix(&id, 16).context("the id is not hexadecimal")?);
+    Ok(Contents::Sound(Stored { system, seat: address.map(seat).transpose()? }, levels.parse()?))
+}
+
+fn render(stored: Stored, levels: Levels) -> io::Result<Vec<u8>> {
+    let address = stored.seat.map(|seat| Vec::from(seat.address).into_iter().map(u32::from).collect());
+    let eldership = stored.seat.map_or(0, |seat| seat.eldership);
+    let record =
+        Record { version: VERSION, id: stored.system.to_string(), levels: levels.to_string(), address, eldership };
+    let mut bytes = serde_json::to_vec(&record)?;
+    bytes.push(b'\n');
+    Ok(bytes)
+}
+
+/// A state folder that no other daemon uses.
+pub struct StateDir {
+    path: PathBuf,
+    levels: Levels,
+    /// Locked for as long as it is open. A lock file would be copied along with the folder.
+    /// The mutex keeps a last write at shutdown from overlapping one still under way.
+    folder: Mutex<File>,
+}
+
+impl StateDir {
+    pub fn open(path: &Path, levels: Levels) -> Result<Self> {
+        let name = path.display();
+        let folder = fs::create_dir_all(path).and_then(|()| File::open(path));
+        let folder =
+            folder.with_context(|| format!("cannot use the state folder {name} (choose another with --state-dir)"))?;
+        match folder.try_lock() {
+            Err(TryLockError::WouldBlock) => {
+                bail!("another ntkd uses {name}: stop it, or give this one its own --state-dir")
+            }
+            Err(TryLockError::Error(error)) => warn!("cannot lock {name}: {error}"),
+            Ok(()) => {}
+        }
+        Ok(Self { path: path.into(), levels, folder: Mutex::new(folder) })
+    }
+
+    pub fn load(&self) -> Result<Option<Stored>> {
+        let (path, mut bytes) = (self.path.join(FILE), Vec::new());
+        match File::open(&path).and_then(|file| file.take(MAX_FILE).read_to_end(&mut bytes)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            read => {
+                read.with_context(|| format!("cannot read {} (mend its permissions, or remove it)", path.display()))?
+            }
+        };
+        match parse(&bytes) {
+            Ok(Contents::Sound(stored, levels)) if levels == self.levels => Ok(Some(stored)),
+            Ok(Contents::Sound(stored, levels)) => {
+                warn!("the stored address is for --levels {levels}, so this node takes a new one");
+                Ok(Some(Stored { seat: None, ..stored }))
+            }
+            Ok(Contents::Newer(version)) => bail!(
+                "{} is of version {version}, from a newer ntkd: upgrade, or move the file away and take a new address",
+                path.display()
+            ),
+            Err(error) => {
+                let fate = match fs::rename(&path, self.path.join(SET_ASIDE)) {
+                    Ok(()) => format!("it is kept as {SET_ASIDE}"),
+                    Err(error) => format!("it could not be set aside ({error})"),
+                };
+                warn!("{} is damaged ({error:#}); {fate}, and this node takes a new address", path.display());
+                Ok(None)
+            }
+        }
+    }
+
+    /// A power cut at any moment leaves the old file or the new one.
+    pub fn save(&self, stored: Stored) -> io::Result<()> {
+        let folder = self.folder.lock().unwrap_or_else(PoisonError::into_inner);
+        let draft = self.path.join("state.json.new");
+        let mut file = File::create(&draft)?;
+        file.write_all(&render(stored, self.levels)?)?;
+        file.sync_all()?;
+        fs::rename(draft, self.path.join(FILE))?;
+        folder.sync_all()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Every later release has to read this.
+    const VERSION_1: &[u8] = include_bytes!("../golden/state-1.json");
+
+    #[test]
+    fn version_1_reads_and_writes_as_released() {
+        let address = Address::try_from(Vec::from([12, 0, 255].map(Position::from))).unwrap();
+        let stored = Stored { system: SystemId(0x00c0_ffee_1234_5678), seat: Some(Seat { address, eldership: 7 }) };
+        assert_eq!(parse(VERSION_1).unwrap(), Contents::Sound(stored, Levels::default()));
+        assert_eq!(render(stored, Levels::default()).unwrap(), VERSION_1);
+    }
+
+    #[test]
+    fn a_newer_version_is_told_from_damage() {
+        assert_eq!(parse(br#"{"version":2,"all":"different"}"#).unwrap(), Contents::Newer(2));
+        for length in 0..VERSION_1.len() - 1 {
+            assert!(parse(&VERSION_1[..length]).is_err(), "{length}");
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! The transports that this build has.
+
+use std::{fmt, io};
+
+use anyhow::{Result, ensure};
+use qspn_core::Transport;
+
+use crate::{kernel::Interface, settings::InterfaceSettings};
+
+#[cfg(not(any(feature = "udp", feature = "raw")))]
+compile_error!("ntkd needs a transport: enable the feature `udp`, `raw` or both");
+
+#[cfg(feature = "udp")]
+pub use qspn_transport_udp::DEFAULT_PORT;
+/// Unused without the UDP transport.
+#[cfg(not(feature = "udp"))]
+pub const DEFAULT_PORT: u16 = 0;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Udp,
+    Raw,
+}
+
+impl Default for Kind {
+    fn default() -> Self {
+        if cfg!(feature = "udp") { Self::Udp } else { Self::Raw }
+    }
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if *self == Self::Udp { "udp" } else { "raw" })
+    }
+}
+
+impl Kind {
+    pub fn if_built(self) -> Result<Self> {
+        let built = [(Self::Udp, cfg!(feature = "udp")), (Self::Raw, cfg!(feature = "raw"))].contains(&(self, true));
+        ensure!(built, "this ntkd was built without the {self} transport: rebuild it with `--features {self}`");
+        Ok(self)
+    }
+}
+
+/// Checks for CAP_NET_RAW. A packet socket of no protocol hears nothing.
+pub fn check_raw_capability() -> Result<()> {
+    let socket = socket2::Socket::new(socket2::Domain::PACKET, socket2::Type::RAW, None);
+    let denied = socket.is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied);
+    ensure!(!denied, "the raw transport needs CAP_NET_RAW: run as root, grant it, or use --transport udp");
+    Ok(())
+}
+
+pub fn open(interface: &Interface, settings: &InterfaceSettings) -> io::Result<Box<dyn Transport>> {
+    let Interface { name, index, .. } = interface;
+    match settings.transport {
+        #[cfg(feature = "udp")]
+        Kind::Udp => {
+            Ok(Box::new(qspn_transport_udp::UdpTransport::open(name, *index, settings.port, &settings.peers)?))
+        }
+        #[cfg(feature = "raw")]
+        Kind::Raw => Ok(Box::new(qspn_transport_raw::RawTransport::open(name, *index)?)),
+        #[cfg(not(all(feature = "udp", feature = "raw")))]
+        _ => Err(io::ErrorKind::Unsupported.into()),
+    }
+}
