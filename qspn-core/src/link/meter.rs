@@ -4,6 +4,9 @@ use std::time::Duration;
 
 use qspn_hier::Cost;
 
+use super::Quality;
+use crate::Endpoint;
+
 /// What an interface adds to each of its links.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PortCost {
@@ -43,6 +46,10 @@ impl Meter {
     pub fn new(port: PortCost) -> Self {
         let (trips, settled) = Default::default();
         Self { port, trips, settled, last_hello: None, lost: 0, loss_in: 0, loss_out: 0 }
+    }
+
+    pub fn quality(&self, via: Endpoint) -> Quality {
+        Quality { via, cost: self.cost(), round_trip: self.settled }
     }
 
     pub fn cost(&self) -> Cost {

@@ -50,11 +50,19 @@ pub enum LinkInput {
     PortDown,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Quality {
+    pub via: Endpoint,
+    pub cost: Cost,
+    /// Damped like the cost, and zero on a fast link.
+    pub round_trip: Duration,
+}
+
 /// What the rest of the system learns of a link.
 #[derive(Debug)]
 pub enum LinkEvent {
     /// The link works, or its cost has changed.
-    Up(Endpoint, Cost),
+    Up(Quality),
     Down(Trouble),
     Message(Arc<Message>),
     /// A message named what this network does not have, or was too long.
@@ -131,7 +139,7 @@ enum State {
 
 #[derive(Debug)]
 struct Working {
-    cost: Cost,
+    quality: Quality,
     inbox: Inbox,
     /// When to ask for missing frames, and when the stream last moved.
     repair: Option<(Time, Time)>,
@@ -325,11 +333,11 @@ impl Link {
             self.answered(now, probe.stamp, out);
         }
         if let State::Down { proof: Proof::Full, peer_proved: true, .. } = self.state {
-            let (cost, inbox) = (self.meter.cost(), Inbox::after(number));
+            let (quality, inbox) = (self.meter.quality(self.endpoint), Inbox::after(number));
             let next_check = now + if self.meter.is_unsure() { HELLO_INTERVAL } else { CHECK_INTERVAL };
-            let working = Working { cost, inbox, repair: None, probing: None, next_check, checks: 0, rechecks: 0 };
+            let working = Working { quality, inbox, repair: None, probing: None, next_check, checks: 0, rechecks: 0 };
             self.state = State::Up(Box::new(working));
-            out(LinkOutput::Event(LinkEvent::Up(self.endpoint, cost)));
+            out(LinkOutput::Event(LinkEvent::Up(quality)));
         }
         self.reprice(out);
     }
@@ -358,9 +366,9 @@ impl Link {
 
     fn reprice(&mut self, out: &mut impl FnMut(LinkOutput)) {
         if let State::Up(working) = &mut self.state
-            && std::mem::replace(&mut working.cost, self.meter.cost()) != working.cost
+            && std::mem::replace(&mut working.quality, self.meter.quality(self.endpoint)) != working.quality
         {
-            out(LinkOutput::Event(LinkEvent::Up(self.endpoint, working.cost)));
+            out(LinkOutput::Event(LinkEvent::Up(working.quality)));
         }
     }
 

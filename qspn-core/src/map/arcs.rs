@@ -1,6 +1,6 @@
 //! An identity's arcs, each in a numbered slot so that offers can name it in four bytes.
 
-use std::{collections::BTreeMap, ops::Index};
+use std::{collections::BTreeMap, ops::Index, time::Duration};
 
 use qspn_hier::{Address, Coordinate, Cost, Hop, IdentityId, Level};
 use rustc_hash::FxHashSet;
@@ -19,6 +19,7 @@ pub(super) struct ArcState {
     /// The peer's largest g-node that we are not in, and this arc into it.
     pub hop: Hop,
     pub cost: Cost,
+    pub round_trip: Duration,
     /// A full ETP has come, so that partial ones have something to apply to.
     pub synced: bool,
     /// While a full ETP comes in parts: what was offered before and has not been listed yet.

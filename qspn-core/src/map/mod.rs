@@ -1,6 +1,7 @@
 //! One identity's map: hierarchical QSPN as a path vector over its arcs.
 
 mod arcs;
+mod census;
 mod destination;
 mod export;
 mod report;
@@ -12,6 +13,7 @@ use std::{
 };
 
 use arcs::{ArcState, Arcs, Slot};
+use census::Census;
 use destination::{Choice, Conditions, Destination, Graveyard};
 use export::{Audience, Change};
 use fastrand::Rng;
@@ -22,9 +24,9 @@ pub use report::{MapReport, PathReport, RouteReport};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::{
-    Endpoint, PortId, Time,
+    PortId, Time,
     kernel::NextHop,
-    link::LinkKey,
+    link::{LinkKey, Quality},
     wire::{Etp, EtpRequest, Message, Path},
 };
 
@@ -35,6 +37,8 @@ const BATCH_GAP: Duration = Duration::from_millis(20);
 const HOLD: Duration = Duration::from_millis(50);
 /// How long paths over an arc that was reported dead are passed over.
 const MOURNING: Duration = Duration::from_secs(3);
+/// Added to an arc whose far end is about to go: more than any likely detour.
+const DRAINING: Cost = Cost(100 * Cost::HOP.0);
 const MAX_DEAD: usize = 4096;
 /// The papers' periodic update, a backstop against faults that nothing else notices.
 const REFRESH: Duration = Duration::from_secs(600);
@@ -60,15 +64,19 @@ pub struct MapSetup {
     pub seed: u64,
 }
 
+/// The identity at the far end of an arc.
+#[derive(Clone, Copy, Debug)]
+pub struct ArcEnd {
+    pub id: IdentityId,
+    pub address: Address,
+    /// It is about to go, and should carry only what has no other way.
+    pub draining: bool,
+}
+
 #[derive(Debug)]
 pub enum MapInput {
     /// All arcs over one link.
-    Arcs {
-        link: LinkKey,
-        via: Endpoint,
-        cost: Cost,
-        peers: Vec<(IdentityId, Address)>,
-    },
+    Arcs(LinkKey, Quality, Vec<ArcEnd>),
     Message(LinkKey, Arc<Message>),
 }
 
@@ -128,6 +136,8 @@ pub struct Map {
     revisits: BTreeSet<(Time, Coordinate)>,
     graveyard: Graveyard,
     own: Vec<Summary>,
+    /// For each level, the siblings there.
+    census: Vec<Census>,
     last_flush: Option<Time>,
     next_flush: Option<Time>,
     next_refresh: Time,
@@ -151,6 +161,7 @@ impl Map {
             revisits: BTreeSet::new(),
             graveyard: Graveyard::default(),
             own: vec![alone; usize::from(address.depth()) + 1],
+            census: vec![Census::default(); address.depth().into()],
             last_flush: None,
             next_flush: None,
             next_refresh: now + REFRESH,
@@ -163,7 +174,7 @@ impl Map {
 
     pub fn handle(&mut self, now: Time, input: MapInput, out: &mut impl FnMut(MapOutput)) {
         match input {
-            MapInput::Arcs { link, via, cost, peers } => self.set_arcs(now, link, via, cost, &peers, out),
+            MapInput::Arcs(link, quality, peers) => self.set_arcs(now, link, quality, &peers, out),
             MapInput::Message(link, message) => match &*message {
                 Message::Etp(etp) => {
                     if let Some(slot) = self.arcs.find(link, etp.from) {
@@ -224,14 +235,16 @@ impl Map {
         &mut self,
         now: Time,
         link: LinkKey,
-        via: Endpoint,
-        cost: Cost,
-        peers: &[(IdentityId, Address)],
+        Quality { via, cost, round_trip }: Quality,
+        peers: &[ArcEnd],
         out: &mut impl FnMut(MapOutput),
     ) {
+        let cost_to = |end: &ArcEnd| if end.draining { cost + DRAINING } else { cost };
         for slot in self.arcs.on(link) {
             let arc = self.arcs.get_mut(slot);
-            let stays = arc.via == via && peers.contains(&(arc.peer, arc.address));
+            let end = peers.iter().find(|end| (end.id, end.address, via) == (arc.peer, arc.address, arc.via));
+            let (stays, cost) = (end.is_some(), end.map_or(cost, cost_to));
+            arc.round_trip = round_trip;
             if std::mem::replace(&mut arc.cost, cost) == cost && stays {
                 continue;
             }
@@ -247,12 +260,22 @@ impl Map {
             }
             self.flush_within(now, URGENT_GAP);
         }
-        for &(peer, address) in peers {
+        for end @ &ArcEnd { id: peer, address, .. } in peers {
             let Some(level) = self.address.divergence(&address).filter(|_| self.arcs.find(link, peer).is_none()) else {
                 continue;
             };
             let hop = Hop { gnode: address.coordinate(level), arc: ArcId(self.rng.u32(..)) };
-            self.arcs.insert(ArcState { link, via, peer, address, hop, cost, synced: false, unlisted: None });
+            self.arcs.insert(ArcState {
+                link,
+                via,
+                peer,
+                address,
+                hop,
+                cost: cost_to(end),
+                round_trip,
+                synced: false,
+                unlisted: None,
+            });
             let audience = self.audiences.entry(link.port).or_default();
             audience.add(hop.gnode);
             audience.wants_full = true;
@@ -265,13 +288,15 @@ impl Map {
         let arc = self.arcs.get_mut(slot);
         let (level, gnode, peer) = (arc.level(), arc.hop.gnode, arc.address);
         let summary = etp.own.iter().find(|(at, _)| *at == level).map(|&(_, summary)| summary);
-        let mut unlisted = arc.unlisted.take().filter(|_| etp.full);
+        let mut unlisted = arc.unlisted.take();
         if etp.full && summary.is_some() {
-            let offered = self.destinations.iter().filter(|(_, destination)| destination.is_offered_by(slot));
+            let known = self.destinations.iter().take(if arc.synced || unlisted.is_some() { usize::MAX } else { 0 });
+            let offered = known.filter(|(_, destination)| destination.is_offered_by(slot));
             unlisted = Some(offered.map(|(&gnode, _)| gnode).collect::<FxHashSet<_>>());
         }
         // A full ETP without our level's summary was written before the sender knew of us.
-        if if etp.full { unlisted.is_none() } else { !arc.synced } {
+        if if etp.full { unlisted.is_none() } else { !arc.synced || unlisted.is_some() } {
+            arc.unlisted = unlisted;
             return;
         }
         for &dead in etp.dead.iter().take(MAX_DEAD.saturating_sub(self.graveyard.len())) {
@@ -311,7 +336,7 @@ impl Map {
         let destination = match self.destinations.get_mut(&gnode) {
             Some(destination) => destination,
             // A virtual position has no addresses, so nobody needs a route to it.
-            None if path.is_none() || gnode.position().is_virtual() => return,
+            None if path.is_none() || gnode.position().is_virtual() || gnode.level() >= self.address.depth() => return,
             None if is_full => return out(MapOutput::Refused),
             None => self.destinations.entry(gnode).or_default(),
         };
@@ -324,9 +349,7 @@ impl Map {
         let first = self.last_flush.replace(now).is_none();
         self.next_flush = None;
         self.graveyard.retain(|_, until| *until > now);
-        // Slow links are dear ones, and news takes longer over them.
-        let dearest = self.arcs.iter().map(|arc| arc.cost.0.saturating_sub(Cost::HOP.0)).max().unwrap_or(0);
-        let hold = HOLD + Duration::from_millis(dearest.min(500).into());
+        let hold = HOLD + self.arcs.iter().map(|arc| arc.round_trip).max().unwrap_or_default().min(MOURNING / 4);
         let conditions =
             Conditions { now, arcs: &self.arcs, graveyard: &self.graveyard, hold, max_paths: self.max_paths };
 
@@ -353,9 +376,7 @@ impl Map {
             }
         }
         let told = self.own.clone();
-        if changes.iter().any(|change| differ(change.old.as_ref(), change.new.as_ref(), |path| path.summary)) {
-            self.summarise();
-        }
+        self.summarise(&changes);
         // The neighbours first: until they know, they may send traffic back to us.
         self.announce(&changes, &told, out);
         if first || !routes.is_empty() {
@@ -370,10 +391,13 @@ impl Map {
         self.destinations.iter().filter_map(|(&gnode, destination)| Some((gnode, &destination.choice.as_ref()?.path)))
     }
 
-    fn summarise(&mut self) {
-        for level in 0..self.address.depth() {
-            let siblings = self.best_paths().filter(|(gnode, _)| gnode.level() == level).map(|(_, path)| path.summary);
-            self.own[usize::from(level) + 1] = self.own[usize::from(level)].with(siblings);
+    fn summarise(&mut self, changes: &[Change]) {
+        for Change { gnode, old, new } in changes {
+            let [old, new] = [old, new].map(|path| path.as_ref().map(|path| path.summary));
+            self.census[usize::from(gnode.level())].replace(old, new);
+        }
+        for (level, census) in self.census.iter().enumerate() {
+            self.own[level + 1] = self.own[level].with(census.total());
         }
     }
 

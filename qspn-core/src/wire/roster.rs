@@ -45,7 +45,7 @@ pub struct Member {
     pub address: Address,
     /// It keeps its arcs until its successors work, and takes no new ones.
     pub retiring: bool,
-    /// Its bootstrap is over.
+    /// Its bootstrap is over. A retiring identity clears this when traffic should leave it.
     pub ready: bool,
     /// The levels at which its g-nodes have a free position.
     pub room: LevelSet,

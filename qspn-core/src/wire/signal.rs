@@ -42,7 +42,7 @@ tagged! {
         /// Who holds this position?
         1 => Holder(Nothing),
         /// Book a position in this g-node.
-        2 => Place(Nothing),
+        2 => Place(Place),
         /// This rival holds the position too, and has just answered.
         3 => Yield(Holder),
         /// For one node: move as a step of a migration path.
@@ -72,6 +72,12 @@ pub struct Nothing {}
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Holder {
     pub summary: Summary,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Place {
+    /// No neighbour of the asker needs a position, so a g-node founded for it would seat nobody else.
+    pub alone: bool,
 }
 
 /// A booked position.

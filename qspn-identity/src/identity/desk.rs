@@ -16,6 +16,8 @@ const BOOKING_LIFE: Duration = Duration::from_secs(3);
 const MAX_BOOKINGS: usize = 4096;
 /// How many vacated positions are remembered, to be handed out last: their holders may be back.
 const MAX_VACATED: usize = 256;
+/// A position stays empty this long, in which a second holder that the first was hiding shows up.
+const QUARANTINE: Duration = Duration::from_millis(300);
 /// A new eldest waits until what its predecessor booked has shown up.
 const HANDOVER: Duration = Duration::from_millis(300);
 /// After a restart the rest of the g-node may still be starting too.
@@ -58,13 +60,13 @@ impl Desk {
 impl Identity {
     /// Notes the g-nodes that we have just become the eldest of, given our summaries before.
     pub(super) fn take_office(&mut self, now: Time, before: &[Summary]) {
-        let wait = match self.origin {
-            _ if !before.is_empty() => HANDOVER,
-            Origin::Founded | Origin::Hooked | Origin::Anchor => Duration::ZERO,
-            Origin::Resumed => RESTART,
-            Origin::Entered | Origin::Migrated | Origin::LeftBehind => HANDOVER,
-        };
         for level in 0..self.plan.depth() {
+            let wait = match self.origin {
+                _ if !before.is_empty() => HANDOVER,
+                Origin::Resumed => RESTART,
+                _ if level < self.founded => Duration::ZERO,
+                _ => HANDOVER,
+            };
             let was_eldest = before.get(usize::from(level) + 1).is_some_and(|it| it.fingerprint.id == self.id);
             if self.is_eldest(level + 1) && !was_eldest {
                 let open_at = &mut self.desk.open_at[usize::from(level)];
@@ -73,7 +75,7 @@ impl Identity {
         }
     }
 
-    fn free(&self, level: Level) -> u32 {
+    pub(super) fn free(&self, level: Level) -> u32 {
         if self.address.virtual_level().is_some_and(|virtual_level| level < virtual_level) {
             return 0;
         }
@@ -89,16 +91,21 @@ impl Identity {
         (levels.filter(|&level| self.free(level) > 0).collect(), scarce.collect())
     }
 
-    pub(super) fn book(&mut self, now: Time, level: Level) -> Answer {
+    pub(super) fn book(&mut self, now: Time, level: Level, alone: bool) -> Answer {
         if self.free(level) == 0 {
             return NO;
         }
-        if now < self.desk.open_at[usize::from(level)] || self.desk.bookings.len() >= MAX_BOOKINGS {
+        // Connectivity identities do not see each other, so with no real member each would take itself for the eldest.
+        let may_book = self.address.virtual_level().is_none() || level < self.founded;
+        if !may_book || now < self.desk.open_at[usize::from(level)] || self.desk.bookings.len() >= MAX_BOOKINGS {
             return Answer::Busy(Nothing {});
         }
         let Some(gnode) = self.pick(level) else { return NO };
+        if self.desk.vacated.get(&gnode).is_some_and(|&at| now < at + QUARANTINE) {
+            return Answer::Busy(Nothing {});
+        }
         self.desk.bookings.insert(gnode, now + BOOKING_LIFE);
-        if level > 0 {
+        if level > 0 && !alone {
             self.desk.open_at[usize::from(level)] = now + FOUNDING_GAP;
         }
         if level + 1 == self.plan.depth() {

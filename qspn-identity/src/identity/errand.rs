@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use qspn_core::{
     Time,
-    wire::{Answer, Ask, Echo, Explore, Grant, Host, Move, Nothing, Question, SignalBody},
+    wire::{Answer, Ask, Echo, Explore, Grant, Host, Move, Place, Question, SignalBody},
 };
 use qspn_hier::{Level, Summary};
 
@@ -153,7 +153,7 @@ impl Identity {
         } else if let Some((host, retry)) = errand.booking.as_mut().filter(|(_, retry)| *retry <= step.now) {
             *retry = step.now + SILENT_RETRY;
             let level = host.level + 1;
-            let ask = Ask { gnode: host.gateway.gnode(level), level, question: Question::Place(Nothing {}) };
+            let ask = Ask { gnode: host.gateway.gnode(level), level, question: Question::Place(Place { alone: true }) };
             errand.token = self.rng.u64(..);
             let token = errand.token;
             self.route(step, None, token, ask);

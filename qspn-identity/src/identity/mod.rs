@@ -57,6 +57,8 @@ pub struct Identity {
     id: IdentityId,
     address: Address,
     origin: Origin,
+    /// The level of the largest g-node that began with this identity.
+    founded: Level,
     born: Time,
     rng: Rng,
     /// Its g-nodes, from itself up to the network. Empty during bootstrap.
@@ -78,13 +80,19 @@ pub struct Identity {
 }
 
 impl Identity {
-    pub(crate) fn new(now: Time, plan: Plan, member: &Member, origin: Origin, seed: u64) -> Self {
+    pub(crate) fn new(now: Time, plan: Plan, member: &Member, origin: Origin, entry: Option<Level>, seed: u64) -> Self {
+        let founded = match origin {
+            Origin::Founded => plan.depth(),
+            Origin::Hooked | Origin::Anchor => entry.unwrap_or(0),
+            _ => 0,
+        };
         let mut rng = Rng::with_seed(seed);
         Self {
             plan,
             id: member.id(),
             address: member.address,
             origin,
+            founded,
             born: now,
             own: Vec::new(),
             siblings: (0..plan.depth()).map(|_| BTreeMap::new()).collect(),

@@ -90,6 +90,10 @@ impl Identity {
                 Some(sibling) => Some(sibling.via),
                 None => return self.reply(step, from, token, NO),
             },
+            // Whoever was the eldest a moment ago knows of bookings that its successor has yet to see.
+            None if matches!(ask.question, Question::Place(_)) && self.free(ask.level - 1) == 0 => {
+                return self.reply(step, from, token, NO);
+            }
             None => self.toward_eldest(ask.level),
         };
         if let Some(next) = next {
@@ -98,7 +102,7 @@ impl Identity {
         let answer = match ask.question {
             Question::Holder(_) => self.summary(ask.level).map(|summary| Answer::Holder(Holder { summary })),
             Question::Place(_) if self.leaving => Some(BUSY),
-            Question::Place(_) => Some(self.book(step.now, ask.level - 1)),
+            Question::Place(place) => Some(self.book(step.now, ask.level - 1, place.alone)),
             Question::Yield(rival) => return self.challenged(step, ask.level, rival.summary),
             Question::Migrate(host) => return self.migrate_in_chain(step, host),
             _ => None,

@@ -6,7 +6,7 @@ use fastrand::Rng;
 use qspn_core::{
     Time,
     map::Neighbour,
-    wire::{Answer, Ask, Candidate, Nothing, Plea, Question, SignalBody, SystemId},
+    wire::{Answer, Ask, Candidate, Nothing, Place, Plea, Question, SignalBody, SystemId},
 };
 use qspn_hier::{Address, IdentityId, Level};
 
@@ -45,9 +45,9 @@ pub(super) struct Opening {
 }
 
 impl Opening {
-    pub fn request(&self) -> SignalBody {
+    pub fn request(&self, alone: bool) -> SignalBody {
         let level = self.level + 1;
-        SignalBody::Ask(Ask { gnode: self.address.gnode(level), level, question: Question::Place(Nothing {}) })
+        SignalBody::Ask(Ask { gnode: self.address.gnode(level), level, question: Question::Place(Place { alone }) })
     }
 }
 
@@ -71,6 +71,8 @@ pub(super) struct Hooking {
     founding: Option<(Time, Time)>,
     searches: u32,
     last_search: Time,
+    /// We ask nothing before this.
+    pub earliest: Time,
 }
 
 impl Hooking {
@@ -78,7 +80,18 @@ impl Hooking {
         let id = IdentityId(rng.u64(1..));
         let (election, next) =
             (Election::new(now, id.0), Some(now + if stored.is_some() { CLAIM_WAIT } else { GATHER }));
-        Self { id, stored, election, next, asked: None, shunned: vec![], founding: None, searches: 0, last_search: now }
+        Self {
+            id,
+            stored,
+            election,
+            next,
+            asked: None,
+            shunned: vec![],
+            founding: None,
+            searches: 0,
+            last_search: now,
+            earliest: now,
+        }
     }
 
     /// A system that is about to resume counts as addressed.
@@ -179,6 +192,10 @@ impl System {
 
     fn try_to_hook(&mut self, step: &mut Step, hooking: &mut Hooking) {
         let now = step.now;
+        if now < hooking.earliest {
+            hooking.next = Some(hooking.earliest);
+            return;
+        }
         if let Some((_, Asked::Place(silent))) = hooking.asked.take() {
             hooking.shunned.push((silent.address, silent.level, now + SHUN));
         }
@@ -187,6 +204,7 @@ impl System {
         let is_shunned =
             |address: &Address, level| shunned.iter().any(|it| it.1 == level && it.0.shares(address, level + 1));
         let Some(opening) = self.best_opening(is_shunned) else { return self.plead_for_migration(step, hooking) };
+        let dead_end = self.neighbour_rosters().all(|roster| roster.candidate.is_none());
         if opening.level == 0 {
             hooking.founding = None;
         } else {
@@ -197,7 +215,6 @@ impl System {
                 return;
             }
             // A g-node founded at a dead end stays a single node. Founded by the gateway, it serves its other leaves.
-            let dead_end = self.neighbour_rosters().all(|roster| roster.candidate.is_none());
             if now < anchor_until && (opening.scarce || (dead_end && (opening.hub || opening.level > 1))) {
                 let plea = SignalBody::Plea(Plea { level: Some(opening.level), budget: 0 });
                 let next = now + jitter(&mut self.rng, FOUNDING_WAIT);
@@ -206,7 +223,7 @@ impl System {
             }
         }
         hooking.next = Some(now + ANSWER_WAIT);
-        self.ask(step, hooking, opening.gateway, opening.request(), Asked::Place(opening));
+        self.ask(step, hooking, opening.gateway, opening.request(dead_end), Asked::Place(opening));
     }
 
     fn plead_for_migration(&mut self, step: &mut Step, hooking: &mut Hooking) {

@@ -47,7 +47,7 @@ impl System {
             Some(opening) => {
                 let (token, asker) = (self.rng.u64(..), IdentityId(self.rng.u64(..)));
                 self.anchoring = Some(Anchoring { token, until: step.now + ANSWER_WAIT });
-                step.out.push(Effect::signal(asker, opening.gateway, token, opening.request()));
+                step.out.push(Effect::signal(asker, opening.gateway, token, opening.request(false)));
             }
             None if plea.level.is_none() => {
                 step.out.push(Effect::tell(to, Input::MakeRoom(plea.budget.min(MAX_BUDGET))))

@@ -12,7 +12,10 @@ use qspn_core::{
 use qspn_hier::{Address, Coordinate, Fingerprint, IdentityId, Level, LevelSet, Position};
 
 use super::{Limit, Own, Seat, Step, Stored, System, hooking::Hooking};
-use crate::{Effect, Identity, Notice, Origin, Refusal, identity::Input};
+use crate::{
+    Effect, Identity, Notice, Origin, Refusal,
+    identity::{Input, jitter},
+};
 
 /// How long a new identity waits for its first full ETP before it takes its g-node to be alone.
 const BOOTSTRAP: Duration = Duration::from_secs(3);
@@ -23,6 +26,8 @@ const INHERITANCE: Duration = Duration::from_secs(2);
 /// A retiring identity forwards for this long after all others are ready, and at most for the longer time.
 const OVERLAP: Duration = Duration::from_millis(500);
 const LONGEST_OVERLAP: Duration = Duration::from_secs(4);
+const LOSS_WAIT: Duration = Duration::from_millis(100);
+const LOSS_MEMORY: Duration = Duration::from_secs(30);
 const ORDER_WAIT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy)]
@@ -66,7 +71,7 @@ impl System {
         };
         let (max_paths, seed) = (self.settings.max_paths, self.rng.u64(..));
         let setup = MapSetup { address, fingerprint, entry: entry.unwrap_or(0), patience, max_paths, seed };
-        let identity = Identity::new(step.now, self.settings.plan, &member, origin, self.rng.u64(..));
+        let identity = Identity::new(step.now, self.settings.plan, &member, origin, entry, self.rng.u64(..));
         step.out.push(Effect::StartIdentity(Box::new(identity), Box::new(Map::new(step.now, setup))));
         self.identities.insert(member.id(), Own { member, origin, born: step.now, until: None, inherits_until: None });
         if is_stand_in {
@@ -83,7 +88,7 @@ impl System {
 
     /// An identity's first word on room also says that its bootstrap is over.
     pub(super) fn room_changed(&mut self, step: &mut Step, id: IdentityId, room: LevelSet, scarce: LevelSet) {
-        let Some(own) = self.identities.get_mut(&id) else { return };
+        let Some(own) = self.identities.get_mut(&id).filter(|own| !own.member.retiring) else { return };
         let (was_ready, origin) = (own.member.ready, own.origin);
         own.member = Member { ready: true, room, scarce, ..own.member };
         if !was_ready && own.member.role() == Role::Main {
@@ -109,10 +114,13 @@ impl System {
         }
     }
 
+    /// Once their successors work, retiring identities drain: traffic leaves them before they go.
     fn hasten_retirement(&mut self, step: &mut Step) {
         if self.identities.values().all(|own| own.member.ready || own.member.retiring) {
-            let retiring = self.identities.values_mut().filter_map(|own| own.until.as_mut());
-            retiring.for_each(|until| *until = (*until).min(step.now + OVERLAP));
+            for own in self.identities.values_mut().filter(|own| own.member.retiring) {
+                own.until = own.until.map(|until| until.min(step.now + OVERLAP));
+                own.member.ready = false;
+            }
         }
     }
 
@@ -182,13 +190,22 @@ impl System {
             steps.push(self.stop(step, id));
         }
         if is_main && heir.is_none() {
-            self.hooking = Some(Hooking::new(step.now, &mut self.rng, None));
+            self.start_over(step);
         }
         if is_main && !old.ready {
             self.sweep_at = Some(step.now);
         }
         self.reshape(step, steps);
         self.identities_changed(step);
+    }
+
+    /// Each loss of an address soon after another doubles the wait for the next, so that no cause can keep it cycling.
+    fn start_over(&mut self, step: &mut Step) {
+        let (count, last) = self.losses;
+        let count = if step.now - last > LOSS_MEMORY { 0 } else { count };
+        let mut hooking = Hooking::new(step.now, &mut self.rng, None);
+        hooking.earliest = step.now + jitter(&mut self.rng, LOSS_WAIT * ((1 << count.min(6)) - 1));
+        (self.hooking, self.losses) = (Some(hooking), (count + 1, step.now));
     }
 
     /// Neighbours at one address have no arc, so no witness may see both. They see each other.

@@ -13,7 +13,7 @@ use fastrand::Rng;
 use qspn_core::{
     Endpoint, PortId, Time,
     kernel::KernelChange,
-    link::{LinkEvent, LinkKey},
+    link::{LinkEvent, LinkKey, Quality},
     map::{Forwarding, MAX_DESTINATIONS, MapInput, Neighbour},
     radar::MAX_LINKS,
     table::{Reshape, Table},
@@ -28,6 +28,8 @@ use crate::{Effect, Machine, Notice, Origin, Refusal, identity::Input};
 const ROSTER_GAP: Duration = Duration::from_millis(5);
 /// With this many neighbours a system calls itself a hub.
 const HUB: usize = 8;
+/// Between two identities of one system: next to nothing, but costs must rise along every path.
+const WITHIN: Quality = Quality { via: Endpoint::Mac([0; 6]), cost: Cost(1), round_trip: Duration::ZERO };
 
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
@@ -102,8 +104,7 @@ pub(crate) enum Limit {
 
 /// A system at the other end of a working link.
 struct Contact {
-    endpoint: Endpoint,
-    cost: Cost,
+    quality: Quality,
     roster: Option<Roster>,
     /// The arcs over this link: our identity, and theirs.
     arcs: Vec<(IdentityId, IdentityId)>,
@@ -129,6 +130,8 @@ pub struct System {
     lanes: wiring::Lanes,
     /// While there is no main identity.
     hooking: Option<hooking::Hooking>,
+    /// How often the address was lost lately, and when last.
+    losses: (u32, Time),
     /// A booking for a connectivity identity that will host newcomers.
     anchoring: Option<hosting::Anchoring>,
     /// When an operator's order to migrate has failed, unless it is carried out before.
@@ -165,7 +168,7 @@ impl System {
         let mut rng = Rng::with_seed(seed);
         let mut stored = stored.unwrap_or_else(|| Stored { system: SystemId(rng.u64(..)), seat: None });
         stored.seat.take_if(|seat| !settings.plan.admits(&seat.address) || seat.address.virtual_level().is_some());
-        let local = Contact { endpoint: Endpoint::Mac([0; 6]), cost: Cost(1), roster: None, arcs: Vec::new() };
+        let local = Contact { quality: WITHIN, roster: None, arcs: Vec::new() };
         Self {
             settings,
             stored,
@@ -174,6 +177,7 @@ impl System {
             table: Table::new(settings.plan),
             lanes: Default::default(),
             hooking: Some(hooking::Hooking::new(now, &mut rng, stored.seat)),
+            losses: (0, now),
             anchoring: None,
             order_until: None,
             // With no address to resume, what a killed daemon left can only mislead.
@@ -229,21 +233,21 @@ impl System {
     fn link_event(&mut self, step: &mut Step, key: LinkKey, event: LinkEvent) {
         let was_hub = self.contacts.len() > HUB;
         match event {
-            LinkEvent::Up(endpoint, cost) => match self.contacts.get_mut(&key) {
+            LinkEvent::Up(quality) => match self.contacts.get_mut(&key) {
                 Some(contact) => {
-                    contact.cost = cost;
+                    contact.quality = quality;
                     self.rewire(step, key, wiring::Cause::Cost);
                 }
                 None => {
-                    self.contacts.insert(key, Contact { endpoint, cost, roster: None, arcs: Vec::new() });
+                    self.contacts.insert(key, Contact { quality, roster: None, arcs: Vec::new() });
                     self.roster_due.insert(key.port, true);
-                    step.notice(Notice::LinkUp(key.port, endpoint));
+                    step.notice(Notice::LinkUp(key.port, quality.via));
                 }
             },
             LinkEvent::Down(trouble) => {
                 self.hear_roster(step, key, None);
                 if let Some(contact) = self.contacts.remove(&key) {
-                    step.notice(Notice::LinkDown(key.port, contact.endpoint, trouble));
+                    step.notice(Notice::LinkDown(key.port, contact.quality.via, trouble));
                 }
             }
             LinkEvent::Message(message) => self.dispatch(step, key, message),

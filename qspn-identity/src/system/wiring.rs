@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use qspn_core::{
     PortId,
     link::LinkKey,
-    map::{MapInput, Neighbour},
+    map::{ArcEnd, MapInput, Neighbour},
     table::Reshape,
     wire::{Member, Role},
 };
@@ -104,11 +104,9 @@ impl System {
             let has_arc = |peer: &Member| arcs.binary_search(&(id, peer.id())).is_ok();
             let changed = *arcs != before[of(&before)];
             if changed || (cause != Cause::Identities && !arcs.is_empty()) {
-                let peers = theirs.iter().filter(|peer| has_arc(peer)).map(|peer| (peer.id(), peer.address)).collect();
-                step.out.push(Effect::Map(
-                    id,
-                    MapInput::Arcs { link: key, via: contact.endpoint, cost: contact.cost, peers },
-                ));
+                let end = |it: &Member| ArcEnd { id: it.id(), address: it.address, draining: it.retiring && !it.ready };
+                let ends = theirs.iter().filter(|peer| has_arc(peer)).map(end).collect();
+                step.out.push(Effect::Map(id, MapInput::Arcs(key, contact.quality, ends)));
             }
             // The main identity may move, so it has to know of room beyond its arcs too.
             let is_main = member.role() == Role::Main;

@@ -1,0 +1,35 @@
+//! The running total of the siblings at one level, so that no change costs a pass over the whole map.
+
+use std::collections::BTreeMap;
+
+use qspn_hier::{Fingerprint, Summary};
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Census {
+    nodes: u64,
+    /// Counted, since a g-node in mid-move shows one fingerprint at two positions.
+    fingerprints: BTreeMap<Fingerprint, u32>,
+}
+
+impl Census {
+    pub fn replace(&mut self, old: Option<Summary>, new: Option<Summary>) {
+        if old == new {
+            return;
+        }
+        if let Some(new) = new {
+            self.nodes += u64::from(new.nodes);
+            *self.fingerprints.entry(new.fingerprint).or_default() += 1;
+        }
+        if let Some(old) = old {
+            self.nodes -= u64::from(old.nodes);
+            if let Some(count @ 2..) = self.fingerprints.remove(&old.fingerprint) {
+                self.fingerprints.insert(old.fingerprint, count - 1);
+            }
+        }
+    }
+
+    pub fn total(&self) -> Option<Summary> {
+        let (&fingerprint, _) = self.fingerprints.first_key_value()?;
+        Some(Summary { fingerprint, nodes: self.nodes.try_into().unwrap_or(u32::MAX) })
+    }
+}
