@@ -8,6 +8,7 @@ pub mod kernel;
 pub mod link;
 pub mod map;
 pub mod radar;
+pub mod signature;
 pub mod table;
 mod time;
 mod transport;

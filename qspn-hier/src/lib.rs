@@ -14,4 +14,4 @@ pub use address::{Address, Coordinate, Position};
 pub use fingerprint::{Fingerprint, IdentityId, Summary};
 pub use levels::{Level, LevelSet, Levels, LevelsError, MAX_LEVELS};
 pub use path::{ArcId, Cost, Hop, is_acyclic, is_ascending, outside_part};
-pub use plan::{Block, Plan, PlanError, Prefix, PrefixError};
+pub use plan::{Block, Plan, PlanError, Prefix, PrefixError, Scheme};

@@ -94,6 +94,31 @@ pub struct Block {
     pub within: Option<Level>,
 }
 
+/// How paths are signed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scheme {
+    Ed25519,
+    #[cfg(feature = "bls")]
+    Bls,
+}
+
+impl Scheme {
+    /// Whether one signature can stand for many.
+    pub fn aggregates(self) -> bool {
+        self != Self::Ed25519
+    }
+}
+
+impl fmt::Display for Scheme {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Ed25519 => "ed25519",
+            #[cfg(feature = "bls")]
+            Self::Bls => "bls",
+        })
+    }
+}
+
 /// The settings that a whole network shares, and how they map the hierarchy onto IP addresses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Plan {
@@ -101,6 +126,7 @@ pub struct Plan {
     ipv4: Option<Prefix>,
     ipv6: Option<Prefix>,
     internal: bool,
+    scheme: Option<Scheme>,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -131,11 +157,19 @@ impl Plan {
         if needed > left(prefix) {
             return Err(PlanError::TooWide { needed, prefix, left: left(prefix) });
         }
-        let plan = Self { levels, ipv4: ipv4.filter(|&prefix| needed <= left(prefix)), ipv6, internal };
+        let plan = Self { levels, ipv4: ipv4.filter(|&prefix| needed <= left(prefix)), ipv6, internal, scheme: None };
         if plan.capacity(levels.depth() - 1) < 2 {
             return Err(PlanError::TopTooSmall(plan.internal_levels().len() as u32));
         }
         Ok(plan)
+    }
+
+    pub fn signed(self, scheme: Option<Scheme>) -> Self {
+        Self { scheme, ..self }
+    }
+
+    pub fn scheme(&self) -> Option<Scheme> {
+        self.scheme
     }
 
     pub fn levels(&self) -> Levels {
@@ -205,6 +239,7 @@ impl Default for Plan {
             ipv4: Some(Self::DEFAULT_IPV4),
             ipv6: Some(Self::DEFAULT_IPV6),
             internal: false,
+            scheme: None,
         }
     }
 }
@@ -213,7 +248,8 @@ impl fmt::Display for Plan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.levels.fmt(f)?;
         self.networks().try_for_each(|network| write!(f, " {network}"))?;
-        f.write_str(if self.internal { " internal" } else { "" })
+        f.write_str(if self.internal { " internal" } else { "" })?;
+        self.scheme.map_or(Ok(()), |scheme| write!(f, " {scheme}"))
     }
 }
 

@@ -86,6 +86,7 @@ impl Effect {
             RadarOutput::StartLink(link) => Self::StartLink(link),
             RadarOutput::ToLink(key, input) => Self::Link(key, input),
             RadarOutput::StopLink(key) => Self::StopLink(key),
+            RadarOutput::Locked(port, from, trouble) => Self::Notice(Notice::LinkBlocked(port, from, trouble)),
             RadarOutput::Refused => Self::report(Report::Refused(Limit::Links)),
         }
     }
@@ -102,6 +103,7 @@ impl Effect {
             MapOutput::Send(port, message) => Self::send(port, message),
             MapOutput::Routes(changes) => Self::report(Report::Routes(id, changes)),
             MapOutput::View(view) => Self::tell(id, Input::View(view)),
+            MapOutput::Unproved => Self::report(Report::Unproved),
             MapOutput::Refused => Self::report(Report::Refused(Limit::Destinations)),
         }
     }

@@ -1,19 +1,22 @@
 //! One neighbour on one interface: whether the link works both ways, what it costs, and the neighbour's stream.
 
 mod inbox;
+mod messages;
 mod meter;
+mod replay;
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use inbox::{Inbox, MAX_MISSING};
+pub use messages::*;
 use meter::Meter;
 pub use meter::PortCost;
-use qspn_hier::{Cost, Plan};
+use qspn_hier::Plan;
 
 use crate::{
-    Endpoint, PortId, Time,
+    Endpoint, Time,
     radar::{HELLO_INTERVAL, HISTORY, LinkRequest, Request},
-    wire::{Body, Frame, Message, Probe, Repair, Sender},
+    wire::{Body, Frame, KNOCK, Padding, Probe, Repair, Sender},
 };
 
 /// After this much silence a hello is late, and probing starts.
@@ -31,97 +34,6 @@ const HOPE: Duration = Duration::from_secs(5);
 const MEMORY: Duration = Duration::from_secs(30);
 /// Reordering fills a gap sooner than this.
 const GAP_PATIENCE: Duration = Duration::from_millis(5);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct LinkKey {
-    pub port: PortId,
-    pub peer: Sender,
-}
-
-impl LinkKey {
-    /// Joins the identities of one system to each other.
-    pub const LOCAL: Self = Self { port: PortId(u32::MAX), peer: Sender(0) };
-}
-
-#[derive(Debug)]
-pub enum LinkInput {
-    Frame(Endpoint, Arc<Frame>),
-    Cost(PortCost),
-    PortDown,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Quality {
-    pub via: Endpoint,
-    pub cost: Cost,
-    /// Damped like the cost, and zero on a fast link.
-    pub round_trip: Duration,
-}
-
-/// What the rest of the system learns of a link.
-#[derive(Debug)]
-pub enum LinkEvent {
-    /// The link works, or its cost has changed.
-    Up(Quality),
-    Down(Trouble),
-    Message(Arc<Message>),
-    /// A message named what this network does not have, or was too long.
-    Unsound,
-    /// The link cannot come up until an operator acts.
-    Blocked(Endpoint, Trouble),
-}
-
-#[derive(Debug)]
-pub enum LinkOutput {
-    Event(LinkEvent),
-    ToRadar(LinkRequest),
-}
-
-/// Why a link is not used.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Trouble {
-    Silent,
-    OneWay,
-    DropsFullFrames,
-    Unconfirmed,
-    Flapping,
-    OtherSettings,
-    Left,
-    Restarted,
-    StreamStalled,
-    InterfaceDown,
-}
-
-impl fmt::Display for Trouble {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Silent => "silent",
-            Self::OneWay => "heard, but it does not answer",
-            Self::DropsFullFrames => "small frames pass and full-size ones do not",
-            Self::Unconfirmed => "waiting for the other end",
-            Self::Flapping => "held down for flapping",
-            Self::OtherSettings => "its levels, prefixes or internal addresses differ from ours",
-            Self::Left => "it stopped",
-            Self::Restarted => "the other end gave the link up",
-            Self::StreamStalled => "lost frames were not repaired",
-            Self::InterfaceDown => "the interface is down",
-        })
-    }
-}
-
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct LinkReport {
-    pub key: LinkKey,
-    pub endpoint: Endpoint,
-    /// `None` while the link is used.
-    pub trouble: Option<Trouble>,
-    pub cost: Cost,
-    pub round_trip: Duration,
-    /// The share of the neighbour's latest hellos that were lost.
-    pub loss: f64,
-}
 
 /// The largest of our probes that the neighbour has answered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -170,6 +82,9 @@ pub struct Link {
     same_settings: bool,
     state: State,
     meter: Meter,
+    window: replay::Window,
+    /// Until the neighbour has shown that it hears us: how many bytes more it has sent us than we have sent it.
+    credit: Option<usize>,
     /// Recent failures, and when the last one was.
     flaps: (u32, Time),
 }
@@ -189,6 +104,8 @@ impl Link {
             same_settings: true,
             state: State::fresh(now),
             meter: Meter::new(cost),
+            window: Default::default(),
+            credit: Some(0),
             flaps: (0, now),
         }
     }
@@ -249,8 +166,8 @@ impl Link {
             self.repair(now, out);
             self.watch(now, out);
         } else if now - self.heard >= MEMORY {
-            self.heard = now;
-            self.same_settings = false;
+            // Idle until the radar has stopped us.
+            (self.heard, self.same_settings) = (now, false);
             out(request(Request::Forget));
         } else {
             self.knock(now, out);
@@ -258,6 +175,9 @@ impl Link {
     }
 
     fn receive(&mut self, now: Time, from: Endpoint, frame: &Arc<Frame>, out: &mut impl FnMut(LinkOutput)) {
+        if frame.counter.is_some_and(|counter| !self.window.admits(counter)) {
+            return out(LinkOutput::Event(LinkEvent::Replayed));
+        }
         let was_silent = now - self.heard > 2 * LATE;
         if from != self.endpoint {
             // An interface may have several addresses. We keep to the one in use until it falls silent.
@@ -265,12 +185,15 @@ impl Link {
                 return;
             }
             self.fail(now, Trouble::Silent, out);
-            self.endpoint = from;
+            (self.endpoint, self.credit) = (from, Some(0));
         }
+        self.credit = self.credit.map(|credit| (credit + frame.size).min(4 * KNOCK));
         self.heard = now;
         match &mut self.state {
             State::Up(working) => drop(working.probing.take_if(|probing| !probing.routine)),
             State::Down { .. } if was_silent => self.state = State::fresh(now),
+            // A knock that had to wait for credit need not wait any longer.
+            State::Down { next_try, .. } if self.credit.is_some() && frame.size >= KNOCK => *next_try = now,
             State::Down { .. } => {}
         }
         match &frame.body {
@@ -324,11 +247,15 @@ impl Link {
         }
         self.meter.loss_out = probe.loss;
         let current = probe.echo == self.session;
-        if let State::Down { peer_proved, .. } = &mut self.state {
+        if let State::Down { peer_proved, next_try, .. } = &mut self.state {
             *peer_proved |= current && probe.proved;
+            if current && self.credit.take().is_some() {
+                self.window.close();
+                *next_try = now;
+            }
         }
         if !probe.is_answer {
-            out(request(Request::Probe { to: self.endpoint, probe: self.probe(true, probe.stamp), padded: false }));
+            self.send(self.probe(true, probe.stamp), Padding::None, out);
         } else if current {
             self.answered(now, probe.stamp, out);
         }
@@ -337,6 +264,7 @@ impl Link {
             let next_check = now + if self.meter.is_unsure() { HELLO_INTERVAL } else { CHECK_INTERVAL };
             let working = Working { quality, inbox, repair: None, probing: None, next_check, checks: 0, rechecks: 0 };
             self.state = State::Up(Box::new(working));
+            out(request(Request::Working));
             out(LinkOutput::Event(LinkEvent::Up(quality)));
         }
         self.reprice(out);
@@ -379,9 +307,21 @@ impl Link {
     }
 
     /// The stamp is the time, with the last bit saying whether the probe was padded.
-    fn ask(&self, now: Time, padded: bool, out: &mut impl FnMut(LinkOutput)) {
-        let probe = self.probe(false, now.micros() as u32 & !1 | u32::from(padded));
-        out(request(Request::Probe { to: self.endpoint, probe, padded }));
+    fn ask(&mut self, now: Time, padded: bool, out: &mut impl FnMut(LinkOutput)) {
+        let small = if matches!(self.state, State::Up(_)) { Padding::None } else { Padding::Knock };
+        self.send(
+            self.probe(false, now.micros() as u32 & !1 | u32::from(padded)),
+            if padded { Padding::Full } else { small },
+            out,
+        );
+    }
+
+    /// A forged sender address must not draw more bytes than it took to forge.
+    fn send(&mut self, probe: Probe, padding: Padding, out: &mut impl FnMut(LinkOutput)) {
+        if self.credit.is_none_or(|credit| credit >= KNOCK && padding != Padding::Full) {
+            self.credit = self.credit.map(|credit| credit - KNOCK);
+            out(request(Request::Probe { to: self.endpoint, probe, padding }));
+        }
     }
 
     /// Tries to bring the link up. A full-size frame goes only to someone who has answered a small one.

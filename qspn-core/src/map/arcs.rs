@@ -6,7 +6,7 @@ use qspn_hier::{Address, Coordinate, Cost, Hop, IdentityId, Level};
 use rustc_hash::FxHashSet;
 
 use super::Neighbour;
-use crate::{Endpoint, link::LinkKey};
+use crate::{Endpoint, link::LinkKey, wire::Admission};
 
 pub(super) type Slot = u32;
 
@@ -24,6 +24,9 @@ pub(super) struct ArcState {
     pub synced: bool,
     /// While a full ETP comes in parts: what was offered before and has not been listed yet.
     pub unlisted: Option<FxHashSet<Coordinate>>,
+    /// In a signed mesh: the peer's word that we are its neighbour, and ours for the peer.
+    pub admission: Option<Box<Admission>>,
+    pub admits: Option<Box<Admission>>,
 }
 
 impl ArcState {
@@ -61,13 +64,14 @@ impl Arcs {
         &mut self.slots[slot as usize]
     }
 
-    pub fn insert(&mut self, arc: ArcState) {
+    pub fn insert(&mut self, arc: ArcState) -> Slot {
         let slot = self.free.pop().unwrap_or(self.slots.len() as Slot);
         self.live.insert((arc.link, arc.peer), slot);
         match self.slots.get_mut(slot as usize) {
             Some(vacant) => *vacant = arc,
             None => self.slots.push(arc),
         }
+        slot
     }
 
     pub fn remove(&mut self, slot: Slot) {

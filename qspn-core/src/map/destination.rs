@@ -2,21 +2,19 @@
 
 use std::{sync::Arc, time::Duration};
 
-use qspn_hier::{ArcId, Cost, Hop, outside_part};
-use rustc_hash::FxHashMap;
+use qspn_hier::{ArcId, Cost, Hop};
 use smallvec::SmallVec;
 
 use super::{
     Rivalry,
     arcs::{ArcState, Arcs, Slot},
+    graveyard::Graveyard,
+    notary::Notary,
 };
 use crate::{Time, wire::Path};
 
 /// Paths this close to the best share its traffic.
 const NEAR_EQUAL: Cost = Cost(Cost::HOP.0 / 4);
-
-/// Arcs known to be dead, and when to forget each.
-pub(super) type Graveyard = FxHashMap<ArcId, Time>;
 
 /// A neighbour's path as it was sent. The grouping rule is applied when it is read.
 #[derive(Debug)]
@@ -49,6 +47,7 @@ pub(super) struct Conditions<'a> {
     pub now: Time,
     pub arcs: &'a Arcs,
     pub graveyard: &'a Graveyard,
+    pub notary: Option<&'a Notary>,
     pub hold: Duration,
     pub max_paths: usize,
 }
@@ -68,8 +67,13 @@ impl Way<'_> {
         self.arc.cost + self.offer.cost
     }
 
+    /// The grouping rule: the first of the offer's hops that means something here.
+    fn start(&self) -> usize {
+        self.offer.outside(self.arc.level())
+    }
+
     pub fn hops(&self) -> impl Iterator<Item = Hop> {
-        std::iter::once(self.arc.hop).chain(outside_part(&self.offer.hops, self.arc.level()).iter().copied())
+        std::iter::once(self.arc.hop).chain(self.offer.hops[self.start()..].iter().copied())
     }
 
     /// The g-nodes and arcs on the way, hashed into bits so that two ways compare in a few instructions.
@@ -133,10 +137,9 @@ impl Destination {
         let before = self.choice.take();
         let old = before.as_ref().map(|choice| &choice.path);
         let is_incumbent = |way: &Way| old.and_then(|path| path.hops.first()) == Some(&way.arc.hop);
-        let buried = |hop: Hop| graveyard.get(&hop.arc).copied();
 
         self.hold.take_if(|(until, _)| *until <= now);
-        if let Some(old) = old.filter(|old| self.hold.is_none() && old.hops.iter().all(|&hop| buried(hop).is_none()))
+        if let Some(old) = old.filter(|old| self.hold.is_none() && graveyard.dead_until(old, 0).is_none())
             && self.ways(arcs).find(is_incumbent).is_none_or(|way| way.cost() > old.cost + tolerance(old))
         {
             self.hold = Some((now + conditions.hold, old.cost));
@@ -146,7 +149,7 @@ impl Destination {
         let mut revisit = self.hold.map(|(until, _)| until);
         let mut ways = Ways::new();
         for way in self.ways(arcs) {
-            let dead_until = if graveyard.is_empty() { None } else { way.hops().find_map(buried) };
+            let dead_until = graveyard.dead_until(way.offer, way.start());
             if is_incumbent(&way) || (dead_until.is_none() && self.hold.is_none_or(|(_, cost)| way.offer.cost < cost)) {
                 ways.push(way);
             } else {
@@ -155,7 +158,7 @@ impl Destination {
         }
         let best = ways.iter().copied().min_by_key(|way| (way.cost(), !is_incumbent(way)));
         let choice = best.map(|best| {
-            let path = advertised(best, old);
+            let path = advertised(best, old, conditions.notary);
             let gateways = gateways(best, &ways, path.cost, conditions.max_paths);
             Choice { path, gateways, slot: best.slot, rivalry: rivalry(&ways) }
         });
@@ -165,21 +168,27 @@ impl Destination {
     }
 }
 
-/// How far a cost may drift before it is news. It grows with the level, and stays below one hop.
+/// How far a cost may drift before it is news. It grows with the level, and stays below one hop. A signed path has
+/// none: a cost that lagged behind its signed parts would be refused.
 fn tolerance(path: &Path) -> Cost {
-    Cost(NEAR_EQUAL.0 * path.hops.last().map_or(0, |hop| u32::from(hop.gnode.level().min(3))))
+    let end = path.hops.last().filter(|_| path.proof.is_none());
+    Cost(NEAR_EQUAL.0 * end.map_or(0, |hop| u32::from(hop.gnode.level().min(3))))
 }
 
-fn advertised(best: Way, old: Option<&Arc<Path>>) -> Arc<Path> {
+fn advertised(best: Way, old: Option<&Arc<Path>>, notary: Option<&Notary>) -> Arc<Path> {
+    let proof = notary.and_then(|notary| notary.extend(best.arc, best.offer, best.start())).map(Box::new);
     let still_good = |old: &&Arc<Path>| {
         // We must always advertise more than our next hop does, or two routers could point at each other.
         best.cost().0.abs_diff(old.cost.0) <= tolerance(old).0
             && best.offer.cost < old.cost
             && best.offer.summary == old.summary
+            && proof == old.proof
             && best.hops().eq(old.hops.iter().copied())
     };
-    let fresh = || Arc::new(Path { hops: best.hops().collect(), cost: best.cost(), summary: best.offer.summary });
-    old.filter(still_good).cloned().unwrap_or_else(fresh)
+    let kept = old.filter(still_good).cloned();
+    kept.unwrap_or_else(|| {
+        Arc::new(Path { hops: best.hops().collect(), cost: best.cost(), summary: best.offer.summary, proof })
+    })
 }
 
 /// Only a neighbour that offers less than we advertise may carry traffic: costs then fall along every branch.

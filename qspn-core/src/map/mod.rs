@@ -4,6 +4,9 @@ mod arcs;
 mod census;
 mod destination;
 mod export;
+mod graveyard;
+mod import;
+mod notary;
 mod report;
 
 use std::{
@@ -12,22 +15,23 @@ use std::{
     time::Duration,
 };
 
-use arcs::{ArcState, Arcs, Slot};
+use arcs::{ArcState, Arcs};
 use census::Census;
-use destination::{Choice, Conditions, Destination, Graveyard};
+use destination::{Choice, Conditions, Destination};
 use export::{Audience, Change};
 use fastrand::Rng;
-use qspn_hier::{
-    Address, ArcId, Coordinate, Cost, Fingerprint, Hop, IdentityId, Level, Summary, is_acyclic, outside_part,
-};
+use graveyard::Graveyard;
+use notary::Notary;
+use qspn_hier::{Address, ArcId, Coordinate, Cost, Fingerprint, Hop, IdentityId, Level, Summary};
 pub use report::{MapReport, PathReport, RouteReport};
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 
 use crate::{
     PortId, Time,
     kernel::NextHop,
     link::{LinkKey, Quality},
-    wire::{Etp, EtpRequest, Message, Path},
+    signature::Signer,
+    wire::{EtpRequest, Message},
 };
 
 /// The least time between two rounds of ETPs, with and without bad news. A change after a quiet spell goes at once.
@@ -35,11 +39,10 @@ const URGENT_GAP: Duration = Duration::from_millis(2);
 const BATCH_GAP: Duration = Duration::from_millis(20);
 /// How long bad news needs to reach the neighbours too, on fast links.
 const HOLD: Duration = Duration::from_millis(50);
-/// How long paths over an arc that was reported dead are passed over.
-const MOURNING: Duration = Duration::from_secs(3);
+/// Slow links add their round trip to the hold, up to this.
+const LONGEST_TRIP: Duration = Duration::from_millis(750);
 /// Added to an arc whose far end is about to go: more than any likely detour.
 const DRAINING: Cost = Cost(100 * Cost::HOP.0);
-const MAX_DEAD: usize = 4096;
 /// The papers' periodic update, a backstop against faults that nothing else notices.
 const REFRESH: Duration = Duration::from_secs(600);
 /// The most g-nodes that a map holds.
@@ -52,7 +55,7 @@ pub struct Neighbour {
     pub id: IdentityId,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Debug)]
 pub struct MapSetup {
     pub address: Address,
     pub fingerprint: Fingerprint,
@@ -62,6 +65,8 @@ pub struct MapSetup {
     pub patience: Duration,
     pub max_paths: usize,
     pub seed: u64,
+    /// In a signed mesh, the key that the fingerprint's id is made from.
+    pub signer: Option<Signer>,
 }
 
 /// The identity at the far end of an arc.
@@ -88,6 +93,8 @@ pub enum MapOutput {
     View(View),
     /// A path was turned away because of [`MAX_DESTINATIONS`].
     Refused,
+    /// A path or notice was turned away for its signatures.
+    Unproved,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -135,6 +142,7 @@ pub struct Map {
     dirty: Vec<Coordinate>,
     revisits: BTreeSet<(Time, Coordinate)>,
     graveyard: Graveyard,
+    notary: Option<Box<Notary>>,
     own: Vec<Summary>,
     /// For each level, the siblings there.
     census: Vec<Census>,
@@ -145,7 +153,7 @@ pub struct Map {
 
 impl Map {
     pub fn new(now: Time, setup: MapSetup) -> Self {
-        let MapSetup { address, fingerprint, entry, patience, max_paths, seed } = setup;
+        let MapSetup { address, fingerprint, entry, patience, max_paths, seed, signer } = setup;
         let alone = Summary { fingerprint, nodes: address.virtual_level().is_none().into() };
         Self {
             address,
@@ -160,6 +168,7 @@ impl Map {
             dirty: Vec::new(),
             revisits: BTreeSet::new(),
             graveyard: Graveyard::default(),
+            notary: signer.map(|signer| Box::new(Notary::new(signer, address))),
             own: vec![alone; usize::from(address.depth()) + 1],
             census: vec![Census::default(); address.depth().into()],
             last_flush: None,
@@ -175,20 +184,7 @@ impl Map {
     pub fn handle(&mut self, now: Time, input: MapInput, out: &mut impl FnMut(MapOutput)) {
         match input {
             MapInput::Arcs(link, quality, peers) => self.set_arcs(now, link, quality, &peers, out),
-            MapInput::Message(link, message) => match &*message {
-                Message::Etp(etp) => {
-                    if let Some(slot) = self.arcs.find(link, etp.from) {
-                        self.receive(now, slot, etp, out);
-                    }
-                }
-                Message::EtpRequest(_) => {
-                    if let Some(audience) = self.audiences.get_mut(&link.port) {
-                        audience.wants_full = true;
-                        self.flush_within(now, BATCH_GAP);
-                    }
-                }
-                _ => {}
-            },
+            MapInput::Message(link, message) => self.hear(now, link, &message, out),
         }
     }
 
@@ -254,7 +250,8 @@ impl Map {
                 }
             }
             if !stays {
-                self.graveyard.insert(self.arcs[slot].hop.arc, now + MOURNING);
+                let arc = self.arcs[slot].hop.arc;
+                self.graveyard.bury(now, arc, self.notary.as_ref().map(|notary| (self.id, notary.obituary(arc))));
                 self.arcs.remove(slot);
                 self.audiences_stale = true;
             }
@@ -265,7 +262,7 @@ impl Map {
                 continue;
             };
             let hop = Hop { gnode: address.coordinate(level), arc: ArcId(self.rng.u32(..)) };
-            self.arcs.insert(ArcState {
+            let slot = self.arcs.insert(ArcState {
                 link,
                 via,
                 peer,
@@ -275,83 +272,27 @@ impl Map {
                 round_trip,
                 synced: false,
                 unlisted: None,
+                admission: None,
+                admits: None,
             });
-            let audience = self.audiences.entry(link.port).or_default();
-            audience.add(hop.gnode);
-            audience.wants_full = true;
-            out(MapOutput::Send(link.port, Message::EtpRequest(EtpRequest { to: peer })));
-            self.flush_within(now, BATCH_GAP);
-        }
-    }
-
-    fn receive(&mut self, now: Time, slot: Slot, etp: &Etp, out: &mut impl FnMut(MapOutput)) {
-        let arc = self.arcs.get_mut(slot);
-        let (level, gnode, peer) = (arc.level(), arc.hop.gnode, arc.address);
-        let summary = etp.own.iter().find(|(at, _)| *at == level).map(|&(_, summary)| summary);
-        let mut unlisted = arc.unlisted.take();
-        if etp.full && summary.is_some() {
-            let known = self.destinations.iter().take(if arc.synced || unlisted.is_some() { usize::MAX } else { 0 });
-            let offered = known.filter(|(_, destination)| destination.is_offered_by(slot));
-            unlisted = Some(offered.map(|(&gnode, _)| gnode).collect::<FxHashSet<_>>());
-        }
-        // A full ETP without our level's summary was written before the sender knew of us.
-        if if etp.full { unlisted.is_none() } else { !arc.synced || unlisted.is_some() } {
-            arc.unlisted = unlisted;
-            return;
-        }
-        for &dead in etp.dead.iter().take(MAX_DEAD.saturating_sub(self.graveyard.len())) {
-            self.graveyard.insert(dead, now + MOURNING);
-        }
-        let direct = summary.map(|summary| Arc::new(Path { hops: Box::default(), cost: Cost(0), summary }));
-        let address = self.address;
-        let relayed = etp.paths.iter().filter_map(|path| {
-            let hops = outside_part(&path.hops, level);
-            let sound = hops.len() < Path::MAX_HOPS && is_acyclic(hops, &address);
-            // The rule applies to each path: a cyclic one replaces, and so withdraws, the sender's earlier offer.
-            let end = hops.last().filter(|end| end.gnode != peer.coordinate(end.gnode.level()))?;
-            Some((end.gnode, sound.then_some(path)))
-        });
-        let withdrawn = etp.withdrawn.iter().map(|&gnode| (gnode, None));
-        for (gnode, path) in withdrawn.chain(direct.as_ref().map(|path| (gnode, Some(path)))).chain(relayed) {
-            unlisted.as_mut().map(|unlisted| unlisted.remove(&gnode));
-            self.set_offer(gnode, slot, path, out);
-        }
-        if etp.more {
-            self.arcs.get_mut(slot).unlisted = unlisted;
-        } else if let Some(unlisted) = unlisted {
-            unlisted.into_iter().for_each(|gnode| self.set_offer(gnode, slot, None, out));
-            self.arcs.get_mut(slot).synced = true;
-            self.bootstrap.take_if(|(entry, _)| level <= *entry).inspect(|_| self.next_flush = Some(now));
-        }
-        if !self.dirty.is_empty() {
-            self.flush_within(
-                now,
-                if etp.withdrawn.is_empty() && etp.dead.is_empty() { BATCH_GAP } else { URGENT_GAP },
-            );
-        }
-    }
-
-    fn set_offer(&mut self, gnode: Coordinate, slot: Slot, path: Option<&Arc<Path>>, out: &mut impl FnMut(MapOutput)) {
-        let is_full = self.destinations.len() >= MAX_DESTINATIONS;
-        let destination = match self.destinations.get_mut(&gnode) {
-            Some(destination) => destination,
-            // A virtual position has no addresses, so nobody needs a route to it.
-            None if path.is_none() || gnode.position().is_virtual() || gnode.level() >= self.address.depth() => return,
-            None if is_full => return out(MapOutput::Refused),
-            None => self.destinations.entry(gnode).or_default(),
-        };
-        if destination.offer(slot, path) {
-            mark(destination, gnode, &mut self.dirty);
+            out(MapOutput::Send(link.port, Message::EtpRequest(EtpRequest { from: self.id, to: peer })));
+            self.greet(now, slot, out);
         }
     }
 
     fn flush(&mut self, now: Time, out: &mut impl FnMut(MapOutput)) {
         let first = self.last_flush.replace(now).is_none();
         self.next_flush = None;
-        self.graveyard.retain(|_, until| *until > now);
-        let hold = HOLD + self.arcs.iter().map(|arc| arc.round_trip).max().unwrap_or_default().min(MOURNING / 4);
-        let conditions =
-            Conditions { now, arcs: &self.arcs, graveyard: &self.graveyard, hold, max_paths: self.max_paths };
+        self.graveyard.forget(now);
+        let hold = HOLD + self.arcs.iter().map(|arc| arc.round_trip).max().unwrap_or_default().min(LONGEST_TRIP);
+        let conditions = Conditions {
+            now,
+            arcs: &self.arcs,
+            graveyard: &self.graveyard,
+            notary: self.notary.as_deref(),
+            hold,
+            max_paths: self.max_paths,
+        };
 
         let stirred = !self.dirty.is_empty() && self.address.virtual_level().is_some();
         let (mut changes, mut routes, mut siblings) = (Vec::new(), Vec::new(), Vec::new());
@@ -377,18 +318,15 @@ impl Map {
         }
         let told = self.own.clone();
         self.summarise(&changes);
+        self.sign(&mut changes);
         // The neighbours first: until they know, they may send traffic back to us.
-        self.announce(&changes, &told, out);
+        self.announce(now, &changes, &told, out);
         if first || !routes.is_empty() {
             out(MapOutput::Routes(routes));
         }
         if first || stirred || !siblings.is_empty() {
             out(MapOutput::View(View { own: self.own.clone(), changes: siblings }));
         }
-    }
-
-    fn best_paths(&self) -> impl Iterator<Item = (Coordinate, &Arc<Path>)> {
-        self.destinations.iter().filter_map(|(&gnode, destination)| Some((gnode, &destination.choice.as_ref()?.path)))
     }
 
     fn summarise(&mut self, changes: &[Change]) {
@@ -399,32 +337,6 @@ impl Map {
         for (level, census) in self.census.iter().enumerate() {
             self.own[level + 1] = self.own[level].with(census.total());
         }
-    }
-
-    fn announce(&mut self, changes: &[Change], told: &[Summary], out: &mut impl FnMut(MapOutput)) {
-        if std::mem::take(&mut self.audiences_stale) {
-            let before = std::mem::take(&mut self.audiences);
-            for arc in self.arcs.iter() {
-                let audience = self.audiences.entry(arc.link.port).or_default();
-                audience.add(arc.hop.gnode);
-                audience.wants_full = before.get(&arc.link.port).is_none_or(|audience| audience.wants_full);
-            }
-        }
-        for (&port, audience) in &self.audiences {
-            let mut etp = Etp::new(self.id, audience.wants_full);
-            audience.tell_own(&mut etp, &self.own, if audience.wants_full { &[] } else { told });
-            changes.iter().for_each(|change| audience.tell(&mut etp, change, &self.graveyard));
-            if etp.full {
-                (etp.paths, etp.withdrawn) = Default::default();
-                for (gnode, path) in self.best_paths() {
-                    audience.tell(&mut etp, &Change { gnode, old: None, new: Some(path.clone()) }, &self.graveyard);
-                }
-            }
-            if !(etp.own.is_empty() && etp.paths.is_empty() && etp.withdrawn.is_empty()) {
-                etp.into_parts().into_iter().for_each(|part| out(MapOutput::Send(port, Message::Etp(part))));
-            }
-        }
-        self.audiences.values_mut().for_each(|audience| audience.wants_full = false);
     }
 }
 

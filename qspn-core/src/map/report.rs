@@ -12,6 +12,8 @@ pub struct MapReport {
     /// Its own g-nodes, from itself up to the network.
     pub own: Vec<Summary>,
     pub routes: Vec<RouteReport>,
+    /// How many signatures it has verified, not counting those that it knew already.
+    pub signatures_checked: u64,
 }
 
 #[derive(Clone, Debug)]
@@ -49,7 +51,12 @@ impl Map {
         };
         let mut routes: Vec<_> = self.destinations.iter().filter_map(route).collect();
         routes.sort_by_key(|route| (route.gnode.level(), route.gnode.position()));
-        MapReport { address: self.address, own: self.own.clone(), routes }
+        MapReport {
+            address: self.address,
+            own: self.own.clone(),
+            routes,
+            signatures_checked: self.notary.as_ref().map_or(0, |notary| notary.checks),
+        }
     }
 
     /// The bytes that destinations and paths take, without the allocator's overhead.

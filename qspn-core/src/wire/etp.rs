@@ -1,10 +1,13 @@
 use std::sync::Arc;
 
-use qspn_hier::{ArcId, Coordinate, Cost, Fingerprint, Hop, IdentityId, Level, Plan, Summary, is_ascending};
+use qspn_hier::{
+    ArcId, Coordinate, Cost, Fingerprint, Hop, IdentityId, Level, MAX_LEVELS, Plan, Summary, is_ascending, outside_part,
+};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error, ser::SerializeSeq};
 use smallvec::SmallVec;
 
-use super::{Frame, tagged::open_list};
+use super::{Claim, Crossing, Frame, Obituary, Proof, tagged::open_list};
+use crate::signature::Bytes;
 
 /// A way from an identity to a g-node, which is the last hop.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -13,10 +16,16 @@ pub struct Path {
     pub cost: Cost,
     /// The destination, as seen along this path.
     pub summary: Summary,
+    pub proof: Option<Box<Proof>>,
 }
 
 impl Path {
     pub const MAX_HOPS: usize = 1024;
+
+    /// The index of the first hop outside the sender's g-node of `level`.
+    pub(crate) fn outside(&self, level: Level) -> usize {
+        self.hops.len() - outside_part(&self.hops, level).len()
+    }
 }
 
 /// An extended tracer packet: the sender's best paths, all of them or those that changed.
@@ -34,22 +43,30 @@ pub struct Etp {
     pub withdrawn: Vec<Coordinate>,
     /// The cause of these changes, so that nobody tries other paths over the same arcs.
     pub dead: Vec<ArcId>,
+    /// In a signed mesh: the sender's word on each of `own`, and what stands in for `dead`.
+    pub claims: Vec<(Level, Claim)>,
+    pub obituaries: Vec<Obituary>,
 }
 
 /// Asks an identity for a full ETP.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct EtpRequest {
+    pub from: IdentityId,
     pub to: IdentityId,
 }
 
 impl Etp {
     pub(crate) fn new(from: IdentityId, full: bool) -> Self {
-        Self { from, full, more: false, own: vec![], paths: vec![], withdrawn: vec![], dead: vec![] }
+        let (own, paths, withdrawn, dead, claims, obituaries) = Default::default();
+        Self { from, full, more: false, own, paths, withdrawn, dead, claims, obituaries }
     }
 
     pub(super) fn fits(&self, plan: &Plan) -> bool {
         let exists = |gnode: Coordinate| plan.allows(gnode.level(), gnode.position());
-        self.paths.iter().all(|path| path.hops.iter().all(|hop| exists(hop.gnode)))
+        let is_signed = plan.scheme().is_some();
+        self.paths
+            .iter()
+            .all(|path| path.hops.iter().all(|hop| exists(hop.gnode)) && (is_signed || path.proof.is_none()))
     }
 
     /// Splits into ETPs of about a frame each. Sorted paths share their first hops, which are then sent once.
@@ -58,12 +75,17 @@ impl Etp {
         const PATH: usize = 24;
         const HOP: usize = 8;
         const ITEM: usize = 5;
+        const SIGNED_ITEM: usize = 160;
         self.paths.sort_unstable_by(|a, b| a.hops.cmp(&b.hops));
         let paths = std::mem::take(&mut self.paths);
         let mut size = FIXED + PATH * self.own.len() + ITEM * (self.withdrawn.len() + self.dead.len());
+        size += SIGNED_ITEM * (self.claims.len() + self.obituaries.len());
         let mut parts = Vec::new();
         for path in paths {
-            let weight = |previous: Option<&Arc<Path>>| PATH + HOP * (path.hops.len() - shared(previous, &path));
+            let weight = |previous: Option<&Arc<Path>>| {
+                let proof = path.proof.as_ref().map_or(0, |proof| proof.weight(shared_crossings(previous, proof)));
+                PATH + HOP * (path.hops.len() - shared(previous, &path)) + proof
+            };
             if size + weight(self.paths.last()) > Frame::ROOM {
                 let next = Self::new(self.from, self.full);
                 parts.push(Self { more: true, ..std::mem::replace(&mut self, next) });
@@ -81,6 +103,36 @@ fn shared(previous: Option<&Arc<Path>>, path: &Path) -> usize {
     previous.map_or(0, |previous| previous.hops.iter().zip(&path.hops).take_while(|(a, b)| a == b).count())
 }
 
+fn crossings(path: Option<&Arc<Path>>) -> &[Arc<Crossing>] {
+    path.and_then(|path| path.proof.as_ref()).map_or(&[], |proof| &proof.crossings)
+}
+
+fn shared_crossings(previous: Option<&Arc<Path>>, proof: &Proof) -> usize {
+    crossings(previous).iter().zip(&proof.crossings).take_while(|(a, b)| a == b).count()
+}
+
+#[derive(Serialize, Deserialize)]
+struct ProofEntry {
+    /// How many first crossings are those of the path before.
+    shared: usize,
+    crossings: Vec<Arc<Crossing>>,
+    leads: Vec<(Level, Claim)>,
+    aggregates: Vec<(Level, Bytes)>,
+}
+
+impl ProofEntry {
+    fn of(proof: &Proof, previous: Option<&Arc<Path>>) -> Self {
+        let (shared, Proof { crossings, leads, aggregates }) = (shared_crossings(previous, proof), proof);
+        Self { shared, crossings: crossings[shared..].to_vec(), leads: leads.clone(), aggregates: aggregates.clone() }
+    }
+
+    fn into_proof(self, previous: Option<&Arc<Path>>, hops: usize) -> Option<Box<Proof>> {
+        let crossings = [crossings(previous).get(..self.shared)?, &self.crossings].concat();
+        let is_sound = crossings.len() == hops && self.leads.len().max(self.aggregates.len()) <= MAX_LEVELS;
+        is_sound.then(|| Box::new(Proof { crossings, leads: self.leads, aggregates: self.aggregates }))
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 struct Entry {
     /// How many first hops are those of the path before.
@@ -91,16 +143,19 @@ struct Entry {
     eldership: u32,
     id: IdentityId,
     nodes: u32,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    proof: Option<ProofEntry>,
 }
 
 fn write_paths<S: Serializer>(paths: &[Arc<Path>], serializer: S) -> Result<S::Ok, S::Error> {
     let mut list = serializer.serialize_seq(Some(paths.len()))?;
     let mut previous = None;
     for path in paths {
+        let proof = path.proof.as_ref().map(|proof| ProofEntry::of(proof, previous));
         let shared = shared(previous.replace(path), path);
         let hops = path.hops[shared..].iter().flat_map(|hop| [hop.gnode.into(), hop.arc.0]).collect();
         let Summary { fingerprint: Fingerprint { eldership, id }, nodes } = path.summary;
-        list.serialize_element(&Entry { shared, hops, cost: path.cost, eldership, id, nodes })?;
+        list.serialize_element(&Entry { shared, hops, cost: path.cost, eldership, id, nodes, proof })?;
     }
     list.end()
 }
@@ -110,7 +165,7 @@ fn read_paths<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Arc<Path
     const MAX_TOTAL_HOPS: usize = 64 * Path::MAX_HOPS;
     let entries: Vec<Entry> = open_list(deserializer)?;
     let (mut paths, mut total) = (Vec::<Arc<Path>>::with_capacity(entries.len()), 0);
-    for Entry { shared, hops, cost, eldership, id, nodes } in entries {
+    for Entry { shared, hops, cost, eldership, id, nodes, proof } in entries {
         let before = paths.last().map_or(&[][..], |path| &path.hops);
         let start = before.get(..shared).ok_or_else(|| D::Error::custom("shares hops that do not exist"))?;
         let (pairs, odd) = hops.as_chunks::<2>();
@@ -121,11 +176,10 @@ fn read_paths<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Arc<Path
         if !odd.is_empty() || !sized || !is_ascending(&hops) {
             return Err(D::Error::custom("not a path"));
         }
-        paths.push(Arc::new(Path {
-            hops,
-            cost,
-            summary: Summary { fingerprint: Fingerprint { eldership, id }, nodes },
-        }));
+        let proof =
+            proof.map(|it| it.into_proof(paths.last(), hops.len()).ok_or_else(|| D::Error::custom("not a proof")));
+        let summary = Summary { fingerprint: Fingerprint { eldership, id }, nodes };
+        paths.push(Arc::new(Path { hops, cost, summary, proof: proof.transpose()? }));
     }
     Ok(paths)
 }

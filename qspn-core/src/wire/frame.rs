@@ -3,14 +3,17 @@ use std::sync::Arc;
 use qspn_hier::Plan;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use super::{Message, tagged::Open};
-use crate::MAX_FRAME;
+use super::{Keyring, Message, seal, tagged::Open};
+use crate::{MAX_FRAME, link::Trouble};
 
 const MAGIC: &[u8] = b"nq";
+const SEALED_MAGIC: &[u8] = b"nk";
 const VERSION: u8 = 1;
 
 /// The size of a full frame. The rest of [`MAX_FRAME`] is kept for a seal.
-const FULL: usize = MAX_FRAME - 32;
+const FULL: usize = MAX_FRAME - seal::OVERHEAD;
+/// No probe that is not padded to full size is longer.
+pub(crate) const KNOCK: usize = 72;
 /// What the magic, the version, the header and a piece's flags take at most.
 const OVERHEAD: usize = 24;
 /// Deeper than any message nests, and far less deep than the stack.
@@ -46,6 +49,14 @@ pub(crate) struct Probe {
     pub loss: u8,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Padding {
+    None,
+    /// Enough to pay for the answer.
+    Knock,
+    Full,
+}
+
 /// Asks for stream frames again.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Repair {
@@ -77,6 +88,9 @@ pub struct Frame {
     /// The number of this frame in the interface's stream, or of the latest one if this is outside the stream.
     pub(crate) number: u32,
     pub(crate) body: Body,
+    /// Its length without the seal, and the seal's counter.
+    pub(crate) size: usize,
+    pub(crate) counter: Option<u64>,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -88,6 +102,9 @@ pub enum Malformed {
     Version(u8),
     #[error("broken contents")]
     Contents,
+    /// It may be sound, but its sender and we share no key.
+    #[error("{0}")]
+    Locked(Trouble),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -123,8 +140,19 @@ impl Frame {
     /// How many bytes of messages fit one frame.
     pub(crate) const ROOM: usize = FULL - OVERHEAD;
 
-    pub fn decode(bytes: &[u8], plan: &Plan) -> Result<Self, Malformed> {
-        let (&version, mut rest) = bytes.strip_prefix(MAGIC).and_then(<[u8]>::split_first).ok_or(Malformed::Magic)?;
+    /// With keys, nothing is parsed until the seal has been checked.
+    pub fn decode(bytes: &[u8], plan: &Plan, keys: &Keyring) -> Result<Self, Malformed> {
+        let (bytes, counter) = match (bytes.get(..MAGIC.len()), keys.is_empty()) {
+            (Some(MAGIC), true) => (bytes, None),
+            (Some(MAGIC), false) => return Err(Malformed::Locked(Trouble::NoKey)),
+            (Some(SEALED_MAGIC), true) => return Err(Malformed::Locked(Trouble::NeedsKey)),
+            (Some(SEALED_MAGIC), false) => keys
+                .open(bytes)
+                .map(|(bytes, counter)| (bytes, Some(counter)))
+                .ok_or(Malformed::Locked(Trouble::WrongKey))?,
+            _ => return Err(Malformed::Magic),
+        };
+        let (&version, mut rest) = bytes.get(MAGIC.len()..).and_then(<[u8]>::split_first).ok_or(Malformed::Magic)?;
         if version != VERSION {
             return Err(Malformed::Version(version));
         }
@@ -141,7 +169,14 @@ impl Frame {
             }
             _ => Body::Unknown,
         };
-        Ok(Self { sender, number, body })
+        Ok(Self { sender, number, body, size: bytes.len(), counter })
+    }
+
+    /// A frame as it goes out in a closed mesh.
+    pub(crate) fn seal(frame: &[u8], keys: &Keyring, counter: u64) -> Vec<u8> {
+        let mut sealed = [SEALED_MAGIC, &frame[MAGIC.len()..]].concat();
+        keys.seal(&mut sealed, counter);
+        sealed
     }
 
     pub fn sender(&self) -> Sender {
@@ -193,14 +228,21 @@ impl Sender {
         bytes
     }
 
-    pub(crate) fn hello(self, number: u32, hello: &Hello) -> Vec<u8> {
-        self.frame(number, HELLO, hello)
+    /// An eager hello is long enough to pay for a probe in reply.
+    pub(crate) fn hello(self, number: u32, hello: &Hello, eager: bool) -> Vec<u8> {
+        let mut bytes = self.frame(number, HELLO, hello);
+        if eager {
+            bytes.resize(KNOCK, 0);
+        }
+        bytes
     }
 
-    pub(crate) fn probe(self, number: u32, probe: &Probe, padded: bool) -> Vec<u8> {
+    pub(crate) fn probe(self, number: u32, probe: &Probe, padding: Padding) -> Vec<u8> {
         let mut bytes = self.frame(number, PROBE, probe);
-        if padded {
-            bytes.resize(FULL, 0);
+        match padding {
+            Padding::None => {}
+            Padding::Knock => bytes.resize(KNOCK, 0),
+            Padding::Full => bytes.resize(FULL, 0),
         }
         bytes
     }

@@ -4,13 +4,17 @@
 mod tagged;
 mod etp;
 mod frame;
+mod proof;
 mod roster;
+mod seal;
 mod signal;
 
 pub use etp::{Etp, EtpRequest, Path};
-pub(crate) use frame::{Body, Hello, Probe, Repair};
+pub(crate) use frame::{Body, Hello, KNOCK, Padding, Probe, Repair};
 pub use frame::{Frame, Malformed, Sender};
+pub use proof::{Admission, Claim, Crossing, Obituary, Proof};
 pub use roster::{Candidate, Member, Role, Roster, SystemId};
+pub use seal::Keyring;
 pub use signal::*;
 
 use qspn_hier::Plan;
@@ -22,6 +26,7 @@ tagged! {
         2 => Etp(Etp),
         3 => EtpRequest(EtpRequest),
         4 => Signal(Signal),
+        5 => Admission(Admission),
     }
 }
 
@@ -32,7 +37,7 @@ impl Message {
             Self::Roster(roster) => roster.fits(plan),
             Self::Etp(etp) => etp.fits(plan),
             Self::Signal(signal) => signal.body.fits(plan),
-            Self::EtpRequest(_) | Self::Unknown => true,
+            Self::EtpRequest(_) | Self::Admission(_) | Self::Unknown => true,
         }
     }
 }

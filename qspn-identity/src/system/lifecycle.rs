@@ -6,6 +6,7 @@ use fastrand::Rng;
 use qspn_core::{
     link::LinkKey,
     map::{Map, MapSetup},
+    signature::Signer,
     table::Reshape,
     wire::{Member, Move, Role, Roster},
 };
@@ -61,7 +62,10 @@ impl System {
             self.refuse(step, Limit::Identities);
             return None;
         }
-        let fingerprint = Fingerprint { eldership, id: IdentityId(self.rng.u64(..)) };
+        self.secret.1 += 1;
+        let signer = self.settings.plan.scheme().map(|scheme| Signer::derive(scheme, &self.secret.0, self.secret.1));
+        let fingerprint =
+            Fingerprint { eldership, id: signer.as_ref().map_or(IdentityId(self.rng.u64(..)), Signer::id) };
         let (room, scarce) = Default::default();
         let member = Member { fingerprint, address, retiring: false, ready: false, room, scarce };
         let patience = match origin {
@@ -70,7 +74,7 @@ impl System {
             _ => BOOTSTRAP,
         };
         let (max_paths, seed) = (self.settings.max_paths, self.rng.u64(..));
-        let setup = MapSetup { address, fingerprint, entry: entry.unwrap_or(0), patience, max_paths, seed };
+        let setup = MapSetup { address, fingerprint, entry: entry.unwrap_or(0), patience, max_paths, seed, signer };
         let identity = Identity::new(step.now, self.settings.plan, &member, origin, entry, self.rng.u64(..));
         step.out.push(Effect::StartIdentity(Box::new(identity), Box::new(Map::new(step.now, setup))));
         self.identities.insert(member.id(), Own { member, origin, born: step.now, until: None, inherits_until: None });

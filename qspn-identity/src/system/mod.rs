@@ -17,7 +17,7 @@ use qspn_core::{
     map::{Forwarding, MAX_DESTINATIONS, MapInput, Neighbour},
     radar::MAX_LINKS,
     table::{Reshape, Table},
-    wire::{Member, Message, Move, Roster, Signal, SignalBody, SystemId},
+    wire::{Admission, EtpRequest, Member, Message, Move, Roster, Signal, SignalBody, SystemId},
 };
 use qspn_hier::{Address, Coordinate, Cost, IdentityId, Level, LevelSet, Plan};
 pub use report::{IdentityReport, NeighbourReport, Phase, SystemReport};
@@ -26,6 +26,9 @@ use crate::{Effect, Machine, Notice, Origin, Refusal, identity::Input};
 
 /// The least time between two rosters that say nothing urgent.
 const ROSTER_GAP: Duration = Duration::from_millis(5);
+/// A link may bring our identities one signal in this time, after a burst. Those who ask for more time out.
+const SIGNAL_GAP: Duration = Duration::from_micros(500);
+const SIGNAL_BURST: u32 = 4096;
 /// With this many neighbours a system calls itself a hub.
 const HUB: usize = 8;
 /// Between two identities of one system: next to nothing, but costs must rise along every path.
@@ -93,6 +96,7 @@ pub(crate) enum Report {
     },
     Refusal(Refusal),
     Refused(Limit),
+    Unproved,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -100,6 +104,7 @@ pub(crate) enum Limit {
     Links,
     Destinations,
     Identities,
+    Signals,
 }
 
 /// A system at the other end of a working link.
@@ -108,6 +113,8 @@ struct Contact {
     roster: Option<Roster>,
     /// The arcs over this link: our identity, and theirs.
     arcs: Vec<(IdentityId, IdentityId)>,
+    /// When the signals that came so far will have been paid for.
+    paid_at: Time,
 }
 
 struct Own {
@@ -142,6 +149,10 @@ pub struct System {
     roster_sent: Time,
     refused: BTreeMap<Limit, u64>,
     unsound: u64,
+    unproved: u64,
+    replayed: u64,
+    /// The source of our identities' keys, and how many it has given.
+    secret: ([u8; 32], u64),
 }
 
 /// The time of a step, and where its effects go.
@@ -163,12 +174,13 @@ impl Step<'_> {
 }
 
 impl System {
-    /// `seed` must differ from run to run: it keeps hosts cloned from one disk apart.
-    pub fn new(now: Time, settings: Settings, stored: Option<Stored>, seed: u64) -> Self {
+    /// `seed` must differ from run to run: it keeps hosts cloned from one disk apart. `secret` must be
+    /// random too, and unrelated: in a signed mesh all keys are made from it.
+    pub fn new(now: Time, settings: Settings, stored: Option<Stored>, seed: u64, secret: [u8; 32]) -> Self {
         let mut rng = Rng::with_seed(seed);
         let mut stored = stored.unwrap_or_else(|| Stored { system: SystemId(rng.u64(..)), seat: None });
         stored.seat.take_if(|seat| !settings.plan.admits(&seat.address) || seat.address.virtual_level().is_some());
-        let local = Contact { quality: WITHIN, roster: None, arcs: Vec::new() };
+        let local = Contact { quality: WITHIN, roster: None, arcs: Vec::new(), paid_at: Time::ZERO };
         Self {
             settings,
             stored,
@@ -186,6 +198,9 @@ impl System {
             roster_sent: now,
             refused: BTreeMap::new(),
             unsound: 0,
+            unproved: 0,
+            replayed: 0,
+            secret: (secret, 0),
             rng,
         }
     }
@@ -239,7 +254,7 @@ impl System {
                     self.rewire(step, key, wiring::Cause::Cost);
                 }
                 None => {
-                    self.contacts.insert(key, Contact { quality, roster: None, arcs: Vec::new() });
+                    self.contacts.insert(key, Contact { quality, roster: None, arcs: Vec::new(), paid_at: Time::ZERO });
                     self.roster_due.insert(key.port, true);
                     step.notice(Notice::LinkUp(key.port, quality.via));
                 }
@@ -251,6 +266,7 @@ impl System {
                 }
             }
             LinkEvent::Message(message) => self.dispatch(step, key, message),
+            LinkEvent::Replayed => self.replayed += 1,
             LinkEvent::Unsound => self.unsound += 1,
             LinkEvent::Blocked(endpoint, trouble) => step.notice(Notice::LinkBlocked(key.port, endpoint, trouble)),
         }
@@ -273,16 +289,24 @@ impl System {
                     step.out.push(Effect::Map(own, MapInput::Message(key, message.clone())));
                 }
             }
-            Message::EtpRequest(request) if self.identities.contains_key(&request.to) => {
-                step.out.push(Effect::Map(request.to, MapInput::Message(key, message)));
+            &Message::EtpRequest(EtpRequest { to, .. }) | &Message::Admission(Admission { to, .. })
+                if self.identities.contains_key(&to) =>
+            {
+                step.out.push(Effect::Map(to, MapInput::Message(key, message)));
             }
-            Message::Signal(signal) => self.hear_signal(step, key.port, signal),
+            Message::Signal(signal) => self.hear_signal(step, key, signal),
             _ => {}
         }
     }
 
-    fn hear_signal(&mut self, step: &mut Step, port: PortId, signal: &Signal) {
-        let (from, token) = (Neighbour { port, id: signal.from }, signal.token);
+    fn hear_signal(&mut self, step: &mut Step, key: LinkKey, signal: &Signal) {
+        if let Some(contact) = self.contacts.get_mut(&key).filter(|_| self.identities.contains_key(&signal.to)) {
+            if contact.paid_at > step.now + SIGNAL_GAP * SIGNAL_BURST {
+                return self.refuse(step, Limit::Signals);
+            }
+            contact.paid_at = contact.paid_at.max(step.now) + SIGNAL_GAP;
+        }
+        let (from, token) = (Neighbour { port: key.port, id: signal.from }, signal.token);
         match (&signal.body, self.identities.contains_key(&signal.to)) {
             (SignalBody::Plea(plea), true) => self.hear_plea(step, from, signal.to, token, *plea),
             (body, true) => step.out.push(Effect::tell(signal.to, Input::Signal(from, token, body.clone()))),
@@ -309,6 +333,7 @@ impl System {
         *count += 1;
         if *count == 1 {
             step.notice(match limit {
+                Limit::Signals => Notice::LimitReached("requests in a burst from one neighbour", SIGNAL_BURST as usize),
                 Limit::Links => Notice::LimitReached("neighbours", MAX_LINKS),
                 Limit::Destinations => Notice::LimitReached("g-nodes in a map", MAX_DESTINATIONS),
                 Limit::Identities => Notice::LimitReached("identities", Roster::MAX_MEMBERS),
@@ -351,6 +376,7 @@ impl Machine for System {
             Report::Relocate(id, order) => self.relocate(step, id, *order),
             Report::Dismiss { id, covered_from, lift_to } => self.dismiss(step, id, covered_from, lift_to),
             Report::Refusal(refusal) => self.answer_order(step, Err(refusal)),
+            Report::Unproved => self.unproved += 1,
             Report::Refused(limit) => self.refuse(step, limit),
         }
     }

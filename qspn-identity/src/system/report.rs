@@ -35,6 +35,10 @@ pub struct SystemReport {
     pub neighbours: Vec<NeighbourReport>,
     /// Messages that named what this network does not have.
     pub unsound: u64,
+    /// Paths and notices whose signatures did not hold, or were outdated.
+    pub unproved: u64,
+    /// Sealed frames that came a second time.
+    pub replayed: u64,
     /// What was turned away because of a limit.
     pub refused: u64,
 }
@@ -87,6 +91,8 @@ impl System {
             identities: identities.collect(),
             neighbours: neighbours.collect(),
             unsound: self.unsound,
+            unproved: self.unproved,
+            replayed: self.replayed,
             refused: self.refused.values().sum(),
         }
     }

@@ -158,8 +158,9 @@ impl<'a> Engine<'a> {
 
     fn start(&mut self, node: usize) {
         let (settings, host) = (self.scenario.settings, &mut self.hosts[node]);
-        let radar = Timed::new(Radar::new(settings.plan, self.rng.u64(..)));
-        let mut system = Timed::new(System::new(self.now, settings, host.stored, self.rng.u64(..)));
+        let radar = Timed::new(Radar::new(settings.plan, self.scenario.keys.clone(), self.rng.u64(..)));
+        let secret = std::array::from_fn(|_| self.rng.u8(..));
+        let mut system = Timed::new(System::new(self.now, settings, host.stored, self.rng.u64(..), secret));
         let (alarm, ports) = (system.rearm(), self.scenario.air.ports(&host.wires));
         host.daemon = Some(Daemon { radar, system, links: Default::default(), identities: BTreeMap::new() });
         self.set_alarm(node, Part::System, alarm);
@@ -278,7 +279,7 @@ impl<'a> Engine<'a> {
     fn transmit(&mut self, node: usize, port: PortId, to: Option<Endpoint>, bytes: &[u8]) {
         self.totals.frames += 1;
         self.totals.bytes += (bytes.len() + HEADERS) as u64;
-        let frame = match Frame::decode(bytes, &self.scenario.settings.plan) {
+        let frame = match Frame::decode(bytes, &self.scenario.settings.plan, &self.scenario.keys) {
             Ok(frame) if bytes.len() <= MAX_FRAME => Arc::new(frame),
             _ => {
                 return self

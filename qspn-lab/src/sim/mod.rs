@@ -15,7 +15,7 @@ use anyhow::{Result, ensure};
 use engine::Engine;
 pub use medium::{Air, Medium};
 pub use outcome::{EventOutcome, NodeOutcome, Outcome, Sample};
-use qspn_core::{Time, map::MapReport};
+use qspn_core::{Time, map::MapReport, wire::Keyring};
 use qspn_hier::Plan;
 use qspn_identity::{Notice, Settings, SystemReport};
 pub use schedule::random_scenario;
@@ -37,6 +37,8 @@ pub struct Scenario {
     pub topology: Topology,
     pub events: Vec<Event>,
     pub settings: Settings,
+    /// Of a closed mesh.
+    pub keys: Keyring,
     pub air: Air,
     pub seed: u64,
 }
@@ -44,7 +46,7 @@ pub struct Scenario {
 impl Scenario {
     pub fn new(topology: Topology, plan: Plan, seed: u64) -> Self {
         let air = Air::for_topology(&topology);
-        Self { topology, events: Vec::new(), settings: Settings::new(plan), air, seed }
+        Self { topology, events: Vec::new(), settings: Settings::new(plan), keys: Keyring::default(), air, seed }
     }
 }
 

@@ -3,7 +3,8 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use fastrand::Rng;
-use qspn_hier::Plan;
+use qspn_core::wire::Keyring;
+use qspn_hier::{Plan, Scheme};
 
 use super::{Medium, Scenario};
 use crate::{
@@ -88,5 +89,10 @@ pub fn random_scenario(seed: u64) -> anyhow::Result<Scenario> {
         scenario.air.duplication = 0.1 * rng.f64();
         scenario.air.reordering = 0.2 * rng.f64();
     }
+    if rng.u8(..8) == 0 {
+        scenario.keys = Keyring::new(vec![[rng.u8(..); 32]]).unwrap_or_default();
+    }
+    // Seldom, since signatures take most of the time.
+    scenario.settings.plan = plan.signed((rng.u8(..16) == 0).then_some(Scheme::Ed25519));
     Ok(scenario)
 }

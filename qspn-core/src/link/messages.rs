@@ -1,0 +1,111 @@
+//! What goes into and comes out of a link's machine.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use qspn_hier::Cost;
+
+use super::PortCost;
+use crate::{
+    Endpoint, PortId,
+    radar::LinkRequest,
+    wire::{Frame, Message, Sender},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LinkKey {
+    pub port: PortId,
+    pub peer: Sender,
+}
+
+impl LinkKey {
+    /// Joins the identities of one system to each other.
+    pub const LOCAL: Self = Self { port: PortId(u32::MAX), peer: Sender(0) };
+}
+
+#[derive(Debug)]
+pub enum LinkInput {
+    Frame(Endpoint, Arc<Frame>),
+    Cost(PortCost),
+    PortDown,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Quality {
+    pub via: Endpoint,
+    pub cost: Cost,
+    /// Damped like the cost, and zero on a fast link.
+    pub round_trip: Duration,
+}
+
+/// What the rest of the system learns of a link.
+#[derive(Debug)]
+pub enum LinkEvent {
+    /// The link works, or its cost has changed.
+    Up(Quality),
+    Down(Trouble),
+    Message(Arc<Message>),
+    /// A message named what this network does not have, or was too long.
+    Unsound,
+    /// A sealed frame came a second time.
+    Replayed,
+    /// The link cannot come up until an operator acts.
+    Blocked(Endpoint, Trouble),
+}
+
+#[derive(Debug)]
+pub enum LinkOutput {
+    Event(LinkEvent),
+    ToRadar(LinkRequest),
+}
+
+/// Why a link is not used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Trouble {
+    Silent,
+    OneWay,
+    DropsFullFrames,
+    Unconfirmed,
+    Flapping,
+    OtherSettings,
+    WrongKey,
+    NoKey,
+    NeedsKey,
+    Left,
+    Restarted,
+    StreamStalled,
+    InterfaceDown,
+}
+
+impl fmt::Display for Trouble {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Silent => "silent",
+            Self::OneWay => "heard, but it does not answer",
+            Self::DropsFullFrames => "small frames pass and full-size ones do not",
+            Self::Unconfirmed => "waiting for the other end",
+            Self::Flapping => "held down for flapping",
+            Self::OtherSettings => "its levels, prefixes, internal addresses or signing differ from ours",
+            Self::WrongKey => "wrong key",
+            Self::NoKey => "it has no key, and our mesh is closed",
+            Self::NeedsKey => "its mesh is closed, and we have no key",
+            Self::Left => "it stopped",
+            Self::Restarted => "the other end gave the link up",
+            Self::StreamStalled => "lost frames were not repaired",
+            Self::InterfaceDown => "the interface is down",
+        })
+    }
+}
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct LinkReport {
+    pub key: LinkKey,
+    pub endpoint: Endpoint,
+    /// `None` while the link is used.
+    pub trouble: Option<Trouble>,
+    pub cost: Cost,
+    pub round_trip: Duration,
+    /// The share of the neighbour's latest hellos that were lost.
+    pub loss: f64,
+}

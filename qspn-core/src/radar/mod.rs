@@ -1,0 +1,227 @@
+//! The sending side of all interfaces, and the first word with a stranger.
+
+mod port;
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use fastrand::Rng;
+pub(crate) use port::HISTORY;
+use port::Port;
+use qspn_hier::Plan;
+
+use crate::{
+    Endpoint, PortId, Time,
+    link::{Link, LinkInput, LinkKey, PortCost, Trouble},
+    wire::{Body, Frame, Keyring, Message, Padding, Probe, Repair, Sender},
+};
+
+/// Hellos follow each other after this long, plus up to a tenth, so that neighbours do not fall in step.
+pub(crate) const HELLO_INTERVAL: Duration = Duration::from_secs(1);
+/// The most links that a system keeps, and the most among them that have never worked.
+pub const MAX_LINKS: usize = 2048;
+const MAX_STRANGERS: usize = 1024;
+/// A stranger gets this long to show that it hears us before a newer one may take its place.
+const PROBATION: Duration = Duration::from_secs(1);
+/// How many senders with whom we share no key are listed, and for how long after their last frame.
+const MAX_LOCKED: usize = 32;
+const LOCKED_MEMORY: Duration = Duration::from_secs(10);
+
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum RadarInput {
+    /// An interface is usable, or its cost has changed.
+    PortUp(PortId, PortCost),
+    PortDown(PortId),
+    /// A frame for which the driver knows no link.
+    Stranger(PortId, Endpoint, Arc<Frame>),
+    /// A frame that failed with [`Malformed::Locked`](crate::wire::Malformed::Locked).
+    Locked(PortId, Endpoint, Trouble),
+    /// The keys to seal frames with from now on.
+    Keys(Keyring),
+    Send(PortId, Message),
+    FromLink(LinkKey, LinkRequest),
+    /// The daemon is about to stop.
+    Leave,
+}
+
+/// What a link needs from its interface.
+#[derive(Debug)]
+pub struct LinkRequest(pub(crate) Request);
+
+#[derive(Debug)]
+pub(crate) enum Request {
+    Probe { to: Endpoint, probe: Probe, padding: Padding },
+    Repair { to: Endpoint, repair: Repair },
+    Resend { to: Endpoint, numbers: Vec<u32> },
+    Working,
+    Forget,
+}
+
+#[derive(Debug)]
+pub enum RadarOutput {
+    Transmit {
+        port: PortId,
+        to: Option<Endpoint>,
+        frame: Arc<[u8]>,
+    },
+    StartLink(Box<Link>),
+    ToLink(LinkKey, LinkInput),
+    StopLink(LinkKey),
+    /// Someone new is heard with whom we share no key.
+    Locked(PortId, Endpoint, Trouble),
+    /// A stranger was turned away for want of room.
+    Refused,
+}
+
+pub struct Radar {
+    plan: Plan,
+    digest: u32,
+    keys: Keyring,
+    rng: Rng,
+    /// The part of every [`Sender`] that names this run.
+    run: u64,
+    ports: BTreeMap<PortId, Port>,
+    /// For those that have never worked, when they were met.
+    links: BTreeMap<LinkKey, Option<Time>>,
+    /// The same by time, to find the oldest.
+    strangers: std::collections::BTreeSet<(Time, LinkKey)>,
+    locked: BTreeMap<(PortId, Endpoint), (Trouble, Time)>,
+    /// Forged senders cost nothing, so they get one line in the log between them for a while.
+    locked_said: Option<Time>,
+    next_hello: Time,
+    /// No port has a batch or an early hello due before this.
+    next_chore: Option<Time>,
+}
+
+impl Radar {
+    pub fn new(plan: Plan, keys: Keyring, seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let (run, digest) = (rng.u64(1..1 << 48), plan.digest());
+        let (ports, links, strangers, locked, locked_said, next_hello, next_chore) = Default::default();
+        Self { plan, digest, keys, rng, run, ports, links, strangers, locked, locked_said, next_hello, next_chore }
+    }
+
+    /// Those who are heard but share no key with us. Nothing else in their frames is read, so they have no link.
+    pub fn locked(&self, now: Time) -> Vec<(PortId, Endpoint, Trouble)> {
+        let recent = self.locked.iter().filter(|(_, (_, heard))| now - *heard < 3 * HELLO_INTERVAL);
+        recent.map(|(&(port, from), &(trouble, _))| (port, from, trouble)).collect()
+    }
+
+    pub fn handle(&mut self, now: Time, input: RadarInput, out: &mut impl FnMut(RadarOutput)) {
+        match input {
+            RadarInput::PortUp(id, cost) => self.port_up(now, id, cost, out),
+            RadarInput::PortDown(id) => {
+                self.ports.remove(&id);
+                for key in self.links_on(id) {
+                    out(RadarOutput::ToLink(key, LinkInput::PortDown));
+                    self.forget(key, out);
+                }
+            }
+            RadarInput::Stranger(port, from, frame) => self.meet(now, port, from, frame, out),
+            RadarInput::Locked(port, from, trouble) => self.note_locked(now, port, from, trouble, out),
+            RadarInput::Keys(keys) => self.keys = keys,
+            RadarInput::Send(id, message) => {
+                if let Some(port) = self.ports.get_mut(&id) {
+                    port.queue(now, &message.encode(), &self.keys, out);
+                    self.next_chore = Some(now);
+                }
+            }
+            RadarInput::FromLink(key, LinkRequest(Request::Working)) => self.trust(key),
+            RadarInput::FromLink(key, LinkRequest(Request::Forget)) => self.forget(key, out),
+            RadarInput::FromLink(key, LinkRequest(request)) => {
+                self.ports.get_mut(&key.port).into_iter().for_each(|port| port.serve(&request, &self.keys, out));
+            }
+            RadarInput::Leave => {
+                std::mem::take(&mut self.ports).values_mut().for_each(|port| port.leave(&self.keys, out))
+            }
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        (!self.ports.is_empty()).then(|| self.next_chore.map_or(self.next_hello, |chore| chore.min(self.next_hello)))
+    }
+
+    pub fn wake(&mut self, now: Time, out: &mut impl FnMut(RadarOutput)) {
+        // All ports say hello together: one wake-up a second, however many there are.
+        let regular = now >= self.next_hello;
+        if regular {
+            self.next_hello = now + HELLO_INTERVAL + HELLO_INTERVAL * self.rng.u32(0..100) / 1000;
+        }
+        for port in self.ports.values_mut() {
+            port.flush(now, &self.keys, out);
+            if regular || port.early_hello.is_some_and(|at| at <= now) {
+                port.hello(now, self.digest, &self.keys, out);
+            }
+        }
+        self.next_chore = self.ports.values().filter_map(|port| port.early_hello).min();
+    }
+
+    fn links_on(&self, port: PortId) -> Vec<LinkKey> {
+        let range = LinkKey { port, peer: Sender(0) }..=LinkKey { port, peer: Sender(u64::MAX) };
+        self.links.range(range).map(|(&key, _)| key).collect()
+    }
+
+    fn port_up(&mut self, now: Time, id: PortId, cost: PortCost, out: &mut impl FnMut(RadarOutput)) {
+        if let Some(port) = self.ports.get_mut(&id) {
+            port.cost = cost;
+            return self.links_on(id).into_iter().for_each(|key| out(RadarOutput::ToLink(key, LinkInput::Cost(cost))));
+        }
+        self.ports.insert(id, Port::new(now, id, Sender(self.run << 16 | u64::from(id.0 as u16)), cost));
+        self.next_chore = Some(now);
+    }
+
+    fn trust(&mut self, key: LinkKey) {
+        if let Some(met) = self.links.get_mut(&key).and_then(Option::take) {
+            self.strangers.remove(&(met, key));
+        }
+    }
+
+    fn forget(&mut self, key: LinkKey, out: &mut impl FnMut(RadarOutput)) {
+        self.trust(key);
+        if self.links.remove(&key).is_some() {
+            out(RadarOutput::StopLink(key));
+        }
+    }
+
+    fn meet(&mut self, now: Time, id: PortId, from: Endpoint, frame: Arc<Frame>, out: &mut impl FnMut(RadarOutput)) {
+        // Two of our own interfaces may share a segment.
+        let Some(port) = self.ports.get_mut(&id).filter(|_| frame.sender.0 >> 16 != self.run) else { return };
+        let (key, own, cost) = (LinkKey { port: id, peer: frame.sender }, port.sender, port.cost);
+        if !self.links.contains_key(&key) {
+            match &frame.body {
+                Body::Hello(_) => port.beckon(now),
+                Body::Probe(probe) if probe.to == own => {}
+                _ => return,
+            }
+            self.next_chore = self.next_chore.into_iter().chain(port.early_hello).min();
+            // Only another stranger ever makes way, so a flood cannot push out a working neighbour.
+            if self.links.len() >= MAX_LINKS || self.strangers.len() >= MAX_STRANGERS {
+                match self.strangers.first().filter(|(met, _)| now - *met >= PROBATION) {
+                    Some(&(_, oldest)) => self.forget(oldest, out),
+                    None => return out(RadarOutput::Refused),
+                }
+            }
+            self.links.insert(key, Some(now));
+            self.strangers.insert((now, key));
+            out(RadarOutput::StartLink(Box::new(Link::new(now, self.plan, key, own, from, cost))));
+        }
+        out(RadarOutput::ToLink(key, LinkInput::Frame(from, frame)));
+    }
+
+    fn note_locked(
+        &mut self,
+        now: Time,
+        port: PortId,
+        from: Endpoint,
+        trouble: Trouble,
+        out: &mut impl FnMut(RadarOutput),
+    ) {
+        self.locked.retain(|_, (_, heard)| now - *heard < LOCKED_MEMORY);
+        let has_room = self.locked.len() < MAX_LOCKED || self.locked.contains_key(&(port, from));
+        let is_new = has_room && self.locked.insert((port, from), (trouble, now)).is_none();
+        if is_new && self.locked_said.is_none_or(|said| now - said >= LOCKED_MEMORY) {
+            self.locked_said = Some(now);
+            out(RadarOutput::Locked(port, from, trouble));
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! All that one interface sends: hellos, its numbered stream, and its links' probes.
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use super::{RadarOutput, Request};
+use crate::{
+    Endpoint, PortId, Time,
+    link::PortCost,
+    wire::{Frame, Hello, Keyring, Sender},
+};
+
+/// A hello this soon after a burst shows the neighbours whether they lost its end.
+const TAIL_HELLO: Duration = Duration::from_millis(100);
+/// However many strangers are heard, eager hellos are this far apart.
+const EAGER_GAP: Duration = Duration::from_millis(200);
+/// How long a stream frame can be asked for again.
+pub(crate) const HISTORY: Duration = Duration::from_secs(10);
+const MAX_HISTORY: usize = 4096;
+
+pub(super) struct Port {
+    id: PortId,
+    pub sender: Sender,
+    pub cost: PortCost,
+    /// The number of the latest stream frame, which is the last of `history`.
+    latest: u32,
+    history: VecDeque<(Time, Arc<[u8]>)>,
+    /// Encoded messages that will share the next frame.
+    batch: Vec<u8>,
+    hellos: u8,
+    pub early_hello: Option<Time>,
+    /// The next hello is long enough for a stranger to answer, which none may be before the time.
+    eager: (bool, Time),
+    /// Counts all frames, for the seal.
+    counter: u64,
+}
+
+impl Port {
+    pub fn new(now: Time, id: PortId, sender: Sender, cost: PortCost) -> Self {
+        let (latest, history, batch, hellos, counter) = Default::default();
+        Self { id, sender, cost, latest, history, batch, hellos, early_hello: Some(now), eager: (true, now), counter }
+    }
+
+    fn transmit(&mut self, to: Option<Endpoint>, frame: Arc<[u8]>, keys: &Keyring, out: &mut impl FnMut(RadarOutput)) {
+        self.counter += 1;
+        let frame = if keys.is_empty() { frame } else { Frame::seal(&frame, keys, self.counter).into() };
+        out(RadarOutput::Transmit { port: self.id, to, frame });
+    }
+
+    pub fn queue(&mut self, now: Time, message: &[u8], keys: &Keyring, out: &mut impl FnMut(RadarOutput)) {
+        if self.batch.len() + message.len() > Frame::ROOM {
+            self.flush(now, keys, out);
+        }
+        if message.len() <= Frame::ROOM {
+            return self.batch.extend_from_slice(message);
+        }
+        let pieces = message.chunks(Frame::ROOM);
+        let last = pieces.len() - 1;
+        for (index, piece) in pieces.enumerate() {
+            self.latest = self.latest.wrapping_add(1);
+            self.stream(now, self.sender.piece(self.latest, index == 0, index == last, piece), keys, out);
+        }
+    }
+
+    pub fn flush(&mut self, now: Time, keys: &Keyring, out: &mut impl FnMut(RadarOutput)) {
+        if !self.batch.is_empty() {
+            self.latest = self.latest.wrapping_add(1);
+            let frame = self.sender.messages(self.latest, &std::mem::take(&mut self.batch));
+            self.stream(now, frame, keys, out);
+        }
+    }
+
+    fn stream(&mut self, now: Time, frame: Vec<u8>, keys: &Keyring, out: &mut impl FnMut(RadarOutput)) {
+        let frame: Arc<[u8]> = frame.into();
+        if self.history.len() == MAX_HISTORY {
+            self.history.pop_front();
+        }
+        self.history.push_back((now, frame.clone()));
+        self.early_hello = self.early_hello.filter(|_| self.eager.0).or(Some(now + TAIL_HELLO));
+        self.transmit(None, frame, keys, out);
+    }
+
+    /// Invites a stranger to probe us. An ordinary hello is too short to pay for a probe, in either direction.
+    pub fn beckon(&mut self, now: Time) {
+        self.eager.0 = true;
+        self.early_hello = self.early_hello.into_iter().chain([self.eager.1.max(now)]).min();
+    }
+
+    pub fn hello(&mut self, now: Time, digest: u32, keys: &Keyring, out: &mut impl FnMut(RadarOutput)) {
+        let eager = self.eager.0 && now >= self.eager.1;
+        if eager {
+            self.eager = (false, now + EAGER_GAP);
+        }
+        self.early_hello = self.eager.0.then_some(self.eager.1);
+        self.hellos = (self.hellos + 1) % 128;
+        self.transmit(
+            None,
+            self.sender.hello(self.latest, &Hello { digest, count: self.hellos }, eager).into(),
+            keys,
+            out,
+        );
+        let expired = self.history.partition_point(|(sent, _)| now - *sent > HISTORY);
+        self.history.drain(..expired);
+        if self.history.is_empty() {
+            self.history.shrink_to_fit();
+        }
+    }
+
+    pub fn serve(&mut self, request: &Request, keys: &Keyring, out: &mut impl FnMut(RadarOutput)) {
+        let (to, frames) = match request {
+            Request::Probe { to, probe, padding } => (to, vec![self.sender.probe(self.latest, probe, *padding).into()]),
+            Request::Repair { to, repair } => (to, vec![self.sender.repair(self.latest, repair).into()]),
+            Request::Resend { to, numbers } => {
+                let stored = |number: &u32| self.history.iter().nth_back(self.latest.wrapping_sub(*number) as usize);
+                (to, numbers.iter().filter_map(stored).map(|(_, frame)| frame.clone()).collect())
+            }
+            Request::Working | Request::Forget => return,
+        };
+        frames.into_iter().for_each(|frame| self.transmit(Some(*to), frame, keys, out));
+    }
+
+    /// Twice, since nobody will be here to repeat it.
+    pub fn leave(&mut self, keys: &Keyring, out: &mut impl FnMut(RadarOutput)) {
+        (0..2).for_each(|_| self.transmit(None, self.sender.goodbye(self.latest).into(), keys, out));
+    }
+}

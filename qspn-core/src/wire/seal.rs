@@ -1,0 +1,65 @@
+//! The closed mesh: every frame ends in a counter and one tag for each shared key, after RFC 8967.
+
+use std::fmt;
+
+use blake2::{
+    Blake2sMac256,
+    digest::{KeyInit, Mac},
+};
+
+const COUNTER: usize = 6;
+const TAG: usize = 12;
+
+/// The most bytes that a seal adds.
+pub(super) const OVERHEAD: usize = COUNTER + Keyring::MAX_KEYS * TAG + 1;
+
+/// The shared keys that are live. With none, the mesh is open.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Keyring(Vec<[u8; 32]>);
+
+impl fmt::Debug for Keyring {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Keyring({} keys)", self.0.len())
+    }
+}
+
+fn mac(key: &[u8; 32], bytes: &[u8]) -> Blake2sMac256 {
+    Blake2sMac256::new(key.into()).chain_update(bytes)
+}
+
+impl Keyring {
+    pub const MAX_KEYS: usize = 2;
+
+    /// `None` for more than [`Keyring::MAX_KEYS`].
+    pub fn new(keys: Vec<[u8; 32]>) -> Option<Self> {
+        (keys.len() <= Self::MAX_KEYS).then_some(Self(keys))
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(super) fn seal(&self, frame: &mut Vec<u8>, counter: u64) {
+        frame.extend(&counter.to_be_bytes()[8 - COUNTER..]);
+        let covered = frame.len();
+        for key in &self.0 {
+            let tag = mac(key, &frame[..covered]).finalize().into_bytes();
+            frame.extend(&tag[..TAG]);
+        }
+        frame.push(self.0.len() as u8);
+    }
+
+    /// The frame inside and its counter, if a tag is right for one of our keys.
+    pub(super) fn open<'a>(&self, sealed: &'a [u8]) -> Option<(&'a [u8], u64)> {
+        let (&count, rest) = sealed.split_last().filter(|(count, _)| usize::from(**count) <= Self::MAX_KEYS)?;
+        let (covered, tags) = rest.split_at(rest.len().checked_sub(usize::from(count) * TAG)?);
+        let mut macs = self.0.iter().map(|key| mac(key, covered));
+        macs.find(|mac| tags.chunks(TAG).any(|tag| mac.clone().verify_truncated_left(tag).is_ok()))?;
+        let (frame, counter) = covered.split_last_chunk::<COUNTER>()?;
+        Some((frame, counter.iter().fold(0, |number, &byte| number << 8 | u64::from(byte))))
+    }
+}
