@@ -34,4 +34,7 @@ pub trait Transport: AsFd {
     /// [`io::ErrorKind::WouldBlock`] when there is none, and with [`io::ErrorKind::InvalidData`] after dropping one
     /// that is oversized, ill-formed or from off the link.
     fn receive(&self, buffer: &mut [u8; MAX_FRAME]) -> io::Result<(usize, Endpoint)>;
+
+    /// Replaces the configured peers, on a transport that has such.
+    fn set_peers(&self, _peers: &[IpAddr]) {}
 }

@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 use std::{
+    cell::RefCell,
     io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6},
     num::NonZeroU32,
@@ -34,7 +35,7 @@ pub struct UdpTransport {
     socket: Socket,
     index: u32,
     port: u16,
-    peers: Box<[IpAddr]>,
+    peers: RefCell<Box<[IpAddr]>>,
     /// False on a kernel without IPv6, where only IPv4 peers can be reached.
     dual_stack: bool,
     /// The last multicast failed. The interface may have lost its IPv6 state, and our membership with it.
@@ -82,7 +83,7 @@ impl UdpTransport {
         }
         let any = if dual_stack { IpAddr::V6(Ipv6Addr::UNSPECIFIED) } else { IpAddr::V4(Ipv4Addr::UNSPECIFIED) };
         socket.bind(&SocketAddr::new(any, port).into())?;
-        Ok(Self { socket, index, port, peers, dual_stack, rejoin: AtomicBool::new(!joined) })
+        Ok(Self { socket, index, port, peers: peers.into(), dual_stack, rejoin: AtomicBool::new(!joined) })
     }
 
     fn send_to(&self, ip: IpAddr, frame: &[u8]) -> io::Result<()> {
@@ -110,7 +111,7 @@ impl UdpTransport {
 
     /// Routers do not forward from link-local sources, so such a sender is on this link.
     fn is_neighbour(&self, ip: IpAddr) -> bool {
-        matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local()) || self.peers.contains(&ip)
+        matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local()) || self.peers.borrow().contains(&ip)
     }
 }
 
@@ -123,7 +124,9 @@ impl Transport for UdpTransport {
         match to {
             Some(Endpoint::Ip(ip)) => self.send_to(ip, frame),
             Some(Endpoint::Mac(_)) => Err(invalid_input("UDP cannot send to a hardware address")),
-            None => self.peers.iter().fold(self.multicast(frame), |sent, &peer| sent.or(self.send_to(peer, frame))),
+            None => {
+                self.peers.borrow().iter().fold(self.multicast(frame), |sent, &peer| sent.or(self.send_to(peer, frame)))
+            }
         }
     }
 
@@ -135,6 +138,10 @@ impl Transport for UdpTransport {
             Some(_) if length > MAX_FRAME => Err(io::Error::new(io::ErrorKind::InvalidData, "the frame is oversized")),
             Some(ip) => Ok((length, Endpoint::Ip(ip))),
         }
+    }
+
+    fn set_peers(&self, peers: &[IpAddr]) {
+        self.peers.replace(peers.iter().map(IpAddr::to_canonical).collect());
     }
 }
 
