@@ -11,15 +11,18 @@ use clap::{Parser, Subcommand};
 #[cfg(feature = "lab")]
 use crate::lab;
 use crate::{
-    control::client::{self, Query},
+    control::{
+        client::{self, Query},
+        map::Format,
+    },
     daemon,
     log::plain,
-    settings::RunFlags,
+    settings::{RunFlags, Settings},
 };
 
 /// A Netsukuku mesh routing daemon: routers give themselves addresses and find their routes with QSPN.
 #[derive(Parser)]
-#[command(name = "ntkd", version)]
+#[command(name = "ntkd", version, args_override_self = true)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -29,6 +32,10 @@ struct Cli {
 enum Command {
     /// Route on the given interfaces, in the foreground
     Run(RunFlags),
+    /// Validate the settings that `run` would have, and print them
+    Check(RunFlags),
+    /// Make the daemon read its settings again, as SIGHUP does
+    Reload(Query),
     /// Say whether this node is well, and where it is in the network
     Status(Query),
     /// List the links to other routers, and why any is not used
@@ -42,6 +49,23 @@ enum Command {
         #[command(flatten)]
         query: Query,
     },
+    /// Explain the way to one address
+    Route {
+        /// An IP address, a hierarchical address such as 12.0.255, or a g-node such as '12.*.*'
+        address: String,
+        #[command(flatten)]
+        query: Query,
+    },
+    /// Draw the network as this node sees it
+    Map {
+        /// How to draw it
+        #[arg(long, default_value = "tree", conflicts_with = "json")]
+        format: Format,
+        #[command(flatten)]
+        query: Query,
+    },
+    /// Print what happens to neighbours, addresses and routes, as it happens
+    Watch(Query),
     /// List this system's identities, and why each exists
     Identities(Query),
     /// Move this node, or one of its g-nodes, into an adjacent g-node. Addresses change
@@ -55,28 +79,50 @@ enum Command {
     /// Run a dozen daemons in namespaces, cut a link, and watch them repair it
     #[cfg(feature = "lab")]
     Demo,
+    /// Run daemons in namespaces on any topology, and take orders for them
+    #[cfg(feature = "lab")]
+    Lab(lab::console::Flags),
     /// Simulate a network on virtual time
     #[cfg(feature = "lab")]
     Sim(lab::sim::Flags),
     /// Simulate many random networks and faults, and list those that break an invariant
     #[cfg(feature = "lab")]
     Campaign(lab::sim::CampaignFlags),
+    /// Write man pages and shell completions, for a package
+    #[cfg(feature = "manuals")]
+    #[command(hide = true)]
+    Manuals { share: std::path::PathBuf },
+}
+
+fn check(flags: &RunFlags) -> Result<()> {
+    let settings = Settings::load(flags)?;
+    let caveat = settings.caveat().map_or(String::new(), |caveat| format!("# {caveat}\n"));
+    Ok(write!(io::stdout(), "{caveat}{settings}")?)
 }
 
 fn run(command: Command) -> Result<()> {
     match command {
         Command::Run(flags) => daemon::run(flags),
+        Command::Check(flags) => check(&flags),
+        Command::Reload(query) => client::reload(&query),
         Command::Status(query) => client::status(&query),
         Command::Neighbours(query) => client::neighbours(&query),
         Command::Routes { all, query } => client::routes(&query, all),
+        Command::Route { address, query } => client::route(&query, address),
+        Command::Map { format, query } => client::map(&query, format),
+        Command::Watch(query) => client::watch(&query),
         Command::Identities(query) => client::identities(&query),
         Command::Migrate { level, query } => client::migrate(&query, level),
         #[cfg(feature = "lab")]
         Command::Demo => lab::demo::run(),
         #[cfg(feature = "lab")]
+        Command::Lab(flags) => lab::console::run(flags),
+        #[cfg(feature = "lab")]
         Command::Sim(flags) => lab::sim::simulate(flags),
         #[cfg(feature = "lab")]
         Command::Campaign(flags) => lab::sim::campaign(flags),
+        #[cfg(feature = "manuals")]
+        Command::Manuals { share } => crate::manuals::write(<Cli as clap::CommandFactory>::command(), &share),
     }
 }
 

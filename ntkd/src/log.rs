@@ -1,26 +1,84 @@
-//! Writes tracing's events to standard error. The daemon has no spans, so this stands in for a far larger library.
+//! Writes tracing's events to standard error, and hands them to `ntkd watch`. The daemon has no spans, so this stands
+//! in for a far larger library.
 
 use std::{
     fmt::{self, Write as _},
     io::{self, Write},
+    sync::{Arc, Mutex, OnceLock, PoisonError},
     time::{Duration, SystemTime},
 };
 
+use serde::{Deserialize, Serialize};
+use tokio::sync::broadcast;
 use tracing::{
-    Event, Level, Metadata, Subscriber,
+    Level, Metadata, Subscriber,
     field::Field,
     span::{Attributes, Id, Record},
+    subscriber::Interest,
 };
 
+/// The topic of changes to routes: too many for the log, but what a watcher comes for.
+pub const ROUTES: &str = "route";
+/// How many events a watcher may fall behind before it misses some.
+const BACKLOG: usize = 1024;
+
+static STYLE: Mutex<(Level, Format)> = Mutex::new((Level::INFO, Format::Text));
+/// Made for the first watcher, so that a daemon with none spends no memory on it.
+static FEED: OnceLock<broadcast::Sender<Arc<Event>>> = OnceLock::new();
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    Text,
+    Json,
+}
+
+/// A line of the JSON log and of `ntkd watch --json`: fields may be added, never changed or removed.
+#[derive(Serialize, Deserialize)]
+pub struct Event {
+    time: String,
+    level: String,
+    topic: String,
+    message: String,
+}
+
+impl Event {
+    pub fn now(level: Level, topic: &str, message: &str) -> Self {
+        // A router's clock may say anything, and the formatter takes only these years.
+        let latest = SystemTime::UNIX_EPOCH + Duration::from_secs(253_402_300_799);
+        let time = humantime::format_rfc3339_millis(SystemTime::now().clamp(SystemTime::UNIX_EPOCH, latest));
+        let level = level.as_str().to_ascii_lowercase();
+        Self { time: time.to_string(), level, topic: topic.into(), message: plain(message) }
+    }
+
+    pub fn json(&self) -> String {
+        serde_json::to_string(self).unwrap_or_default() + "\n"
+    }
+
+    pub fn text(&self, with_time: bool) -> String {
+        let time = if with_time { format!("{} ", self.time) } else { String::new() };
+        format!("{time}{:>5} {}\n", self.level.to_ascii_uppercase(), self.message)
+    }
+}
+
 struct Logger {
-    level: Level,
     /// The journal adds its own.
     timestamps: bool,
 }
 
-pub fn start(level: Level) {
-    let logger = Logger { level, timestamps: std::env::var_os("JOURNAL_STREAM").is_none() };
+/// Starts the log, or changes how it is written.
+pub fn configure(level: Level, format: Format) {
+    *STYLE.lock().unwrap_or_else(PoisonError::into_inner) = (level, format);
+    let logger = Logger { timestamps: std::env::var_os("JOURNAL_STREAM").is_none() };
     let _ = tracing::subscriber::set_global_default(logger);
+}
+
+/// The events from now on, whatever the log level. Sending them never waits for the receiver.
+pub fn subscribe() -> broadcast::Receiver<Arc<Event>> {
+    FEED.get_or_init(|| broadcast::Sender::new(BACKLOG)).subscribe()
+}
+
+pub fn watchers() -> usize {
+    FEED.get().map_or(0, broadcast::Sender::receiver_count)
 }
 
 /// Keeps text from elsewhere on one line, and away from the terminal's controls.
@@ -32,18 +90,35 @@ pub fn plain(text: &str) -> String {
     plain
 }
 
-fn timestamp() -> impl fmt::Display {
-    // A router's clock may say anything, and the formatter takes only these years.
-    let latest = SystemTime::UNIX_EPOCH + Duration::from_secs(253_402_300_799);
-    humantime::format_rfc3339_millis(SystemTime::now().clamp(SystemTime::UNIX_EPOCH, latest))
+fn style() -> (Level, Format) {
+    *STYLE.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn is_watched(metadata: &Metadata<'_>) -> bool {
+    (*metadata.level() <= Level::INFO || metadata.target() == ROUTES) && watchers() > 0
+}
+
+/// An event that names no topic has its module as its target, and those names are not for others to rely on.
+fn topic(target: &str) -> &str {
+    match target {
+        "ntkd::daemon::ports" => "interface",
+        module if module.starts_with("ntkd::kernel") => "kernel",
+        module if module.contains("::") => "daemon",
+        named => named,
+    }
 }
 
 impl Subscriber for Logger {
-    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        metadata.is_event() && *metadata.level() <= self.level
+    /// The level and the watchers change, so no answer may be cached.
+    fn register_callsite(&self, _: &'static Metadata<'static>) -> Interest {
+        Interest::sometimes()
     }
 
-    fn event(&self, event: &Event<'_>) {
+    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
+        metadata.is_event() && (*metadata.level() <= style().0 || is_watched(metadata))
+    }
+
+    fn event(&self, event: &tracing::Event<'_>) {
         let mut message = String::new();
         event.record(&mut |field: &Field, value: &dyn fmt::Debug| {
             let _ = match field.name() {
@@ -51,9 +126,15 @@ impl Subscriber for Logger {
                 name => write!(message, " {name}={value:?}"),
             };
         });
-        let time = if self.timestamps { format!("{} ", timestamp()) } else { String::new() };
-        let line = format!("{time}{:>5} {}\n", event.metadata().level(), plain(&message));
-        let _ = io::stderr().write_all(line.as_bytes());
+        let (metadata, (level, format)) = (event.metadata(), style());
+        let event = Event::now(*metadata.level(), topic(metadata.target()), &message);
+        if *metadata.level() <= level {
+            let line = if format == Format::Json { event.json() } else { event.text(self.timestamps) };
+            let _ = io::stderr().write_all(line.as_bytes());
+        }
+        if let Some(feed) = FEED.get().filter(|_| is_watched(metadata)) {
+            let _ = feed.send(Arc::new(event));
+        }
     }
 
     fn new_span(&self, _: &Attributes<'_>) -> Id {

@@ -7,6 +7,8 @@ mod kernel;
 #[cfg(feature = "lab")]
 mod lab;
 mod log;
+#[cfg(feature = "manuals")]
+mod manuals;
 mod settings;
 mod state;
 mod transport;

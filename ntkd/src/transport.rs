@@ -12,9 +12,9 @@ compile_error!("ntkd needs a transport: enable the feature `udp`, `raw` or both"
 
 #[cfg(feature = "udp")]
 pub use qspn_transport_udp::DEFAULT_PORT;
-/// Unused without the UDP transport.
+/// Without the UDP transport it is only listed, by `ntkd check`.
 #[cfg(not(feature = "udp"))]
-pub const DEFAULT_PORT: u16 = 0;
+pub const DEFAULT_PORT: u16 = 28276;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {

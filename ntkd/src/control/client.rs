@@ -8,18 +8,23 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
     Request, Response,
+    map::Format,
     table::{render, with_header},
-    view::{Identity, Neighbour, Place, Route, Status},
+    view::{Identity, Neighbour, Place, Reloaded, Route, Status, Verdict, Way},
 };
-use crate::settings::configured_socket;
+use crate::{
+    log::{Event, plain},
+    settings::configured_socket,
+};
 
 const PATIENCE: Duration = Duration::from_secs(15);
+const UNREADABLE: &str = "the daemon's answer cannot be read: is it of another version?";
 
 #[derive(Args)]
 pub struct Query {
@@ -31,7 +36,8 @@ pub struct Query {
     json: bool,
 }
 
-fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
+/// Gives the answer's line, and the connection for what may follow.
+fn send(socket: &Path, request: &Request) -> Result<(Vec<u8>, BufReader<UnixStream>)> {
     let name = socket.display();
     let mut stream = UnixStream::connect(socket).map_err(|error| match error.kind() {
         ErrorKind::PermissionDenied => anyhow!("only its owner and group may open {name}: use sudo, or join the group"),
@@ -42,10 +48,19 @@ fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
     line.push(b'\n');
     let sent = stream.write_all(&line);
     line.clear();
-    if sent.and_then(|()| BufReader::new(stream).read_until(b'\n', &mut line)).unwrap_or(0) == 0 {
+    let mut stream = BufReader::new(stream);
+    if sent.and_then(|()| stream.read_until(b'\n', &mut line)).unwrap_or(0) == 0 {
         bail!("the daemon on {name} did not answer: is it frozen, or stopping?");
     }
-    match serde_json::from_slice(&line).context("the daemon's answer cannot be read: is it of another version?")? {
+    Ok((line, stream))
+}
+
+fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
+    decode(&send(socket, request)?.0)
+}
+
+fn decode<T: DeserializeOwned>(line: &[u8]) -> Result<T> {
+    match serde_json::from_slice(line).context(UNREADABLE)? {
         Response::Ok(view) => Ok(view),
         Response::Error(message) => bail!(message),
     }
@@ -53,7 +68,14 @@ fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
 
 impl Query {
     fn show<T: DeserializeOwned + Serialize>(&self, request: Request, text: impl FnOnce(T) -> String) -> Result<()> {
-        let view: T = ask(&self.socket.clone().map_or_else(configured_socket, Ok)?, &request)?;
+        self.print(ask(&self.socket()?, &request)?, text)
+    }
+
+    fn socket(&self) -> Result<PathBuf> {
+        self.socket.clone().map_or_else(configured_socket, Ok)
+    }
+
+    fn print<T: Serialize>(&self, view: T, text: impl FnOnce(T) -> String) -> Result<()> {
         let output = if self.json { serde_json::to_string_pretty(&view)? + "\n" } else { text(view) };
         Ok(io::stdout().write_all(output.as_bytes())?)
     }
@@ -131,6 +153,58 @@ pub fn routes(query: &Query, all: bool) -> Result<()> {
             })
         });
         with_header(&header, rows)
+    })
+}
+
+pub fn route(query: &Query, address: String) -> Result<()> {
+    let way: Way = ask(&query.socket()?, &Request::Route { address: address.clone() })?;
+    let arrives = way.verdict == Verdict::Local || way.route.iter().flat_map(|it| &it.paths).any(|path| path.in_use);
+    query.print(way, |way| explain(&address, way))?;
+    ensure!(arrives, "the mesh has no route to {address}");
+    Ok(())
+}
+
+fn explain(address: &str, way: Way) -> String {
+    let gnode = format!("{} ({})", or_dash(way.gnode.as_ref()), or_dash(way.prefix));
+    let is_group = way.gnode.is_some_and(|name| name.ends_with('*'));
+    let verdict = match (way.verdict, &way.route) {
+        (Verdict::Outside, _) => "is outside the mesh's prefixes, so the host's other routes decide".into(),
+        (Verdict::Vacant, _) => format!("is in this node's own g-node {gnode}, where nobody in reach holds it"),
+        (_, None) if is_group => format!("is this node's own g-node {gnode}"),
+        (_, None) => format!("is this node, {gnode}"),
+        (_, Some(route)) if is_group => {
+            format!("is in g-node {gnode} of about {} nodes, which know the rest of the way", route.nodes)
+        }
+        (_, Some(_)) => format!("is node {gnode}"),
+    };
+    let internal = way.internal_to.map_or(String::new(), |gnode| format!(", internal to {gnode},"));
+    let paths = way.route.iter().flat_map(|route| &route.paths).map(|path| {
+        let usage = if path.in_use { "  in use" } else { "  backup" };
+        vec![usage.into(), format!("cost {}", path.cost), path.exit(), path.hops.join(" > ")]
+    });
+    plain(&format!("{address}{internal} {verdict}")) + "\n" + &render(paths)
+}
+
+pub fn map(query: &Query, format: Format) -> Result<()> {
+    query.show(Request::Map, |map| format.draw(&map))
+}
+
+pub fn watch(query: &Query) -> Result<()> {
+    let (mut line, mut stream) = send(&query.socket()?, &Request::Watch)?;
+    decode::<()>(&line)?;
+    stream.get_ref().set_read_timeout(None)?;
+    loop {
+        line.clear();
+        let whole = stream.read_until(b'\n', &mut line).is_ok() && line.ends_with(b"\n");
+        ensure!(whole, "the daemon has stopped");
+        let event: Event = serde_json::from_slice(&line).context(UNREADABLE)?;
+        io::stdout().write_all(if query.json { event.json() } else { event.text(true) }.as_bytes())?;
+    }
+}
+
+pub fn reload(query: &Query) -> Result<()> {
+    query.show(Request::Reload, |reloaded: Reloaded| {
+        render([reloaded.summary()].into_iter().chain(reloaded.shortfall()).map(|line| vec![line]))
     })
 }
 

@@ -6,14 +6,17 @@ use anyhow::{Context, Result, bail};
 use qspn_core::{
     PortId,
     link::{LinkReport, Trouble},
-    map::MapReport,
+    map::{MapReport, RouteReport},
     wire::Role,
 };
-use qspn_hier::{Address, Block, Coordinate, Level, Plan};
+use qspn_hier::{Address, Block, Coordinate, Level, Plan, Summary};
 use qspn_identity::{Phase, Refusal, SystemInput, SystemReport};
 use tokio::sync::oneshot;
 
-use super::view::{Identity, Neighbour, Path, Place, Route, Status};
+use super::{
+    lookup::{self, Target},
+    view::{Gnode, Identity, Map, Neighbour, Path, Place, Route, Status, Verdict, Way},
+};
 use crate::daemon::{Hub, call};
 
 const STOPPING: &str = "the daemon is stopping";
@@ -60,6 +63,7 @@ fn place(plan: &Plan, address: Option<Address>) -> Place {
 pub async fn status(hub: &Hub) -> Result<Status> {
     let (system, neighbours, maps, plan) = (system(hub).await?, neighbours(hub).await?, maps(hub).await, &hub.plan);
     let (interfaces, mut counters) = call(&hub.ports, |ports, _| ports.view()).await.context(STOPPING)?;
+    hub.chronicle.add_to(&mut counters);
     counters.malformed += system.unsound;
     counters.refused += system.refused;
     let (phase, problem) = match system.phase {
@@ -83,6 +87,7 @@ pub async fn status(hub: &Hub) -> Result<Status> {
     let refused = call(&hub.kernel, |kernel, _| kernel.refused()).await.filter(|&count| count > 0);
     problems.extend(refused.map(|count| format!("the kernel refuses {count} routes or addresses: the log says why")));
     problems.extend(hub.store.trouble());
+    problems.extend(hub.settings.trouble());
     let internal = |address| plan.internal_levels().flat_map(move |within| plan.hosts(address, Some(within)));
     Ok(Status {
         version: env!("CARGO_PKG_VERSION").into(),
@@ -124,31 +129,78 @@ pub async fn neighbours(hub: &Hub) -> Result<Vec<Neighbour>> {
     Ok(links(hub).await.into_iter().filter_map(neighbour).collect())
 }
 
+fn prefixes(plan: &Plan, address: Address, level: Level) -> Vec<String> {
+    plan.prefixes(Block { address, level, within: None }).map(|prefix| prefix.to_string()).collect()
+}
+
+fn route(plan: &Plan, names: &BTreeMap<PortId, String>, own: Address, route: &RouteReport) -> Route {
+    let label = |gnode: &Coordinate| own.sibling(*gnode).label(gnode.level());
+    let paths = route.paths.iter().map(|path| Path {
+        interface: path.next_hop.and_then(|hop| names.get(&hop.port).cloned()),
+        via: path.next_hop.map(|hop| hop.via.to_string()),
+        cost: path.cost.0,
+        hops: path.hops.iter().map(label).collect(),
+        in_use: path.in_use,
+    });
+    Route {
+        gnode: label(&route.gnode),
+        level: route.gnode.level(),
+        prefixes: prefixes(plan, own.sibling(route.gnode), route.gnode.level()),
+        nodes: route.summary.nodes,
+        fingerprint: route.summary.fingerprint.id.to_string(),
+        identity: own.to_string(),
+        paths: paths.collect(),
+    }
+}
+
 pub async fn routes(hub: &Hub) -> Result<Vec<Route>> {
     let (names, mut routes) = (names(hub).await, Vec::new());
     for map in maps(hub).await {
-        let label = |gnode: &Coordinate| map.address.sibling(*gnode).label(gnode.level());
-        for route in &map.routes {
-            let paths = route.paths.iter().map(|path| Path {
-                interface: path.next_hop.and_then(|hop| names.get(&hop.port).cloned()),
-                via: path.next_hop.map(|hop| hop.via.to_string()),
-                cost: path.cost.0,
-                hops: path.hops.iter().map(label).collect(),
-                in_use: path.in_use,
-            });
-            let block = Block { address: map.address.sibling(route.gnode), level: route.gnode.level(), within: None };
-            routes.push(Route {
-                gnode: label(&route.gnode),
-                level: block.level,
-                prefixes: hub.plan.prefixes(block).map(|prefix| prefix.to_string()).collect(),
-                nodes: route.summary.nodes,
-                fingerprint: route.summary.fingerprint.id.to_string(),
-                identity: map.address.to_string(),
-                paths: paths.collect(),
-            });
-        }
+        routes.extend(map.routes.iter().map(|it| route(&hub.plan, &names, map.address, it)));
     }
     Ok(routes)
+}
+
+/// The maps of a node that has an address. While it moves, that of the address in use comes first.
+async fn placed_maps(hub: &Hub) -> Result<Vec<MapReport>> {
+    let (address, mut maps) = (system(hub).await?.address, maps(hub).await);
+    let main = maps.iter().position(|map| Some(map.address) == address);
+    maps.swap(0, main.context("this node has no address yet: `ntkd status` says why")?);
+    Ok(maps)
+}
+
+pub async fn map(hub: &Hub) -> Result<Map> {
+    let (names, MapReport { address, own, routes, .. }) = (names(hub).await, placed_maps(hub).await?.swap_remove(0));
+    let gnode = |(summary, level): (&Summary, Level)| Gnode {
+        gnode: address.label(level),
+        level,
+        prefixes: prefixes(&hub.plan, address, level),
+        nodes: summary.nodes,
+    };
+    Ok(Map {
+        address: address.to_string(),
+        own: own.iter().zip(0..).map(gnode).collect(),
+        routes: routes.iter().map(|it| route(&hub.plan, &names, address, it)).collect(),
+    })
+}
+
+pub async fn way(hub: &Hub, address: &str) -> Result<Way> {
+    let (target, names, maps) = (Target::parse(address, &hub.plan)?, names(hub).await, placed_maps(hub).await?);
+    let found = lookup::find(&target, &hub.plan, &maps);
+    let found = found.as_ref();
+    Ok(Way {
+        ip: target.ip,
+        verdict: match found {
+            None => Verdict::Outside,
+            Some(found) if found.route.is_some() => Verdict::Routed,
+            Some(found) if found.block.level == target.level => Verdict::Local,
+            Some(_) => Verdict::Vacant,
+        },
+        gnode: found.map(|it| it.block.address.label(it.block.level)),
+        prefix: found.map(|it| it.prefix.to_string()),
+        internal_to: found.and_then(|it| Some(it.block.address.label(it.block.within?))),
+        route: found.and_then(|it| Some(route(&hub.plan, &names, it.map.address, it.route?))),
+    })
 }
 
 pub async fn identities(hub: &Hub) -> Result<Vec<Identity>> {

@@ -1,10 +1,16 @@
-//! The control socket: a client sends one line of JSON and gets one back.
+//! The control socket: a client sends one line of JSON and gets one back, which for `watch` the events follow.
 
 pub mod client;
+mod crowd;
+pub mod exporter;
 mod gather;
+mod lookup;
+pub mod map;
+mod metrics;
 pub mod server;
 pub mod table;
 pub mod view;
+mod watch;
 
 use serde::{Deserialize, Serialize};
 
@@ -14,7 +20,11 @@ enum Request {
     Status,
     Neighbours,
     Routes,
+    Route { address: String },
+    Map,
     Identities,
+    Watch,
+    Reload,
     Migrate { level: u8 },
 }
 

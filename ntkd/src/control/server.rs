@@ -1,7 +1,6 @@
 //! The daemon's end of the control socket.
 
 use std::{
-    collections::VecDeque,
     fs::{self, Permissions},
     io,
     os::unix::fs::{FileTypeExt, PermissionsExt},
@@ -18,10 +17,13 @@ use tokio::{
     net::{UnixListener, UnixStream},
 };
 
-use super::{Request, Response, gather};
+use super::{
+    Request, Response,
+    crowd::{ACCEPT_PAUSE, Crowd},
+    gather, watch,
+};
 use crate::daemon::Hub;
 
-/// One more client than this displaces the one that has been there longest.
 const MAX_CLIENTS: usize = 32;
 const MAX_REQUEST: u64 = 1024;
 /// Longer than any migration takes.
@@ -49,18 +51,12 @@ impl Server {
     }
 
     pub async fn serve(self, hub: Arc<Hub>) {
-        let mut clients = VecDeque::<actix_rt::task::JoinHandle<_>>::new();
+        let mut crowd = Crowd::new(MAX_CLIENTS, PATIENCE);
         loop {
-            let Ok((stream, _)) = self.listener.accept().await else {
-                // Out of descriptors, most likely.
-                tokio::time::sleep(Duration::from_millis(100)).await;
-                continue;
-            };
-            clients.retain(|client| !client.is_finished());
-            if clients.len() == MAX_CLIENTS {
-                clients.pop_front().inspect(|oldest| oldest.abort());
+            match self.listener.accept().await {
+                Ok((stream, _)) => crowd.admit(Box::pin(converse(stream, hub.clone()))),
+                Err(_) => tokio::time::sleep(ACCEPT_PAUSE).await,
             }
-            clients.push_back(actix_rt::spawn(tokio::time::timeout(PATIENCE, converse(stream, hub.clone()))));
         }
     }
 }
@@ -88,14 +84,24 @@ fn encode(result: Result<impl Serialize>) -> serde_json::Result<Vec<u8>> {
 async fn converse(mut stream: UnixStream, hub: Arc<Hub>) -> io::Result<()> {
     let mut line = Vec::new();
     BufReader::with_capacity(256, (&mut stream).take(MAX_REQUEST)).read_until(b'\n', &mut line).await?;
+    let mut events = None;
     let mut response = match serde_json::from_slice(&line) {
         Ok(Request::Status) => encode(gather::status(&hub).await),
         Ok(Request::Neighbours) => encode(gather::neighbours(&hub).await),
         Ok(Request::Routes) => encode(gather::routes(&hub).await),
+        Ok(Request::Route { address }) => encode(gather::way(&hub, &address).await),
+        Ok(Request::Map) => encode(gather::map(&hub).await),
+        Ok(Request::Watch) => encode(watch::subscribe().map(|subscription| events = Some(subscription))),
+        Ok(Request::Reload) => encode(hub.settings.reload(&hub)),
         Ok(Request::Identities) => encode(gather::identities(&hub).await),
         Ok(Request::Migrate { level }) => encode(gather::migrate(&hub, level).await),
         Err(error) => encode(Err::<(), _>(error).context("the daemon does not understand this request")),
     }?;
     response.push(b'\n');
-    stream.write_all(&response).await
+    stream.write_all(&response).await?;
+    if let Some(events) = events {
+        // Outside the crowd, whose limits are for clients that should be gone soon.
+        actix_rt::spawn(async { drop(watch::stream(stream, events).await) });
+    }
+    Ok(())
 }

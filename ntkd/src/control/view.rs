@@ -52,6 +52,9 @@ pub struct Counters {
     pub dropped: u64,
     /// Because of a stated limit.
     pub refused: u64,
+    pub address_changes: u64,
+    pub neighbour_losses: u64,
+    pub route_changes: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -88,6 +91,76 @@ pub struct Path {
     pub cost: u32,
     pub hops: Vec<String>,
     pub in_use: bool,
+}
+
+impl Path {
+    /// Where packets leave this node.
+    pub fn exit(&self) -> String {
+        match (&self.via, &self.interface) {
+            (Some(via), Some(interface)) => format!("via {via} on {interface}"),
+            _ => "via another identity of this system".into(),
+        }
+    }
+}
+
+/// What becomes of a packet for one address.
+#[derive(Serialize, Deserialize)]
+pub struct Way {
+    pub ip: IpAddr,
+    pub verdict: Verdict,
+    /// The smallest g-node in view that holds the address, and its prefix that does.
+    pub gnode: Option<String>,
+    pub prefix: Option<String>,
+    /// For an internal address, the g-node that it is relative to.
+    pub internal_to: Option<String>,
+    pub route: Option<Route>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Verdict {
+    /// This node, or a g-node that it is in.
+    Local,
+    Routed,
+    /// In one of this node's g-nodes, at a position to which no path leads.
+    Vacant,
+    /// Not in the mesh's prefixes.
+    Outside,
+}
+
+/// The main identity's map.
+#[derive(Serialize, Deserialize)]
+pub struct Map {
+    pub address: String,
+    /// From this node up to the network.
+    pub own: Vec<Gnode>,
+    pub routes: Vec<Route>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Gnode {
+    pub gnode: String,
+    pub level: u8,
+    pub prefixes: Vec<String>,
+    pub nodes: u32,
+}
+
+/// The keys of the settings that have changed.
+#[derive(Serialize, Deserialize)]
+pub struct Reloaded {
+    pub applied: Vec<String>,
+    pub needs_restart: Vec<String>,
+}
+
+impl Reloaded {
+    pub fn summary(&self) -> String {
+        let applied = if self.applied.is_empty() { "nothing new".into() } else { self.applied.join(", ") };
+        format!("reloaded: applied {applied}")
+    }
+
+    pub fn shortfall(&self) -> Option<String> {
+        (!self.needs_restart.is_empty()).then(|| format!("restart ntkd to apply {}", self.needs_restart.join(", ")))
+    }
 }
 
 #[derive(Serialize, Deserialize)]

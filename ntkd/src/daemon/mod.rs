@@ -11,36 +11,43 @@
 //! The sockets' readers are the only source of work, and take a few frames at a turn: so every queue is bounded, and
 //! hellos never wait behind more than one turn's map work.
 
+mod chronicle;
 mod driver;
 mod kernel;
+mod notify;
 mod ports;
 mod post;
 mod reader;
+mod reload;
 mod store;
 
 use std::{
+    future::poll_fn,
     os::{
         linux::net::SocketAddrExt,
         unix::net::{SocketAddr, UnixDatagram},
     },
     sync::Arc,
+    task::Poll,
     time::Duration,
 };
 
 use actix::{AsyncContext, Context};
-use anyhow::{Context as _, Result, bail, ensure};
+use anyhow::{Context as _, Result, bail};
 use driver::Driver;
 use kernel::KernelActor;
+use notify::notify;
 use ports::PortsActor;
 use post::{Clock, Post};
 pub use post::{Hub, call};
 use qspn_core::radar::{Radar, RadarInput};
-use qspn_identity::{Effect, Stored, System};
+use qspn_identity::{Effect, System};
+use reload::Reloader;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{info, warn};
 
 use crate::{
-    control::server::Server,
+    control::{exporter::Exporter, server::Server},
     kernel::{Kernel, Options, check_capability},
     log,
     settings::{RunFlags, Settings},
@@ -53,22 +60,23 @@ const DRAIN: Duration = Duration::from_millis(50);
 
 pub fn run(flags: RunFlags) -> Result<()> {
     let settings = Settings::load(&flags)?;
-    ensure!(
-        !settings.interfaces.is_empty(),
-        "no interface given: name those that face other routers, as in `ntkd run eth0`"
-    );
-    check_capability()?;
-    if settings.interfaces.uses(transport::Kind::Raw) {
-        transport::check_raw_capability()?;
-    }
-    log::start(settings.log_level);
+    check_permissions(&settings)?;
+    log::configure(settings.log_level, settings.log_format);
     let state = StateDir::open(&settings.state_dir, settings.protocol.plan.levels())?;
     actix_rt::System::new().block_on(async {
         let server = Server::bind(&settings.socket)?;
         let _claim = claim_routes(settings.route_protocol)?;
-        let stored = state.load()?;
-        serve(settings, state, stored, server).await
+        let exporter = settings.metrics.map(Exporter::bind).transpose()?;
+        serve(flags, settings, state, server, exporter).await
     })
+}
+
+fn check_permissions(settings: &Settings) -> Result<()> {
+    check_capability()?;
+    if settings.interfaces.uses(transport::Kind::Raw) {
+        transport::check_raw_capability()?;
+    }
+    Ok(())
 }
 
 /// Two daemons with one route protocol would sweep away each other's routes. An abstract socket's name is unique in
@@ -82,7 +90,14 @@ fn claim_routes(protocol: u8) -> Result<Option<UnixDatagram>> {
     }
 }
 
-async fn serve(settings: Settings, state: StateDir, stored: Option<Stored>, server: Server) -> Result<()> {
+async fn serve(
+    flags: RunFlags,
+    settings: Settings,
+    state: StateDir,
+    server: Server,
+    exporter: Option<Exporter>,
+) -> Result<()> {
+    let stored = state.load()?;
     // Before the kernel is touched, so that no signal can skip the clean-up.
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hangup = signal(SignalKind::hangup())?;
@@ -90,9 +105,7 @@ async fn serve(settings: Settings, state: StateDir, stored: Option<Stored>, serv
     let (radar_seed, system_seed) = (seed()?, seed()?);
     let plan = settings.protocol.plan;
     info!("ntkd {} starts with levels and prefixes {plan}", env!("CARGO_PKG_VERSION"));
-    if let Some(prefix) = settings.ipv4_too_narrow {
-        warn!("--levels {} do not fit {prefix}, so the mesh runs on IPv6 alone", plan.levels());
-    }
+    settings.caveat().inspect(|caveat| warn!(target: "settings", "{caveat}"));
     let kernel = Kernel::open(Options {
         networks: plan.networks().collect(),
         protocol: settings.route_protocol,
@@ -111,6 +124,8 @@ async fn serve(settings: Settings, state: StateDir, stored: Option<Stored>, serv
         kernel: routes.address(),
         links: dashmap::DashMap::with_shard_amount(2),
         store,
+        chronicle: Default::default(),
+        settings: Reloader::new(flags, settings.clone()),
     });
     let now = hub.clock.now();
     radar.run(Driver::new(Radar::new(plan, radar_seed), Post::new(&hub)));
@@ -118,13 +133,21 @@ async fn serve(settings: Settings, state: StateDir, stored: Option<Stored>, serv
     ports.run(PortsActor::new(&hub, settings.interfaces));
     routes.run(KernelActor::new(&hub, kernel));
     let serving = actix_rt::spawn(server.serve(hub.clone()));
+    let exporting = exporter.map(|exporter| actix_rt::spawn(exporter.serve(hub.clone())));
+    notify("READY=1");
 
-    std::future::poll_fn(|context| {
-        let signals = [&mut terminate, &mut interrupt, &mut hangup].into_iter();
-        signals.map(|signal| signal.poll_recv(context)).find(|poll| poll.is_ready()).unwrap_or(std::task::Poll::Pending)
+    poll_fn(|context| {
+        while let Poll::Ready(Some(())) = hangup.poll_recv(context) {
+            // The outcome is in the log and in the status.
+            let _ = hub.settings.reload(&hub);
+        }
+        let signals = [&mut terminate, &mut interrupt].into_iter();
+        signals.map(|signal| signal.poll_recv(context)).find(|poll| poll.is_ready()).unwrap_or(Poll::Pending)
     })
     .await;
+    notify("STOPPING=1");
     serving.abort();
+    exporting.inspect(|task| task.abort());
     Post::new(&hub).deliver(Effect::Radar(RadarInput::Leave));
     tokio::time::sleep(DRAIN).await;
     call(&hub.kernel, KernelActor::close).await;

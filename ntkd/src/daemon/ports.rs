@@ -9,7 +9,6 @@ use std::{
 
 use actix::{Actor, AsyncContext, Context, Handler, Message};
 use qspn_core::{Endpoint, PortId, Transport, link::PortCost, radar::RadarInput};
-use qspn_identity::Notice;
 use tokio::io::Interest;
 use tracing::{info, warn};
 
@@ -76,10 +75,15 @@ impl PortsActor {
         self.review(context);
     }
 
+    pub(super) fn set_wanted(&mut self, wanted: Interfaces, context: &mut Context<Self>) {
+        self.wanted = wanted;
+        self.review(context);
+    }
+
     fn review(&mut self, context: &mut Context<Self>) {
         let same = |a: &Interface, b: &Interface| (a.index, &a.name, a.mac) == (b.index, &b.name, b.mac);
         let stays = |port: &Port| {
-            self.wanted.matching(&port.interface.name) == Some(&port.settings)
+            self.wanted.matching(&port.interface.name).is_some_and(|wanted| wanted.shares_socket(&port.settings))
                 && self.present.iter().any(|it| it.running && same(it, &port.interface))
         };
         let gone: Vec<_> = self.ports.iter().filter(|(_, port)| !stays(port)).map(|(&id, _)| id).collect();
@@ -96,6 +100,8 @@ impl PortsActor {
             let Some(settings) = self.wanted.matching(&interface.name).cloned() else { continue };
             let (name, cost) = (interface.name.clone(), settings.cost(interface.speed_mbit));
             if let Some((&id, port)) = self.ports.iter_mut().find(|(_, port)| port.interface.index == interface.index) {
+                port.transport.set_peers(&settings.peers);
+                port.settings = settings;
                 if std::mem::replace(&mut port.cost, cost) != cost {
                     self.hub.radar.do_send(Input(RadarInput::PortUp(id, cost)));
                 }
@@ -145,22 +151,10 @@ impl PortsActor {
         self.ports.iter().map(|(&id, port)| (id, port.interface.name.clone())).collect()
     }
 
-    pub(super) fn log(&self, notice: &Notice) {
-        let name = |id| {
-            let closed = || self.closed.iter().find(|(closed, _)| *closed == id).map(|(_, name)| name);
-            self.ports.get(&id).map(|port| &port.interface.name).or_else(closed)
-        };
-        let place = notice.port().and_then(name).map_or(String::new(), |name| format!("{name}: "));
-        let addresses = match notice {
-            Notice::Placed(address, _) => {
-                format!(
-                    " ({})",
-                    Vec::from_iter(self.hub.plan.hosts(*address, None).map(|ip| ip.to_string())).join(", ")
-                )
-            }
-            _ => String::new(),
-        };
-        if notice.is_warning() { warn!("{place}{notice}") } else { info!("{place}{notice}{addresses}") }
+    /// Also of a port that was closed a moment ago.
+    pub(super) fn name(&self, id: PortId) -> Option<&String> {
+        let closed = || self.closed.iter().find(|(closed, _)| *closed == id).map(|(_, name)| name);
+        self.ports.get(&id).map(|port| &port.interface.name).or_else(closed)
     }
 
     pub fn view(&self) -> (Vec<InterfaceView>, Counters) {

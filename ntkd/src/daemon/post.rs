@@ -14,9 +14,11 @@ use qspn_identity::{Effect, Refusal};
 use tokio::sync::oneshot;
 
 use super::{
+    chronicle::Chronicle,
     driver::{Driver, IdentityActor, Input, LinkActor, MapActor, RadarActor, Stop, SystemActor},
     kernel::KernelActor,
     ports::{PortsActor, Transmit},
+    reload::Reloader,
     store::Store,
 };
 
@@ -52,6 +54,8 @@ pub struct Hub {
     /// The transports deliver through this.
     pub links: DashMap<LinkKey, Addr<LinkActor>>,
     pub store: Store,
+    pub chronicle: Chronicle,
+    pub settings: Reloader,
 }
 
 /// One actor's way to the others.
@@ -96,9 +100,12 @@ impl Post {
                 }
             }
             Effect::Transmit { port, to, frame } => hub.ports.do_send(Transmit { port, to, frame }),
-            Effect::Kernel(changes) => tell(&hub.kernel, |kernel, context| kernel.apply(changes, context)),
+            Effect::Kernel(changes) => {
+                hub.chronicle.routes(hub, &changes);
+                tell(&hub.kernel, |kernel, context| kernel.apply(changes, context));
+            }
             Effect::Store(stored) => hub.store.save(stored),
-            Effect::Notice(notice) => tell(&hub.ports, move |ports, _| ports.log(&notice)),
+            Effect::Notice(notice) => hub.chronicle.notice(hub, notice),
             Effect::Migrated(outcome) => drop(self.order.take().map(|order| order.send(outcome))),
         }
     }

@@ -33,7 +33,7 @@ pub fn run() -> Result<()> {
     match mesh::enter() {
         Ok(()) => {
             say!("Starting {NODES} daemons, each in a network namespace of its own, with --levels {LEVELS}:");
-            tell(&mut Real::start(NODES, &links, LEVELS)?, &links)
+            tell(&mut Real::start(NODES, &links, mesh::Medium::Wired, &[format!("--levels={LEVELS}")])?, &links)
         }
         Err(forbidden) => {
             say!("This machine {forbidden}.\nSo this is the simulator: the same protocol code, but no real packets.\n");

@@ -3,6 +3,7 @@
 use std::{
     fs::File,
     net::IpAddr,
+    os::unix::process::CommandExt,
     path::PathBuf,
     process::{Command, Stdio},
     time::{Duration, Instant},
@@ -50,27 +51,34 @@ pub trait Stage {
 
 pub struct Real {
     daemons: Vec<Process>,
-    mesh: Mesh,
+    pub mesh: Mesh,
     start: Instant,
 }
 
 impl Real {
-    pub fn start(nodes: usize, links: &[(usize, usize)], levels: &str) -> Result<Self> {
-        let mesh = Mesh::new(nodes, links, Medium::Wired)?;
+    pub fn start(nodes: usize, links: &[(usize, usize)], medium: Medium, flags: &[String]) -> Result<Self> {
+        let mesh = Mesh::new(nodes, links, medium)?;
         let start = Instant::now();
         let spawn = |node| {
             let folder = mesh.folder(node);
             // This host's own configuration is for its own daemon.
             let mut command = Command::new("/proc/self/exe");
-            command.env_clear().args(["run", "--config", "/dev/null", "--levels", levels]);
+            command.env_clear().args(["run", "--config", "/dev/null"]).args(flags);
+            // Out of reach of a Ctrl-C that is meant for a command on a node.
+            command.process_group(0);
             command.arg("--state-dir").arg(&folder).arg("--socket").arg(folder.join("socket"));
-            command.args(mesh.interfaces(node)).stdin(Stdio::null()).stderr(File::create(folder.join("log"))?);
+            command.arg("mesh*").stdin(Stdio::null()).stderr(File::create(folder.join("log"))?);
             mesh.spawn(node, &mut command)
         };
         Ok(Self { daemons: (0..nodes).map(spawn).collect::<Result<_>>()?, mesh, start })
     }
 
-    fn socket(&self, node: usize) -> PathBuf {
+    /// IPv4, unless the mesh runs without.
+    fn family(&self) -> Family {
+        if self.mesh.address(0, Family::V4).is_ok_and(|ip| ip.is_some()) { Family::V4 } else { Family::V6 }
+    }
+
+    pub fn socket(&self, node: usize) -> PathBuf {
         self.mesh.folder(node).join("socket")
     }
 }
@@ -99,11 +107,11 @@ impl Stage for Real {
     }
 
     fn send(&mut self, pairs: &[(usize, usize)]) -> Result<usize> {
-        Ok(self.mesh.probe(pairs, Family::V4, Duration::from_millis(30))?.into_iter().flatten().count())
+        Ok(self.mesh.probe(pairs, self.family(), Duration::from_millis(30))?.into_iter().flatten().count())
     }
 
     fn trace(&self, from: usize, to: usize) -> Option<Vec<usize>> {
-        let (address, mut way) = (self.mesh.address(to, Family::V4).ok()??, vec![from]);
+        let (address, mut way) = (self.mesh.address(to, self.family()).ok()??, vec![from]);
         while let Some(&here) = way.last().filter(|&&here| here != to) {
             way.push(self.mesh.next_hop(here, address).ok()?.filter(|next| !way.contains(next))?);
         }

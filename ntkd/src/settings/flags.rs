@@ -31,7 +31,7 @@ pub struct RunFlags {
     /// Names, or patterns such as 'wg*'; those that do not exist yet are waited for
     #[arg(value_name = "IFACE")]
     pub(super) interfaces: Vec<String>,
-    /// [default: /etc/ntkd/ntkd.toml, if it exists]
+    /// The configuration file [default: /etc/ntkd/ntkd.toml, if it exists]
     #[arg(long, value_name = "FILE")]
     pub(super) config: Option<PathBuf>,
     #[command(flatten)]
@@ -51,6 +51,12 @@ pub struct RunFlags {
     /// error, warn, info or debug [default: info]
     #[arg(long, value_name = "LEVEL")]
     log_level: Option<String>,
+    /// text or json [default: text]
+    #[arg(long, value_name = "FORMAT")]
+    log_format: Option<String>,
+    /// Serve Prometheus metrics there, as in 127.0.0.1:9276 [default: off]
+    #[arg(long, value_name = "IP:PORT")]
+    metrics: Option<String>,
 }
 
 impl NetworkFlags {
@@ -82,6 +88,8 @@ impl RunFlags {
             ("state_dir", self.state_dir.as_deref()),
             ("socket", self.socket.as_deref()),
             ("log_level", self.log_level.as_deref()),
+            ("log_format", self.log_format.as_deref()),
+            ("metrics", self.metrics.as_deref()),
         ])
     }
 }

@@ -9,6 +9,7 @@ use wildmatch::WildMatch;
 
 use super::{
     layers::{Section, one_of},
+    listing::{Entry, array, quoted},
     number,
 };
 use crate::transport::{DEFAULT_PORT, Kind};
@@ -26,6 +27,32 @@ pub struct InterfaceSettings {
 }
 
 impl InterfaceSettings {
+    /// One `[[interface]]` table, and its name.
+    pub(super) fn read(table: &mut Section, plain: &Self) -> Result<(Option<String>, Self)> {
+        let name = table.get("name", pattern)?;
+        let settings = Self {
+            transport: table.get("transport", transport)?.unwrap_or(plain.transport),
+            port: table.get("port", number(1..=u16::MAX))?.unwrap_or(plain.port),
+            peers: table.get("peers", |text| list(text, peer))?.unwrap_or_default(),
+            cost: table.get("cost", number(1..=1_000_000))?.map(Cost),
+            bandwidth: table.get("bandwidth", |text| Ok(parse_rate(text)?))?,
+        };
+        Ok((name, settings))
+    }
+
+    fn entries(&self, first: Entry) -> Vec<Entry> {
+        let mut entries = vec![first, ("transport", quoted(&self.transport)), ("port", self.port.to_string())];
+        entries.extend((!self.peers.is_empty()).then(|| ("peers", array(&self.peers))));
+        entries.extend(self.bandwidth.map(|bits| ("bandwidth", rate(bits))));
+        entries.extend(self.cost.map(|cost| ("cost", cost.0.to_string())));
+        entries
+    }
+
+    /// Whether one can follow the other on an open socket, so that the links stay.
+    pub fn shares_socket(&self, other: &Self) -> bool {
+        self.transport == other.transport && (self.port == other.port || self.transport == Kind::Raw)
+    }
+
     pub fn cost(&self, speed_mbit: Option<u32>) -> PortCost {
         let bandwidth = self.bandwidth.or(speed_mbit.map(|speed| u64::from(speed) * 1_000_000));
         self.cost.map_or(PortCost::Measured(bandwidth), PortCost::Fixed)
@@ -34,7 +61,12 @@ impl InterfaceSettings {
 
 /// Names or patterns with their settings. The first that matches an interface counts.
 #[derive(Clone, Debug)]
-pub struct Interfaces(Vec<(String, InterfaceSettings)>);
+pub struct Interfaces {
+    tables: Vec<(String, InterfaceSettings)>,
+    /// These come after the tables, and have the `plain` settings.
+    listed: Vec<String>,
+    plain: InterfaceSettings,
+}
 
 impl Interfaces {
     pub(super) fn read(top: &mut Section, given: &[String]) -> Result<Self> {
@@ -45,49 +77,60 @@ impl Interfaces {
             cost: None,
             bandwidth: None,
         };
-        let mut rules = Vec::new();
+        let mut tables = Vec::new();
         for (place, mut section) in top.sections("interface")? {
-            let name = section.get("name", pattern)?;
-            let settings = InterfaceSettings {
-                transport: section.get("transport", transport)?.unwrap_or(plain.transport),
-                port: section.get("port", number(1..=u16::MAX))?.unwrap_or(plain.port),
-                peers: section.get("peers", |text| list(text, peer))?.unwrap_or_default(),
-                cost: section.get("cost", number(1..=1_000_000))?.map(Cost),
-                bandwidth: section.get("bandwidth", |text| Ok(parse_rate(text)?))?,
-            };
+            let (name, settings) = InterfaceSettings::read(&mut section, &plain)?;
             section.finish()?;
             ensure!(
                 settings.peers.is_empty() || settings.transport == Kind::Udp,
                 "{place}: peers need transport = \"udp\""
             );
-            rules.push((name.with_context(|| format!("{place}: it needs a name, as in name = \"eth0\""))?, settings));
+            tables.push((name.with_context(|| format!("{place}: it needs a name, as in name = \"eth0\""))?, settings));
         }
         let listed = top.get("interfaces", |text| list(text, pattern))?.unwrap_or_default();
         let given = given.iter().map(|name| pattern(name)).collect::<Result<Vec<_>>>()?;
-        rules.extend(if given.is_empty() { listed } else { given }.into_iter().map(|name| (name, plain.clone())));
-        Ok(Self(rules))
+        Ok(Self { tables, listed: if given.is_empty() { listed } else { given }, plain })
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+    fn rules(&self) -> impl Iterator<Item = (&String, &InterfaceSettings)> {
+        let tables = self.tables.iter().map(|(pattern, settings)| (pattern, settings));
+        tables.chain(self.listed.iter().map(|pattern| (pattern, &self.plain)))
+    }
+
+    pub(super) fn entries(&self) -> Vec<Entry> {
+        self.plain.entries(("interfaces", array(&self.listed)))
+    }
+
+    pub(super) fn tables(&self) -> Vec<Vec<Entry>> {
+        self.tables.iter().map(|(pattern, settings)| settings.entries(("name", quoted(pattern)))).collect()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.rules().next().is_none()
     }
 
     pub fn uses(&self, transport: Kind) -> bool {
-        self.0.iter().any(|(_, settings)| settings.transport == transport)
+        self.rules().any(|(_, settings)| settings.transport == transport)
     }
 
     pub fn matching(&self, name: &str) -> Option<&InterfaceSettings> {
-        self.0.iter().find(|(pattern, _)| WildMatch::new(pattern).matches(name)).map(|(_, settings)| settings)
+        self.rules().find(|(pattern, _)| WildMatch::new(pattern).matches(name)).map(|(_, settings)| settings)
     }
 
     /// The names and patterns that match none of `present`.
     pub fn absent(&self, present: &[&str]) -> Vec<String> {
         let is_absent = |pattern: &&String| !present.iter().any(|name| WildMatch::new(pattern).matches(name));
-        let mut absent: Vec<_> = self.0.iter().map(|(pattern, _)| pattern).filter(is_absent).cloned().collect();
+        let mut absent: Vec<_> = self.rules().map(|(pattern, _)| pattern).filter(is_absent).cloned().collect();
         absent.sort();
         absent.dedup();
         absent
     }
+}
+
+fn rate(bits: u64) -> String {
+    let units = [(1_000_000_000, "g"), (1_000_000, "m"), (1000, "k")];
+    let (scale, prefix) = units.into_iter().find(|&(scale, _)| bits.is_multiple_of(scale)).unwrap_or((1, ""));
+    format!("\"{}{prefix}bit\"", bits / scale)
 }
 
 fn list<T>(text: &str, item: fn(&str) -> Result<T>) -> Result<Vec<T>> {

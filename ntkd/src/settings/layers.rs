@@ -13,7 +13,7 @@ pub(super) struct Layers(ConfigBuilder<DefaultState>);
 /// One table of settings. What is left in it at the end is unknown.
 pub(super) struct Section {
     values: Map<String, Value>,
-    known: Vec<&'static str>,
+    pub known: Vec<&'static str>,
 }
 
 impl Layers {
@@ -27,7 +27,11 @@ impl Layers {
     pub fn add_file(&mut self, path: &Path) -> Result<()> {
         let name = path.display();
         let text = read_text(path).with_context(|| format!("cannot read {name}"))?;
-        let values = config::File::from_str(&text, FileFormat::Toml).collect();
+        self.add_text(&name.to_string(), &text)
+    }
+
+    pub fn add_text(&mut self, name: &str, text: &str) -> Result<()> {
+        let values = config::File::from_str(text, FileFormat::Toml).collect();
         // The parser draws the line over several of its own; the first says where and the last says what.
         let brief = |error: config::ConfigError| {
             let error = error.to_string();

@@ -3,10 +3,14 @@
 mod flags;
 mod interface;
 mod layers;
+mod listing;
 
-use std::path::{Path, PathBuf};
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 pub use flags::{NetworkFlags, RunFlags};
 pub use interface::{InterfaceSettings, Interfaces};
 use layers::{Layers, Section};
@@ -14,7 +18,7 @@ use qspn_hier::{Plan, Prefix};
 use qspn_identity::Settings as Protocol;
 use tracing::Level;
 
-use crate::kernel;
+use crate::{kernel, log::Format};
 
 const DEFAULT_FILE: &str = "/etc/ntkd/ntkd.toml";
 const DEFAULT_STATE_DIR: &str = "/var/lib/ntkd";
@@ -32,6 +36,8 @@ pub struct Settings {
     pub route_protocol: u8,
     pub route_metric: u32,
     pub log_level: Level,
+    pub log_format: Format,
+    pub metrics: Option<SocketAddr>,
 }
 
 impl Settings {
@@ -39,25 +45,44 @@ impl Settings {
         let mut layers = from_outside(flags.config.as_deref())?;
         flags.add_to(&mut layers)?;
         let mut top = layers.merge()?;
-        let (protocol, ipv4_too_narrow) = protocol(&mut top)?;
-        let settings = Self {
+        let settings = Self::read(&mut top, &flags.interfaces)?;
+        top.finish()?;
+        ensure!(
+            !settings.interfaces.is_empty(),
+            "no interface given: name those that face other routers, as in `ntkd run eth0` or interfaces = [\"eth0\"]"
+        );
+        Ok(settings)
+    }
+
+    fn read(top: &mut Section, interfaces: &[String]) -> Result<Self> {
+        let (protocol, ipv4_too_narrow) = protocol(top)?;
+        Ok(Self {
             protocol,
             ipv4_too_narrow,
-            interfaces: Interfaces::read(&mut top, &flags.interfaces)?,
+            interfaces: Interfaces::read(top, interfaces)?,
             state_dir: top.get("state_dir", path)?.unwrap_or(DEFAULT_STATE_DIR.into()),
-            socket: socket(&mut top)?,
+            socket: socket(top)?,
             route_protocol: top.get("route_protocol", number(10..=255))?.unwrap_or(kernel::DEFAULT_PROTOCOL),
             route_metric: top.get("route_metric", number(1..=u32::MAX))?.unwrap_or(kernel::DEFAULT_METRIC),
             log_level: top.get("log_level", log_level)?.unwrap_or(Level::INFO),
-        };
-        top.finish()?;
-        Ok(settings)
+            log_format: top.get("log_format", log_format)?.unwrap_or(Format::Text),
+            metrics: top.get("metrics", listener)?.flatten(),
+        })
+    }
+
+    /// What is allowed, but may not be what was meant.
+    pub fn caveat(&self) -> Option<String> {
+        let levels = self.protocol.plan.levels();
+        self.ipv4_too_narrow
+            .map(|prefix| format!("--levels {levels} do not fit {prefix}, so the mesh runs on IPv6 alone"))
     }
 }
 
 /// Where a daemon started with no flags would listen.
 pub fn configured_socket() -> Result<PathBuf> {
-    socket(&mut from_outside(None)?.merge()?)
+    // A file that is being edited must not stand between an operator and the daemon that still runs.
+    let layers = from_outside(None).or_else(|_| from_outside(Some(Path::new("/dev/null"))))?;
+    socket(&mut layers.merge()?)
 }
 
 fn from_outside(file: Option<&Path>) -> Result<Layers> {
@@ -84,7 +109,17 @@ fn protocol(top: &mut Section) -> Result<(Protocol, Option<Prefix>)> {
 }
 
 fn prefix(text: &str) -> Result<Option<Prefix>> {
-    Ok(if switch(text).is_ok_and(|on| !on) { None } else { Some(text.parse()?) })
+    Ok(if is_off(text) { None } else { Some(text.parse()?) })
+}
+
+fn listener(text: &str) -> Result<Option<SocketAddr>> {
+    let address = text.parse().ok().filter(|address: &SocketAddr| address.port() != 0);
+    let address = address.map(Some).or(is_off(text).then_some(None));
+    address.with_context(|| format!("{text:?} is not an address and a port: write 127.0.0.1:9276, [::]:9276 or off"))
+}
+
+fn is_off(text: &str) -> bool {
+    switch(text).is_ok_and(|on| !on)
 }
 
 fn switch(text: &str) -> Result<bool> {
@@ -108,6 +143,10 @@ where
         Some(value) => Ok(value),
         None => bail!("{text:?} is not a whole number from {} to {}", range.start(), range.end()),
     }
+}
+
+fn log_format(text: &str) -> Result<Format> {
+    layers::one_of(text, &[("text", Format::Text), ("json", Format::Json)])
 }
 
 fn log_level(text: &str) -> Result<Level> {

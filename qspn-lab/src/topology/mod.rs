@@ -98,7 +98,7 @@ impl Topology {
     }
 
     /// The connected parts, largest first, each with its nodes in ascending order.
-    pub(crate) fn parts(&self) -> Vec<Vec<usize>> {
+    pub fn parts(&self) -> Vec<Vec<usize>> {
         let neighbours = self.neighbours();
         let mut seen = vec![false; neighbours.len()];
         let mut parts = Vec::new();

@@ -1,0 +1,106 @@
+//! The daemon's figures in Prometheus's text format.
+
+use std::fmt::{Display, Write};
+
+use super::view::{Neighbour, Status};
+
+const GAUGE: &str = "gauge";
+const COUNTER: &str = "counter";
+
+struct Page(String);
+
+impl Page {
+    fn head(&mut self, name: &str, kind: &str, help: &str) {
+        let _ = writeln!(self.0, "# HELP ntkd_{name} {help}\n# TYPE ntkd_{name} {kind}");
+    }
+
+    fn sample(&mut self, name: &str, labels: &[(&str, &str)], value: &dyn Display) {
+        let escaped = |text: &str| text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
+        let labels = Vec::from_iter(labels.iter().map(|(key, text)| format!("{key}=\"{}\"", escaped(text))));
+        let labels = if labels.is_empty() { String::new() } else { format!("{{{}}}", labels.join(",")) };
+        let _ = writeln!(self.0, "ntkd_{name}{labels} {value}");
+    }
+}
+
+pub(super) fn render(status: &Status, neighbours: &[Neighbour]) -> String {
+    let (mut page, count) = (Page(String::new()), &status.counters);
+    page.head("info", GAUGE, "The node's version, id and hierarchical address.");
+    let address = status.place.address.as_deref().unwrap_or_default();
+    page.sample("info", &[("version", &status.version), ("id", &status.id), ("address", address)], &1);
+    let singles: [(_, _, &dyn Display, _); _] = [
+        ("well", GAUGE, &u8::from(status.well), "1 if ntkd status reports no problem."),
+        ("addressed", GAUGE, &u8::from(!address.is_empty()), "1 if the node has an address."),
+        ("uptime_seconds", GAUGE, &status.uptime_s, "Time since the daemon started."),
+        ("network_nodes", GAUGE, &status.network_nodes, "About how many nodes the network has."),
+        ("neighbours", GAUGE, &status.neighbours, "Links in use."),
+        ("routes", GAUGE, &status.routes, "G-nodes in the maps."),
+        ("identities", GAUGE, &status.identities, "Identities of this system."),
+        ("address_changes_total", COUNTER, &count.address_changes, "Addresses taken, the first one included."),
+        ("neighbour_losses_total", COUNTER, &count.neighbour_losses, "Links that went out of use."),
+        ("route_changes_total", COUNTER, &count.route_changes, "Kernel routes set or removed."),
+        ("sent_frames_total", COUNTER, &count.frames_sent, "Frames sent."),
+        ("sent_bytes_total", COUNTER, &count.bytes_sent, "Bytes sent, without the transport's headers."),
+        ("send_errors_total", COUNTER, &count.send_errors, "Frames that could not be sent."),
+        ("received_frames_total", COUNTER, &count.frames_received, "Frames received and passed on."),
+        ("malformed_total", COUNTER, &count.malformed, "Frames and messages that could not be used."),
+        ("dropped_frames_total", COUNTER, &count.dropped, "Frames dropped for want of room in a queue."),
+        ("refused_total", COUNTER, &count.refused, "Things turned away because of a limit."),
+    ];
+    for (name, kind, value, help) in singles {
+        page.head(name, kind, help);
+        page.sample(name, &[], value);
+    }
+    page.head("interface_up", GAUGE, "1 if a configured interface works.");
+    for interface in &status.interfaces {
+        page.sample("interface_up", &[("interface", &interface.name)], &u8::from(interface.trouble.is_none()));
+    }
+    links(&mut page, neighbours);
+    page.0
+}
+
+fn links(page: &mut Page, neighbours: &[Neighbour]) {
+    // A neighbour that has restarted is listed twice for a while, and a series may appear only once.
+    let mut links: Vec<&Neighbour> = Vec::new();
+    for neighbour in neighbours {
+        match links.last_mut().filter(|it| (&it.interface, &it.endpoint) == (&neighbour.interface, &neighbour.endpoint))
+        {
+            Some(twin) if neighbour.up => *twin = neighbour,
+            Some(_) => {}
+            None => links.push(neighbour),
+        }
+    }
+    let mut family = |name, help, value: fn(&Neighbour) -> f64| {
+        page.head(name, GAUGE, help);
+        for link in &links {
+            page.sample(name, &[("interface", &link.interface), ("neighbour", &link.endpoint)], &value(link));
+        }
+    };
+    family("link_up", "1 if the link is in use.", |link| u8::from(link.up).into());
+    family("link_cost", "What the link adds to a path.", |link| link.cost.into());
+    family("link_round_trip_seconds", "The link's round-trip time.", |link| link.rtt_ms / 1000.0);
+    family("link_loss_ratio", "The share of the neighbour's latest hellos that were lost.", |link| link.loss);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_restarted_neighbour_is_one_series_and_its_labels_stay_text() {
+        let neighbour = |up| Neighbour {
+            interface: "a\"b\\c\n".into(),
+            endpoint: "fe80::1".into(),
+            id: None,
+            place: Default::default(),
+            up,
+            trouble: None,
+            cost: 100,
+            rtt_ms: 1.0,
+            loss: 0.0,
+        };
+        let mut page = Page(String::new());
+        links(&mut page, &[neighbour(false), neighbour(true), neighbour(false)]);
+        let series = Vec::from_iter(page.0.lines().filter(|line| line.starts_with("ntkd_link_up")));
+        assert_eq!(series, [r#"ntkd_link_up{interface="a\"b\\c\n",neighbour="fe80::1"} 1"#]);
+    }
+}

@@ -1,0 +1,80 @@
+//! Reads the settings again, and applies those that can change under a running daemon.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use anyhow::{Context, Result};
+use tracing::{info, warn};
+
+use super::{
+    check_permissions,
+    notify::notify,
+    post::{Hub, tell},
+};
+use crate::{
+    control::view::Reloaded,
+    log,
+    settings::{RunFlags, Settings},
+};
+
+pub struct Reloader(Mutex<Running>);
+
+struct Running {
+    flags: RunFlags,
+    /// Those in force.
+    settings: Settings,
+    /// How the latest reload fell short, if it did.
+    trouble: Option<String>,
+}
+
+impl Reloader {
+    pub(super) fn new(flags: RunFlags, settings: Settings) -> Self {
+        Self(Mutex::new(Running { flags, settings, trouble: None }))
+    }
+
+    fn running(&self) -> MutexGuard<'_, Running> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn trouble(&self) -> Option<String> {
+        self.running().trouble.clone()
+    }
+
+    pub fn reload(&self, hub: &Hub) -> Result<Reloaded> {
+        notify("RELOADING=1");
+        let mut running = self.running();
+        let outcome = running.reload(hub).context("the old settings stay");
+        running.trouble = match &outcome {
+            Ok(reloaded) => {
+                info!(target: "settings", "{}", reloaded.summary());
+                reloaded.shortfall()
+            }
+            Err(error) => Some(format!("{error:#}")),
+        };
+        running.trouble.iter().for_each(|trouble| warn!(target: "settings", "{trouble}"));
+        notify("READY=1");
+        outcome
+    }
+}
+
+impl Running {
+    fn reload(&mut self, hub: &Hub) -> Result<Reloaded> {
+        // All that can fail comes first, so that bad settings change nothing.
+        let wanted = Settings::load(&self.flags)?;
+        check_permissions(&wanted)?;
+
+        // A setting is reloadable by being taken over here and put to work below.
+        let next = Settings {
+            interfaces: wanted.interfaces.clone(),
+            log_level: wanted.log_level,
+            log_format: wanted.log_format,
+            ..self.settings.clone()
+        };
+        log::configure(next.log_level, next.log_format);
+        let interfaces = next.interfaces.clone();
+        tell(&hub.ports, |ports, context| ports.set_wanted(interfaces, context));
+
+        let reloaded = Reloaded { applied: next.differences(&self.settings), needs_restart: next.differences(&wanted) };
+        self.settings = next;
+        Ok(reloaded)
+    }
+}

@@ -1,0 +1,162 @@
+//! `ntkd lab`: real daemons on any topology, and a console that takes orders for them.
+
+use std::{
+    env,
+    io::{self, BufRead, IsTerminal, Read, Write},
+    process::{Command, Stdio},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::Args;
+use qspn_core::units::parse_duration;
+use qspn_lab::{mesh, topology::Topology};
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::{bench::Bench, sim::Medium};
+use crate::log::plain;
+
+/// Each is a process and a namespace.
+const MAX_NODES: usize = 1000;
+/// Each is a bridge or a pair of devices.
+const MAX_LINKS: usize = 5000;
+const MAX_LINE: u64 = 1 << 16;
+
+const HELP: &str = "\
+nodes             list the nodes and their addresses
+links             list the links
+wait [DURATION]   wait until packets arrive between the nodes that are connected (at most 1min by default)
+on NODE COMMAND   run a shell command on a node, as in `on 0 ntkd status`; the word @NODE is a node's IP address
+trace FROM TO     show the nodes that a packet passes
+cut A B           make a link fall silent
+restore A B       make it carry again
+log NODE          print a node's log
+sleep DURATION    let time pass, as in `sleep 2s`
+quit              stop everything; so does the end of the input
+";
+
+#[derive(Args)]
+#[command(after_help = format!("Orders, one a line on standard input:\n{HELP}"))]
+pub struct Flags {
+    /// A file or a generated network, as for `ntkd sim`
+    topology: String,
+    /// How the nodes are joined
+    #[arg(long, default_value = "wired")]
+    medium: Medium,
+    /// Flags of `ntkd run` for every daemon, such as --levels 8,8,4. They come last
+    #[arg(value_name = "RUN FLAGS", trailing_var_arg = true, allow_hyphen_values = true)]
+    daemon: Vec<String>,
+}
+
+pub fn run(flags: Flags) -> Result<()> {
+    let topology = Topology::load(&flags.topology, 1)?;
+    let (nodes, links) = (topology.names.len(), topology.links.len());
+    ensure!(
+        nodes <= MAX_NODES && links <= MAX_LINKS,
+        "{nodes} nodes and {links} links are more than a lab's {MAX_NODES} and {MAX_LINKS}: use `ntkd sim`"
+    );
+    check(&flags.daemon)?;
+    let interactive = io::stdin().is_terminal();
+    if interactive {
+        survive_interrupts()?;
+    }
+    mesh::enter().context("a lab needs namespaces (`ntkd sim` does not)")?;
+    let mut notes = topology.notes.clone();
+    if topology.links.iter().any(|link| link.delay.is_some() || link.loss.is_some() || link.bandwidth.is_some()) {
+        notes.push("the links' delays, losses and bandwidths count only in `ntkd sim`".into());
+    }
+    let medium = if matches!(flags.medium, Medium::Radio) { mesh::Medium::Radio } else { mesh::Medium::Wired };
+    let mut bench = Bench::start(topology, medium, &flags.daemon)?;
+    notes.push(format!("{nodes} daemons are running on {links} links. `help` lists the orders."));
+    notes.iter().try_for_each(|note| writeln!(io::stderr(), "{}", plain(note)))?;
+    let outcome = converse(&mut bench, interactive);
+    outcome.and(bench.stop())
+}
+
+/// Has a bad flag reported once, in the daemon's own words.
+fn check(flags: &[String]) -> Result<()> {
+    let mut command = Command::new("/proc/self/exe");
+    let output = command.env_clear().args(["check", "mesh0", "--config", "/dev/null"]).args(flags).output()?;
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    let complaint = complaint.lines().next().unwrap_or_default();
+    ensure!(output.status.success(), "{}", complaint.split_once(": ").map_or(complaint, |(_, cause)| cause));
+    Ok(())
+}
+
+/// Ctrl-C is for the command that runs on a node. A handler, unlike ignoring the signal, is not passed on to that.
+fn survive_interrupts() -> io::Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+    runtime.block_on(async { signal(SignalKind::interrupt()).map(drop) })
+}
+
+/// A person is told of a mistake and goes on. A script ends at its first.
+fn converse(bench: &mut Bench, interactive: bool) -> Result<()> {
+    for number in 1u64.. {
+        if interactive {
+            io::stderr().write_all(b"lab> ")?;
+        }
+        let mut line = Vec::new();
+        let length = io::stdin().lock().take(MAX_LINE).read_until(b'\n', &mut line)?;
+        ensure!((length as u64) < MAX_LINE, "line {number} is longer than {MAX_LINE} bytes: give one order a line");
+        let line = String::from_utf8_lossy(&line);
+        let line = line.trim_start_matches('\u{feff}').trim();
+        if length == 0 || ["quit", "exit"].contains(&line) {
+            break;
+        }
+        match obey(bench, line, interactive) {
+            Ok(text) => io::stdout().write_all(text.as_bytes())?,
+            Err(error) if interactive => writeln!(io::stderr(), "{}", plain(&format!("{error:#}")))?,
+            Err(error) => return Err(error.context(format!("line {number}"))),
+        }
+    }
+    Ok(())
+}
+
+/// The first word and the rest. Quotes hold a name with spaces together.
+fn first_word(text: &str) -> (&str, &str) {
+    let quoted = text.strip_prefix('"').and_then(|rest| rest.split_once('"'));
+    let (word, rest) = quoted.or(text.split_once(char::is_whitespace)).unwrap_or((text, ""));
+    (word, rest.trim_start())
+}
+
+fn obey(bench: &mut Bench, line: &str, interactive: bool) -> Result<String> {
+    let (order, rest) = first_word(line);
+    let (first, rest) = first_word(rest);
+    if order == "on" && !rest.is_empty() {
+        return execute(bench, bench.node(first)?, rest, interactive).map(|()| String::new());
+    }
+    let (second, rest) = first_word(rest);
+    let words = Vec::from_iter([order, first, second, rest].into_iter().take_while(|word| !word.is_empty()));
+    match words[..] {
+        _ if line.is_empty() || line.starts_with('#') => Ok(String::new()),
+        ["help"] => Ok(HELP.into()),
+        ["nodes"] => Ok(bench.nodes()),
+        ["links"] => Ok(bench.links()),
+        ["wait"] => bench.wait(parse_duration("1min")?),
+        ["wait", patience] => bench.wait(parse_duration(patience)?),
+        ["trace", from, to] => bench.trace(bench.node(from)?, bench.node(to)?),
+        ["cut" | "restore", a, b] => bench.set_cut(bench.node(a)?, bench.node(b)?, order == "cut"),
+        ["log", node] => bench.log(bench.node(node)?),
+        ["sleep", span] => bench.sleep(parse_duration(span)?).map(|()| String::new()),
+        _ => bail!("{line:?} is no order: `help` lists them"),
+    }
+}
+
+fn execute(bench: &Bench, node: usize, script: &str, interactive: bool) -> Result<()> {
+    let address = |word: &str| match word.strip_prefix('@').and_then(|name| bench.node(name).ok()) {
+        Some(node) => bench.address(node).map(|ip| ip.to_string()),
+        None => Ok(word.to_owned()),
+    };
+    let script = script.split(' ').map(address).collect::<Result<Vec<_>>>()?.join(" ");
+    let mut command = Command::new("/bin/sh");
+    // The rest of a script is for the lab to read.
+    command.args(["-c", &script]).stdin(if interactive { Stdio::inherit() } else { Stdio::null() });
+    // So that `ntkd` is this one, installed or not.
+    let own = env::current_exe()?.parent().map(Into::into);
+    command.env(
+        "PATH",
+        env::join_paths(own.into_iter().chain(env::split_paths(&env::var_os("PATH").unwrap_or_default())))?,
+    );
+    let status = bench.execute(node, &mut command)?;
+    ensure!(status.success(), "the command failed ({status})");
+    Ok(())
+}
