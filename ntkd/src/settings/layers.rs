@@ -36,7 +36,11 @@ impl Layers {
         let brief = |error: config::ConfigError| {
             let error = error.to_string();
             let mut lines = error.lines().filter(|line| !line.trim().is_empty());
-            anyhow!("{name}: {}: {}", lines.next().unwrap_or_default(), lines.next_back().unwrap_or_default())
+            let (place, fault) = (lines.next().unwrap_or_default(), lines.next_back().unwrap_or_default());
+            // Text pasted from a web page has spaces and quotes that only look right.
+            let pasted = error.chars().find(|&it| "\u{a0}\u{200b}\u{2018}\u{2019}\u{201c}\u{201d}".contains(it));
+            let hint = pasted.map(|it| format!("; the line has U+{:04X}: type its spaces and quotes anew", it as u32));
+            anyhow!("{name}: {place}: {fault}{}", hint.unwrap_or_default())
         };
         values
             .map_err(brief)?
@@ -64,21 +68,22 @@ impl Layers {
     }
 }
 
-/// Reads UTF-8 or UTF-16, as editors on Windows save them too.
+/// Reads UTF-8 or UTF-16, as editors on Windows save them too. What is neither does no harm in a comment, and is
+/// refused in a value.
 fn read_text(path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
     File::open(path)?.take(MAX_FILE + 1).read_to_end(&mut bytes)?;
     ensure!(bytes.len() as u64 <= MAX_FILE, "it is larger than 1 MiB");
     let wide = |unit: fn([u8; 2]) -> u16| {
-        String::from_utf16(&Vec::from_iter(bytes.as_chunks().0.iter().copied().map(unit))).ok()
+        String::from_utf16_lossy(&Vec::from_iter(bytes.as_chunks().0.iter().copied().map(unit)))
     };
     let text = match bytes[..] {
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => wide(u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=255, ..] => wide(u16::from_be_bytes),
-        _ => String::from_utf8(bytes.clone()).ok(),
+        _ => String::from_utf8_lossy(&bytes).into(),
     };
-    let text = text.context("it is neither UTF-8 nor UTF-16: save it as UTF-8")?;
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+    // DOS tools end a file with Ctrl-Z.
+    Ok(text.trim_start_matches('\u{feff}').trim_end_matches('\x1a').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 fn nearest<'a>(word: &str, among: impl Iterator<Item = &'a str>) -> &'a str {
@@ -106,6 +111,9 @@ fn text_of(kind: ValueKind) -> Result<String> {
             Ok(items.into_iter().map(|it| text_of(it.kind)).collect::<Result<Vec<_>>>()?.join(","))
         }
         ValueKind::Table(_) => bail!("a table cannot stand here: write a single value"),
+        ValueKind::String(text) if text.contains(char::REPLACEMENT_CHARACTER) => {
+            bail!("{text:?} is in an unknown encoding: save the file as UTF-8")
+        }
         scalar => Ok(scalar.to_string()),
     }
 }
