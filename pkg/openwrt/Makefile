@@ -1,0 +1,56 @@
+# UNTESTED: this recipe has never been through an OpenWrt build. docs/packaging.md says how to try it.
+
+include $(TOPDIR)/rules.mk
+
+PKG_NAME:=ntkd
+PKG_VERSION:=0.1.0
+PKG_RELEASE:=1
+PKG_LICENSE:=MIT OR Apache-2.0
+PKG_LICENSE_FILES:=LICENSE-MIT LICENSE-APACHE
+PKG_BUILD_DEPENDS:=rust/host
+PKG_BUILD_PARALLEL:=1
+
+# The checkout that this file lies in, through the link in package/.
+NTKD_SOURCE:=$(realpath $(CURDIR)/../..)
+
+include $(INCLUDE_DIR)/package.mk
+include $(TOPDIR)/feeds/packages/lang/rust/rust-package.mk
+
+define Package/ntkd
+  SECTION:=net
+  CATEGORY:=Network
+  SUBMENU:=Routing and Redirection
+  TITLE:=Netsukuku mesh routing daemon
+  DEPENDS:=$(RUST_ARCH_DEPENDS) @IPV6
+endef
+
+define Package/ntkd/description
+  Routers that run ntkd give themselves addresses in a hierarchy and find their routes with QSPN.
+  Internal addresses also need kmod-macvlan.
+endef
+
+define Package/ntkd/conffiles
+/etc/ntkd/
+endef
+
+define Build/Prepare
+	mkdir -p $(PKG_BUILD_DIR)
+	git -C $(NTKD_SOURCE) archive HEAD | $(TAR) -x -C $(PKG_BUILD_DIR)
+endef
+
+define Build/Compile
+	cd $(PKG_BUILD_DIR) && $(CARGO_PKG_VARS) cargo build --locked --profile router --target $(RUSTC_TARGET_ARCH) \
+		--target-dir $(PKG_BUILD_DIR)/target --no-default-features --features udp
+endef
+
+define Package/ntkd/install
+	$(INSTALL_DIR) $(1)/usr/sbin $(1)/etc/ntkd $(1)/etc/init.d
+	$(INSTALL_BIN) $(PKG_BUILD_DIR)/target/$(RUSTC_TARGET_ARCH)/router/ntkd $(1)/usr/sbin/ntkd
+	$(INSTALL_BIN) ./files/ntkd.init $(1)/etc/init.d/ntkd
+	# /var is in memory, and the address has to outlast a reboot.
+	sed -e 's|^.state_dir = .*|state_dir = "/etc/ntkd/state"|' \
+		-e 's|^.socket = .*|socket = "/var/run/ntkd.sock"|' \
+		$(PKG_BUILD_DIR)/pkg/ntkd.toml >$(1)/etc/ntkd/ntkd.toml
+endef
+
+$(eval $(call BuildPackage,ntkd))
