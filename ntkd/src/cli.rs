@@ -2,6 +2,7 @@
 
 use std::{
     io::{self, Write},
+    path::PathBuf,
     process::ExitCode,
 };
 
@@ -17,7 +18,7 @@ use crate::{
     },
     daemon,
     log::plain,
-    settings::{RunFlags, Settings},
+    settings::{RunFlags, Settings, generate_key},
 };
 
 /// A Netsukuku mesh routing daemon: routers give themselves addresses and find their routes with QSPN.
@@ -36,6 +37,11 @@ enum Command {
     Check(RunFlags),
     /// Make the daemon read its settings again, as SIGHUP does
     Reload(Query),
+    /// Make a key for a closed mesh
+    Keygen {
+        /// A new file that only you can read [default: standard output]
+        file: Option<PathBuf>,
+    },
     /// Say whether this node is well, and where it is in the network
     Status(Query),
     /// List the links to other routers, and why any is not used
@@ -91,12 +97,12 @@ enum Command {
     /// Write man pages and shell completions, for a package
     #[cfg(feature = "manuals")]
     #[command(hide = true)]
-    Manuals { share: std::path::PathBuf },
+    Manuals { share: PathBuf },
 }
 
 fn check(flags: &RunFlags) -> Result<()> {
     let settings = Settings::load(flags)?;
-    let caveat = settings.caveat().map_or(String::new(), |caveat| format!("# {caveat}\n"));
+    let caveat = settings.caveats().map(|caveat| format!("# {}\n", plain(&caveat))).collect::<String>();
     Ok(write!(io::stdout(), "{caveat}{settings}")?)
 }
 
@@ -105,6 +111,7 @@ fn run(command: Command) -> Result<()> {
         Command::Run(flags) => daemon::run(flags),
         Command::Check(flags) => check(&flags),
         Command::Reload(query) => client::reload(&query),
+        Command::Keygen { file } => generate_key(file.as_deref()),
         Command::Status(query) => client::status(&query),
         Command::Neighbours(query) => client::neighbours(&query),
         Command::Routes { all, query } => client::routes(&query, all),

@@ -185,6 +185,10 @@ impl Plan {
         self.ipv4.into_iter().chain(self.ipv6)
     }
 
+    pub fn has_internal_addresses(&self) -> bool {
+        self.internal
+    }
+
     /// The levels of the g-nodes that have internal addresses.
     pub fn internal_levels(&self) -> std::ops::Range<Level> {
         1..if self.internal { self.depth() } else { 1 }

@@ -65,6 +65,7 @@ pub async fn status(hub: &Hub) -> Result<Status> {
     let (interfaces, mut counters) = call(&hub.ports, |ports, _| ports.view()).await.context(STOPPING)?;
     hub.chronicle.add_to(&mut counters);
     counters.malformed += system.unsound;
+    (counters.replayed, counters.unproved) = (system.replayed, system.unproved);
     counters.refused += system.refused;
     let (phase, problem) = match system.phase {
         Phase::Placed => ("placed", None),
@@ -126,7 +127,14 @@ pub async fn neighbours(hub: &Hub) -> Result<Vec<Neighbour>> {
             loss: link.loss,
         })
     };
-    Ok(links(hub).await.into_iter().filter_map(neighbour).collect())
+    let (mut links, clock) = (links(hub).await, hub.clock);
+    for locked in call(&hub.radar, move |radar, _| radar.machine.locked(clock.now())).await.unwrap_or_default() {
+        // Anyone can send rubbish in a working neighbour's name.
+        let same = |link: &LinkReport| (link.key.port, link.endpoint) == (locked.key.port, locked.endpoint);
+        links.retain(|link| !same(link) || link.trouble.is_none());
+        links.extend((!links.iter().any(same)).then_some(locked));
+    }
+    Ok(links.into_iter().filter_map(neighbour).collect())
 }
 
 fn prefixes(plan: &Plan, address: Address, level: Level) -> Vec<String> {

@@ -43,6 +43,9 @@ pub(super) fn render(status: &Status, neighbours: &[Neighbour]) -> String {
         ("send_errors_total", COUNTER, &count.send_errors, "Frames that could not be sent."),
         ("received_frames_total", COUNTER, &count.frames_received, "Frames received and passed on."),
         ("malformed_total", COUNTER, &count.malformed, "Frames and messages that could not be used."),
+        ("unauthenticated_frames_total", COUNTER, &count.unauthenticated, "Frames that we share no key for."),
+        ("replayed_frames_total", COUNTER, &count.replayed, "Sealed frames that came a second time."),
+        ("unproved_total", COUNTER, &count.unproved, "Signed paths and notices that were forged or outdated."),
         ("dropped_frames_total", COUNTER, &count.dropped, "Frames dropped for want of room in a queue."),
         ("refused_total", COUNTER, &count.refused, "Things turned away because of a limit."),
     ];

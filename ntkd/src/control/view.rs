@@ -48,6 +48,10 @@ pub struct Counters {
     pub send_errors: u64,
     pub frames_received: u64,
     pub malformed: u64,
+    /// Frames that we share no key for, frames that came twice, and paths whose signatures did not hold.
+    pub unauthenticated: u64,
+    pub replayed: u64,
+    pub unproved: u64,
     /// For want of room in a queue.
     pub dropped: u64,
     /// Because of a stated limit.

@@ -101,11 +101,12 @@ async fn serve(
     // Before the kernel is touched, so that no signal can skip the clean-up.
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hangup = signal(SignalKind::hangup())?;
-    let seed = || getrandom::u64().map_err(anyhow::Error::msg).context("cannot get random numbers");
-    let (radar_seed, system_seed) = (seed()?, seed()?);
+    let mut secret = [0; 32];
+    let seeds = getrandom::fill(&mut secret).and_then(|()| Ok((getrandom::u64()?, getrandom::u64()?)));
+    let (radar_seed, system_seed) = seeds.map_err(anyhow::Error::msg).context("cannot get random numbers")?;
     let plan = settings.protocol.plan;
     info!("ntkd {} starts with levels and prefixes {plan}", env!("CARGO_PKG_VERSION"));
-    settings.caveat().inspect(|caveat| warn!(target: "settings", "{caveat}"));
+    settings.caveats().for_each(|caveat| warn!(target: "settings", "{caveat}"));
     let kernel = Kernel::open(Options {
         networks: plan.networks().collect(),
         protocol: settings.route_protocol,
@@ -123,13 +124,14 @@ async fn serve(
         ports: ports.address(),
         kernel: routes.address(),
         links: dashmap::DashMap::with_shard_amount(2),
+        keys: tokio::sync::watch::Sender::new(settings.keys()),
         store,
         chronicle: Default::default(),
         settings: Reloader::new(flags, settings.clone()),
     });
     let now = hub.clock.now();
-    radar.run(Driver::new(Radar::new(plan, radar_seed), Post::new(&hub)));
-    system.run(Driver::new(System::new(now, settings.protocol, stored, system_seed), Post::new(&hub)));
+    radar.run(Driver::new(Radar::new(plan, settings.keys(), radar_seed), Post::new(&hub)));
+    system.run(Driver::new(System::new(now, settings.protocol, stored, system_seed, secret), Post::new(&hub)));
     ports.run(PortsActor::new(&hub, settings.interfaces));
     routes.run(KernelActor::new(&hub, kernel));
     let serving = actix_rt::spawn(server.serve(hub.clone()));

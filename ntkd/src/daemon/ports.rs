@@ -168,9 +168,14 @@ impl PortsActor {
             transport: None,
             trouble: Some(why.clone()),
         });
-        let Received { frames, malformed, dropped } = &*self.received;
-        let counters =
-            Counters { frames_received: frames.get(), malformed: malformed.get(), dropped: dropped.get(), ..self.sent };
+        let Received { frames, malformed, unauthenticated, dropped } = &*self.received;
+        let counters = Counters {
+            frames_received: frames.get(),
+            malformed: malformed.get(),
+            unauthenticated: unauthenticated.get(),
+            dropped: dropped.get(),
+            ..self.sent
+        };
         (open.chain(idle).collect(), counters)
     }
 }

@@ -8,10 +8,10 @@ use std::{
 
 use actix::{Actor, Addr, AsyncContext, Context, Handler, Message};
 use dashmap::DashMap;
-use qspn_core::{Time, link::LinkKey};
+use qspn_core::{Time, link::LinkKey, wire::Keyring};
 use qspn_hier::{Address, IdentityId, Plan};
 use qspn_identity::{Effect, Refusal};
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 
 use super::{
     chronicle::Chronicle,
@@ -53,6 +53,8 @@ pub struct Hub {
     pub kernel: Addr<KernelActor>,
     /// The transports deliver through this.
     pub links: DashMap<LinkKey, Addr<LinkActor>>,
+    /// What the readers open frames with.
+    pub(super) keys: watch::Sender<Keyring>,
     pub store: Store,
     pub chronicle: Chronicle,
     pub settings: Reloader,

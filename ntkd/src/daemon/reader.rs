@@ -12,7 +12,7 @@ use qspn_core::{
     Endpoint, MAX_FRAME, PortId, Transport,
     link::{LinkInput, LinkKey},
     radar::RadarInput,
-    wire::Frame,
+    wire::{Frame, Malformed},
 };
 use tokio::io::{Interest, unix::AsyncFd};
 use tracing::debug;
@@ -34,6 +34,7 @@ pub(super) fn watch(socket: BorrowedFd, interest: Interest) -> io::Result<AsyncF
 pub(super) struct Received {
     pub frames: Cell<u64>,
     pub malformed: Cell<u64>,
+    pub unauthenticated: Cell<u64>,
     /// For want of room in a queue.
     pub dropped: Cell<u64>,
 }
@@ -57,11 +58,16 @@ pub(super) async fn read(
 /// Says whether the socket is empty.
 fn take_turn(transport: &dyn Transport, port: PortId, hub: &Hub, received: &Received) -> bool {
     let mut buffer = [0; MAX_FRAME];
+    let keys = hub.keys.borrow();
     let count = |counter: &Cell<u64>| counter.set(counter.get() + 1);
     for _ in 0..TURN {
         match transport.receive(&mut buffer) {
-            Ok((length, from)) => match Frame::decode(&buffer[..length], &hub.plan) {
+            Ok((length, from)) => match Frame::decode(&buffer[..length], &hub.plan, &keys) {
                 Ok(frame) => count(if deliver(hub, port, from, frame) { &received.frames } else { &received.dropped }),
+                Err(Malformed::Locked(trouble)) => {
+                    count(&received.unauthenticated);
+                    hub.radar.do_send(Input(RadarInput::Locked(port, from, trouble)));
+                }
                 Err(malformed) => {
                     count(&received.malformed);
                     if received.malformed.get().is_power_of_two() {

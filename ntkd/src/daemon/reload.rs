@@ -3,10 +3,12 @@
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result};
+use qspn_core::radar::RadarInput;
 use tracing::{info, warn};
 
 use super::{
     check_permissions,
+    driver::Input,
     notify::notify,
     post::{Hub, tell},
 };
@@ -65,11 +67,15 @@ impl Running {
         // A setting is reloadable by being taken over here and put to work below.
         let next = Settings {
             interfaces: wanted.interfaces.clone(),
+            key_file: wanted.key_file.clone(),
             log_level: wanted.log_level,
             log_format: wanted.log_format,
             ..self.settings.clone()
         };
         log::configure(next.log_level, next.log_format);
+        next.caveats().for_each(|caveat| warn!(target: "settings", "{caveat}"));
+        hub.keys.send_replace(next.keys());
+        hub.radar.do_send(Input(RadarInput::Keys(next.keys())));
         let interfaces = next.interfaces.clone();
         tell(&hub.ports, |ports, context| ports.set_wanted(interfaces, context));
 

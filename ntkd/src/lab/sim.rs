@@ -90,9 +90,9 @@ struct Output {
 }
 
 pub fn simulate(flags: Flags) -> Result<()> {
-    let settings = flags.network.settings()?;
+    let (settings, keys) = flags.network.settings()?;
     let mut scenario = Scenario::new(Topology::load(&flags.topology, flags.seed)?, settings.plan, flags.seed);
-    scenario.settings = settings;
+    (scenario.settings, scenario.keys) = (settings, keys);
     if let Some(path) = &flags.events {
         scenario.events = events::load(path, &scenario.topology)?;
     }

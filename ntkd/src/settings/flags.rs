@@ -21,6 +21,15 @@ pub struct NetworkFlags {
     /// Also give each node addresses that survive its g-nodes' moves
     #[arg(long)]
     internal_addresses: bool,
+    /// Close the mesh to all who lack a key from this file; `ntkd keygen` makes one [default: off]
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<String>,
+    /// Sign paths, and refuse those that are forged; the same on all nodes
+    #[arg(long)]
+    signed: bool,
+    /// With --signed: ed25519, or bls if it was built in [default: ed25519]
+    #[arg(long, value_name = "NAME")]
+    signature_scheme: Option<String>,
     /// How many paths to keep to each g-node; 1 turns multipath off [default: 4]
     #[arg(long, value_name = "N")]
     max_paths: Option<String>,
@@ -66,16 +75,20 @@ impl NetworkFlags {
             ("ipv4_prefix", self.ipv4_prefix.as_deref()),
             ("ipv6_prefix", self.ipv6_prefix.as_deref()),
             ("internal_addresses", self.internal_addresses.then_some("true")),
+            ("key_file", self.key_file.as_deref()),
+            ("signed", self.signed.then_some("true")),
+            ("signature_scheme", self.signature_scheme.as_deref()),
             ("max_paths", self.max_paths.as_deref()),
         ])
     }
 
     /// From the flags alone: a simulation does not depend on how this host is set up.
     #[cfg(feature = "lab")]
-    pub fn settings(&self) -> Result<qspn_identity::Settings> {
+    pub fn settings(&self) -> Result<(qspn_identity::Settings, qspn_core::wire::Keyring)> {
         let mut layers = Layers::default();
         self.add_to(&mut layers)?;
-        Ok(super::protocol(&mut layers.merge()?)?.0)
+        let top = &mut layers.merge()?;
+        Ok((super::protocol(top)?.0, super::key_file(top)?.map(|file| file.keys).unwrap_or_default()))
     }
 }
 

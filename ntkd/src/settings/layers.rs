@@ -70,7 +70,7 @@ impl Layers {
 
 /// Reads UTF-8 or UTF-16, as editors on Windows save them too. What is neither does no harm in a comment, and is
 /// refused in a value.
-fn read_text(path: &Path) -> Result<String> {
+pub(super) fn read_text(path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
     File::open(path)?.take(MAX_FILE + 1).read_to_end(&mut bytes)?;
     ensure!(bytes.len() as u64 <= MAX_FILE, "it is larger than 1 MiB");

@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display};
 
-use qspn_hier::Plan;
+use qspn_hier::Scheme;
 
 use super::Settings;
 use crate::log::Format;
@@ -31,13 +31,13 @@ impl Settings {
         entries.extend([
             ("log_level", quoted(&self.log_level.as_str().to_ascii_lowercase())),
             ("log_format", quoted(if self.log_format == Format::Json { &"json" } else { &"text" })),
+            ("key_file", or_off(self.key_file.as_ref().map(|file| file.path.display()))),
             ("levels", quoted(&plan.levels())),
             ("ipv4_prefix", or_off(network(true))),
             ("ipv6_prefix", or_off(network(false))),
-            (
-                "internal_addresses",
-                (Plan::new(plan.levels(), network(true), network(false), false) != Ok(plan)).to_string(),
-            ),
+            ("internal_addresses", plan.has_internal_addresses().to_string()),
+            ("signed", plan.scheme().is_some().to_string()),
+            ("signature_scheme", quoted(&plan.scheme().unwrap_or(Scheme::Ed25519))),
             ("max_paths", self.protocol.max_paths.to_string()),
             ("metrics", or_off(self.metrics)),
             ("state_dir", quoted(&self.state_dir.display())),
@@ -51,7 +51,9 @@ impl Settings {
     /// The keys whose values differ.
     pub fn differences(&self, other: &Self) -> Vec<String> {
         let pairs = self.entries().into_iter().zip(other.entries());
-        let keys = pairs.filter(|(ours, theirs)| ours != theirs).map(|((key, _), _)| key);
+        let keys = pairs
+            .filter(|(ours, theirs)| ours != theirs || (ours.0 == "key_file" && self.keys() != other.keys()))
+            .map(|((key, _), _)| key);
         let tables = (self.interfaces.tables() != other.interfaces.tables()).then_some("interface");
         keys.chain(tables).map(str::to_owned).collect()
     }

@@ -2,6 +2,7 @@
 
 mod flags;
 mod interface;
+mod keys;
 mod layers;
 mod listing;
 
@@ -13,8 +14,11 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 pub use flags::{NetworkFlags, RunFlags};
 pub use interface::{InterfaceSettings, Interfaces};
+use keys::KeyFile;
+pub use keys::generate as generate_key;
 use layers::{Layers, Section};
-use qspn_hier::{Plan, Prefix};
+use qspn_core::wire::Keyring;
+use qspn_hier::{Plan, Prefix, Scheme};
 use qspn_identity::Settings as Protocol;
 use tracing::Level;
 
@@ -30,6 +34,7 @@ pub struct Settings {
     pub protocol: Protocol,
     /// IPv4 was asked for, but the levels do not fit this prefix.
     pub ipv4_too_narrow: Option<Prefix>,
+    pub key_file: Option<KeyFile>,
     pub interfaces: Interfaces,
     pub state_dir: PathBuf,
     pub socket: PathBuf,
@@ -59,6 +64,7 @@ impl Settings {
         Ok(Self {
             protocol,
             ipv4_too_narrow,
+            key_file: key_file(top)?,
             interfaces: Interfaces::read(top, interfaces)?,
             state_dir: top.get("state_dir", path)?.unwrap_or(DEFAULT_STATE_DIR.into()),
             socket: socket(top)?,
@@ -71,10 +77,16 @@ impl Settings {
     }
 
     /// What is allowed, but may not be what was meant.
-    pub fn caveat(&self) -> Option<String> {
+    pub fn caveats(&self) -> impl Iterator<Item = String> {
         let levels = self.protocol.plan.levels();
-        self.ipv4_too_narrow
-            .map(|prefix| format!("--levels {levels} do not fit {prefix}, so the mesh runs on IPv6 alone"))
+        let narrow = |prefix| format!("--levels {levels} do not fit {prefix}, so the mesh runs on IPv6 alone");
+        let exposed = self.key_file.as_ref().filter(|file| file.is_exposed).map(|file| file.path.display());
+        let exposed = exposed.map(|name| format!("others can read the key file: run `chmod 600 {name}`"));
+        self.ipv4_too_narrow.map(narrow).into_iter().chain(exposed)
+    }
+
+    pub fn keys(&self) -> Keyring {
+        self.key_file.as_ref().map(|file| file.keys.clone()).unwrap_or_default()
     }
 }
 
@@ -103,9 +115,23 @@ fn protocol(top: &mut Section) -> Result<(Protocol, Option<Prefix>)> {
     let ipv4 = top.get("ipv4_prefix", prefix)?.unwrap_or(Some(Plan::DEFAULT_IPV4));
     let ipv6 = top.get("ipv6_prefix", prefix)?.unwrap_or(Some(Plan::DEFAULT_IPV6));
     let plan = Plan::new(levels, ipv4, ipv6, top.get("internal_addresses", switch)?.unwrap_or(false))?;
-    let mut protocol = Protocol::new(plan);
+    let scheme = top.get("signature_scheme", scheme)?.unwrap_or(Scheme::Ed25519);
+    let mut protocol = Protocol::new(plan.signed(top.get("signed", switch)?.unwrap_or(false).then_some(scheme)));
     protocol.max_paths = top.get("max_paths", number(1..=MOST_PATHS))?.unwrap_or(protocol.max_paths);
     Ok((protocol, ipv4.filter(|&wanted| plan.networks().all(|used| used != wanted))))
+}
+
+fn key_file(top: &mut Section) -> Result<Option<KeyFile>> {
+    Ok(top.get("key_file", |text| (text != "off").then(|| KeyFile::read(text)).transpose())?.flatten())
+}
+
+fn scheme(text: &str) -> Result<Scheme> {
+    #[cfg(feature = "bls")]
+    let bls = Some(Scheme::Bls);
+    #[cfg(not(feature = "bls"))]
+    let bls = None;
+    let scheme = layers::one_of(text, &[("ed25519", Some(Scheme::Ed25519)), ("bls", bls)])?;
+    scheme.context("this ntkd was built without BLS signatures: rebuild it with `--features bls`")
 }
 
 fn prefix(text: &str) -> Result<Option<Prefix>> {

@@ -7,11 +7,11 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use fastrand::Rng;
 pub(crate) use port::HISTORY;
 use port::Port;
-use qspn_hier::Plan;
+use qspn_hier::{Cost, Plan};
 
 use crate::{
     Endpoint, PortId, Time,
-    link::{Link, LinkInput, LinkKey, PortCost, Trouble},
+    link::{Link, LinkInput, LinkKey, LinkReport, PortCost, Trouble},
     wire::{Body, Frame, Keyring, Message, Padding, Probe, Repair, Sender},
 };
 
@@ -102,9 +102,17 @@ impl Radar {
     }
 
     /// Those who are heard but share no key with us. Nothing else in their frames is read, so they have no link.
-    pub fn locked(&self, now: Time) -> Vec<(PortId, Endpoint, Trouble)> {
+    pub fn locked(&self, now: Time) -> Vec<LinkReport> {
         let recent = self.locked.iter().filter(|(_, (_, heard))| now - *heard < 3 * HELLO_INTERVAL);
-        recent.map(|(&(port, from), &(trouble, _))| (port, from, trouble)).collect()
+        let report = |(&(port, endpoint), &(trouble, _))| LinkReport {
+            key: LinkKey { port, peer: Sender(0) },
+            endpoint,
+            trouble: Some(trouble),
+            cost: Cost(0),
+            round_trip: Duration::ZERO,
+            loss: 0.0,
+        };
+        recent.map(report).collect()
     }
 
     pub fn handle(&mut self, now: Time, input: RadarInput, out: &mut impl FnMut(RadarOutput)) {
