@@ -29,7 +29,7 @@ use self::{
 };
 pub use self::{
     process::Process,
-    sandbox::{Forbidden, enter, isolated},
+    sandbox::{Forbidden, enter, is_isolated, isolated, skip},
     view::{HostRoute, Leftovers},
 };
 

@@ -34,6 +34,8 @@ const INSIDE: &str = "QSPN_LAB_ISOLATED";
 /// Printed after such a test, since a harness that matches no test succeeds too.
 const COMPLETED: &str = "the isolated test ran to its end";
 
+const SKIPPED: &str = "SKIPPED";
+
 static SCRATCH: OnceLock<PathBuf> = OnceLock::new();
 
 /// Why this machine gives us no namespaces.
@@ -88,7 +90,7 @@ pub fn enter() -> Result<(), Forbidden> {
 ///
 /// If `body` does, which is how the test fails.
 pub fn isolated(body: impl FnOnce()) {
-    if env::var_os(INSIDE).is_some() {
+    if is_isolated() {
         furnish().unwrap_or_else(|forbidden| panic!("{forbidden}"));
         body();
         return println!("{COMPLETED}");
@@ -114,16 +116,32 @@ pub fn isolated(body: impl FnOnce()) {
         Ok(output) => {
             let (stdout, stderr) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
             println!("{stdout}{stderr}");
+            stderr.lines().filter(|line| line.starts_with(SKIPPED)).for_each(shout);
             assert!(output.status.success(), "{test} failed in its namespaces ({})", output.status);
             assert!(stdout.contains(COMPLETED), "no test named {test} ran: call this from the test's own thread");
         }
-        Err(error) => {
-            let forbidden = Forbidden::diagnose(error);
-            assert!(!env::var("CI").is_ok_and(|ci| ci == "true"), "{forbidden}");
-            // The harness captures the printing macros, but not the stream.
-            let _ = io::stderr().write_all(format!("SKIPPED {test}: {forbidden}\n").as_bytes());
-        }
+        Err(error) => skip(Forbidden::diagnose(error)),
     }
+}
+
+/// Whether this is the process that [`isolated`] started.
+pub fn is_isolated() -> bool {
+    env::var_os(INSIDE).is_some()
+}
+
+/// Says that the calling test cannot run on this machine. The caller then returns.
+///
+/// # Panics
+///
+/// If `CI` is `true`, where every test has to run.
+pub fn skip(why: impl fmt::Display) {
+    assert!(!env::var("CI").is_ok_and(|ci| ci == "true"), "{why}");
+    shout(&format!("{SKIPPED} {}: {why}", thread::current().name().unwrap_or("a test")));
+}
+
+/// The harness captures the printing macros, but not the stream.
+fn shout(line: &str) {
+    let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
 }
 
 /// A folder in memory that goes with the namespaces. `None` outside them.
