@@ -7,19 +7,24 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use qspn_hier::Plan;
-use qspn_lab::{mesh, sim::Scenario, topology::Topology};
+use qspn_lab::{
+    mesh,
+    sim::Scenario,
+    topology::{Link, Topology},
+};
 
 use super::stage::{Real, Simulated, Stage};
 use crate::control::table::with_header;
 
-const NODES: usize = 12;
+/// Not a multiple of the lowest level's size, so that some g-node always has room for a migration.
+const NODES: usize = 13;
 const LEVELS: &str = "4,8,4";
 const PICTURE: &str = "\
     0 --- 1 --- 2 --- 3
     |     |     |     |
     4 --- 5 --- 6 --- 7
     |     |     |     |
-    8 --- 9 --- 10 -- 11";
+    8 --- 9 --- 10 -- 11 -- 12";
 const PATIENCE: Duration = Duration::from_secs(60);
 const STEP: Duration = Duration::from_millis(20);
 
@@ -28,7 +33,9 @@ macro_rules! say {
 }
 
 pub fn run() -> Result<()> {
-    let topology = Topology::load("grid:4x3", 0)?;
+    let mut topology = Topology::load("grid:4x3", 0)?;
+    topology.names.push("12".into());
+    topology.links.push(Link { a: 11, b: 12, ..topology.links[0] });
     let links: Vec<_> = topology.links.iter().map(|link| (link.a, link.b)).collect();
     match mesh::enter() {
         Ok(()) => {
@@ -94,7 +101,8 @@ fn tell(stage: &mut dyn Stage, links: &[(usize, usize)]) -> Result<()> {
 }
 
 fn cut_a_link(stage: &mut dyn Stage, links: &[(usize, usize)]) -> Result<()> {
-    let (from, to) = (0, NODES - 1);
+    // Opposite corners of the grid, between which no link is the only way.
+    let (from, to) = (0, 11);
     say!("From node {from} to node {to}, packets go {}.", way(stage, from, to)?);
     // By choice one between two g-nodes: a cut inside one may split it, which is a longer story.
     let hops = stage.trace(from, to).unwrap_or_default();
@@ -115,7 +123,11 @@ fn cut_a_link(stage: &mut dyn Stage, links: &[(usize, usize)]) -> Result<()> {
 
 fn move_a_node(stage: &mut dyn Stage) -> Result<()> {
     // From the middle outward, where a node has most g-nodes next to it.
-    for node in [5, 6, 1, 2, 9, 10, 4, 7, 0, 3, 8, 11] {
+    let (nodes, start) = ([5, 6, 1, 2, 9, 10, 4, 7, 0, 3, 8, 11, 12], stage.elapsed());
+    // A g-node that the cut has just split refuses for a moment.
+    for node in nodes.into_iter().cycle() {
+        ensure!(stage.elapsed() - start < PATIENCE, "no node could migrate in a minute");
+        stage.pause(STEP)?;
         let before = stage.see(node);
         let Some(before) = before.filter(|_| stage.migrate(node)) else { continue };
         let after = stage.see(node).context("the node has lost its address")?;
@@ -131,8 +143,7 @@ fn move_a_node(stage: &mut dyn Stage) -> Result<()> {
         }
         settle(stage, since)?;
         say!("While the old address retired, {arrived} of {sent} packets between the other nodes arrived.");
-        return Ok(());
+        break;
     }
-    say!("No node can migrate this time: all g-nodes came out full.");
     Ok(())
 }
