@@ -7,7 +7,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::{World, reach};
 use crate::sim::{kernel::bits, medium::node_at};
 
-/// Where links differ in cost, damping and multipath may each add less than this for every hop.
+/// The cost of a clean link. Where any costs more, damping and multipath may add up to this for every hop.
 const SLACK: u64 = 100;
 
 fn label(gnode: &[u32]) -> String {
@@ -91,7 +91,7 @@ impl World<'_> {
             used.filter_map(|link| Some((node_at(link.endpoint)?, link.cost.0.into()))).collect()
         };
         let costs: Vec<_> = (0..self.places.len()).map(link_costs).collect();
-        let uniform = costs.iter().flat_map(FxHashMap::values).collect::<FxHashSet<_>>().len() <= 1;
+        let uniform = costs.iter().flat_map(FxHashMap::values).all(|&cost| cost == SLACK);
         let mut problems = Vec::new();
         for part in &self.parts {
             let gnodes = self.gnodes(part);
