@@ -85,7 +85,8 @@ impl<M: Machine + Unpin + 'static> Handler<Stop> for Driver<M> {
     type Result = ();
 
     fn handle(&mut self, _: Stop, context: &mut Context<Self>) {
-        context.terminate();
+        // Not `terminate`: with a timer cancelled in the same turn, actix then polls the context for ever.
+        context.stop();
     }
 }
 
