@@ -55,7 +55,8 @@ pub fn open(interface: &Interface, settings: &InterfaceSettings) -> io::Result<B
     match settings.transport {
         #[cfg(feature = "udp")]
         Kind::Udp => {
-            Ok(Box::new(qspn_transport_udp::UdpTransport::open(name, *index, settings.port, &settings.peers)?))
+            let transport = qspn_transport_udp::UdpTransport::open(name, *index, settings.port, &settings.peers)?;
+            Ok(Box::new(transport.with_mac(interface.mac)))
         }
         #[cfg(feature = "raw")]
         Kind::Raw => Ok(Box::new(qspn_transport_raw::RawTransport::open(name, *index)?)),

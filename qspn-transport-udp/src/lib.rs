@@ -39,6 +39,8 @@ pub struct UdpTransport {
     dual_stack: bool,
     /// The last multicast failed. The interface may have lost its IPv6 state, and our membership with it.
     rejoin: AtomicBool,
+    /// Our hardware address, if known.
+    mac: Option<[u8; 6]>,
 }
 
 impl UdpTransport {
@@ -82,7 +84,18 @@ impl UdpTransport {
         }
         let any = if dual_stack { IpAddr::V6(Ipv6Addr::UNSPECIFIED) } else { IpAddr::V4(Ipv4Addr::UNSPECIFIED) };
         socket.bind(&SocketAddr::new(any, port).into())?;
-        Ok(Self { socket, index, port, peers, dual_stack, rejoin: AtomicBool::new(!joined) })
+        Ok(Self { socket, index, port, peers, dual_stack, rejoin: AtomicBool::new(!joined), mac: None })
+    }
+
+    /// Lets a neighbour with the same hardware address be reached. It has our link-local address too, which is of no
+    /// use as a destination or a gateway. So it is named by the hardware address, and spoken to through the group.
+    pub fn with_mac(self, mac: Option<[u8; 6]>) -> Self {
+        Self { mac, ..self }
+    }
+
+    fn endpoint(&self, ip: IpAddr) -> Endpoint {
+        let link_local = |[a, b, c, d, e, f]: [u8; 6]| [0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f];
+        self.mac.filter(|&mac| ip == IpAddr::from(link_local(mac))).map_or(Endpoint::Ip(ip), Endpoint::Mac)
     }
 
     fn send_to(&self, ip: IpAddr, frame: &[u8]) -> io::Result<()> {
@@ -122,6 +135,7 @@ impl Transport for UdpTransport {
         }
         match to {
             Some(Endpoint::Ip(ip)) => self.send_to(ip, frame),
+            Some(Endpoint::Mac(mac)) if self.mac == Some(mac) => self.multicast(frame),
             Some(Endpoint::Mac(_)) => Err(invalid_input("UDP cannot send to a hardware address")),
             None => self.peers.iter().fold(self.multicast(frame), |sent, &peer| sent.or(self.send_to(peer, frame))),
         }
@@ -133,7 +147,7 @@ impl Transport for UdpTransport {
         match from.filter(|&ip| self.is_neighbour(ip)) {
             None => Err(io::Error::new(io::ErrorKind::InvalidData, "the sender is neither link-local nor a peer")),
             Some(_) if length > MAX_FRAME => Err(io::Error::new(io::ErrorKind::InvalidData, "the frame is oversized")),
-            Some(ip) => Ok((length, Endpoint::Ip(ip))),
+            Some(ip) => Ok((length, self.endpoint(ip))),
         }
     }
 }
