@@ -12,7 +12,7 @@ use socket2::{SockFilter, SockRef};
 
 use super::{gateways, message::Message, netlink};
 
-const GROUPS: [u32; 10] = [
+const GROUPS: [u32; 11] = [
     libc::RTNLGRP_LINK,
     libc::RTNLGRP_NEIGH,
     libc::RTNLGRP_IPV4_IFADDR,
@@ -23,6 +23,7 @@ const GROUPS: [u32; 10] = [
     libc::RTNLGRP_IPV6_ROUTE,
     libc::RTNLGRP_IPV6_RULE,
     libc::RTNLGRP_IPV6_IFINFO,
+    libc::RTNLGRP_IPV6_NETCONF,
 ];
 
 /// The kernel charges only for what is queued.

@@ -63,7 +63,7 @@ impl Kernel {
     }
 }
 
-/// The interface on which someone has set IPv4 against us, as udev does a moment after one appears.
+/// The interface on which someone has set forwarding or filtering against us, as udev does a moment after one appears.
 fn stops_forwarding(message: Message) -> Option<u32> {
     let (_, attributes) = message.split::<4>()?;
     let filtered = attributes.number(NETCONFA_RP_FILTER).is_some_and(|mode| mode != 0);
