@@ -15,9 +15,9 @@ use anyhow::{Result, ensure};
 use engine::Engine;
 pub use medium::{Air, Medium};
 pub use outcome::{EventOutcome, NodeOutcome, Outcome, Sample};
-use qspn_core::{Time, map::MapReport, wire::Keyring};
+use qspn_core::{Time, map::MapReport, wire::{Keyring, SystemId}};
 use qspn_hier::Plan;
-use qspn_identity::{Notice, Settings, SystemReport};
+use qspn_identity::{Notice, Seat, Settings, Stored, SystemReport};
 pub use schedule::random_scenario;
 
 use crate::{
@@ -105,6 +105,11 @@ impl<'a> Simulation<'a> {
         let line = Event { at: self.elapsed(), action }.line(&self.scenario.topology);
         self.recorder.next_event(&self.engine, line.split_once(' ').map_or("", |(_, what)| what));
         self.engine.act(action);
+    }
+
+    /// Gives a node the stored address that it resumes at its next start.
+    pub fn store(&mut self, node: usize, seat: Seat) {
+        self.engine.hosts[node].stored = Some(Stored { system: SystemId(node as u64), seat: Some(seat) });
     }
 
     /// Runs until every failure has been noticed and only periodic timers are left, or for five minutes.

@@ -1,0 +1,57 @@
+//! Slow, lossy and flapping links.
+
+use std::time::Duration;
+
+use qspn_lab::{
+    events::Action,
+    sim::{Scenario, Simulation},
+};
+
+use crate::network::*;
+
+#[test]
+fn a_link_with_a_tenth_lost_and_200_ms_of_delay_holds_for_an_hour() {
+    for seed in 1..=20 {
+        let mut scenario = generated("line:2", "256,256,256", seed);
+        (scenario.air.loss, scenario.air.delay) = (0.1, Duration::from_millis(200));
+        let mut simulation = Simulation::new(&scenario);
+        simulation.advance(Duration::from_secs(3600));
+        assert_eq!(sound(simulation).link_failures, 0, "seed {seed}");
+    }
+}
+
+fn way_from_0_to_1(spoil: impl Fn(&mut Scenario)) -> Vec<usize> {
+    let mut scenario = generated("ring:3", "4", 1);
+    spoil(&mut scenario);
+    let mut simulation = Simulation::new(&scenario);
+    simulation.advance(Duration::from_secs(30));
+    simulation.trace(0, 1).unwrap()
+}
+
+#[test]
+fn delay_loss_and_low_bandwidth_each_turn_traffic_away_and_jitter_does_not() {
+    assert_eq!(way_from_0_to_1(|it| it.topology.links[0].delay = Some(Duration::from_millis(100))), [0, 2, 1]);
+    assert_eq!(way_from_0_to_1(|it| it.topology.links[0].loss = Some(0.3)), [0, 2, 1]);
+    let narrow = |it: &mut Scenario| {
+        (it.topology.links[0].bandwidth, it.air.medium) = (Some(2_000_000), qspn_lab::sim::Medium::Wired);
+    };
+    assert_eq!(way_from_0_to_1(narrow), [0, 2, 1]);
+    assert_eq!(way_from_0_to_1(|it| it.air.reordering = 0.5), [0, 1]);
+}
+
+#[test]
+fn a_flapping_link_is_held_down_and_returns_when_it_is_steady() {
+    let scenario = generated("ring:3", "4", 1);
+    let mut simulation = booted(&scenario);
+    let mut used = Vec::new();
+    for _ in 0..8 {
+        for action in [Action::Cut(0, 1), Action::Restore(0, 1)] {
+            simulation.act(action);
+            simulation.advance(Duration::from_millis(2500));
+        }
+        used.push(simulation.trace(0, 1).unwrap().len() == 2);
+    }
+    assert!(used[0] && used[3..].iter().filter(|&&used| used).count() <= 2, "{used:?}");
+    simulation.settle();
+    assert_eq!(simulation.trace(0, 1).unwrap(), [0, 1]);
+}

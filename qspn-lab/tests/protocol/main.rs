@@ -1,0 +1,10 @@
+//! The protocol on virtual time. Every test ends with the oracle's verdict.
+
+mod conflicts;
+mod hooking;
+mod links;
+mod migration;
+mod network;
+mod oracle;
+mod properties;
+mod routing;
