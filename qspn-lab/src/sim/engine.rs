@@ -12,7 +12,7 @@ use qspn_core::{
     Endpoint, MAX_FRAME, PortId, Time,
     link::{LinkInput, LinkKey},
     radar::{Radar, RadarInput},
-    wire::Frame,
+    wire::{Frame, Message},
 };
 use qspn_identity::{Effect, Notice, System, SystemInput};
 use smallvec::SmallVec;
@@ -78,6 +78,8 @@ pub(super) struct Engine<'a> {
     pub now: Time,
     pub hosts: Vec<Host>,
     pub totals: Totals,
+    /// How many ETPs each node has put on an interface.
+    pub etps: Vec<u64>,
     pub last_news: Time,
     pub last_route_change: Time,
     pub ipv6: bool,
@@ -98,6 +100,7 @@ impl<'a> Engine<'a> {
             now: Time::ZERO,
             hosts: wires(&scenario.topology, &scenario.air).into_iter().map(host).collect(),
             totals: Totals::default(),
+            etps: vec![0; scenario.topology.names.len()],
             last_news: Time::ZERO,
             last_route_change: Time::ZERO,
             ipv6: scenario.settings.plan.networks().any(|network| network.start().is_ipv6()),
@@ -236,6 +239,7 @@ impl<'a> Engine<'a> {
     fn carry_out(&mut self, node: usize, effect: Effect) -> Option<(Part, Option<Time>)> {
         let (now, host, out) = (self.now, &mut self.hosts[node], &mut self.fresh);
         let daemon = host.daemon.as_mut()?;
+        self.etps[node] += u64::from(matches!(effect, Effect::Radar(RadarInput::Send(_, Message::Etp(_)))));
         match effect {
             Effect::Radar(input) => return Some((Part::Radar, daemon.radar.handle(now, input, out))),
             Effect::System(input) => return Some((Part::System, daemon.system.handle(now, input, out))),

@@ -51,7 +51,7 @@ pub(super) struct Wire {
     /// Our place among the far node's wires.
     pub back: usize,
     pub cut: bool,
-    delay: Duration,
+    pub delay: Duration,
     loss: f64,
     bandwidth: Option<u64>,
     busy_until: Time,

@@ -107,6 +107,20 @@ impl<'a> Simulation<'a> {
         self.engine.act(action);
     }
 
+    /// Gives the link between two nodes, if there is one, a new one-way delay. The daemons have to measure it.
+    pub fn set_delay(&mut self, a: usize, b: usize, delay: Duration) {
+        self.recorder.next_event(&self.engine, "delay changed");
+        for (from, to) in [(a, b), (b, a)] {
+            let wires = self.engine.hosts.get_mut(from).into_iter().flat_map(|host| &mut host.wires);
+            wires.filter(|wire| wire.to == to).for_each(|wire| wire.delay = delay);
+        }
+    }
+
+    /// How many ETPs each node has sent: each of about a frame, once for each interface, without repairs.
+    pub fn etps_sent(&self) -> &[u64] {
+        &self.engine.etps
+    }
+
     /// Runs until every failure has been noticed and only periodic timers are left, or for five minutes.
     pub fn settle(&mut self) {
         self.settle_with(|_| {});
