@@ -4,6 +4,8 @@
 //! `wake`. Outputs go to a closure. `qspn-identity` wires the machines together.
 #![forbid(unsafe_code)]
 
+#[cfg(feature = "classic")]
+pub mod classic;
 pub mod kernel;
 pub mod link;
 pub mod map;
