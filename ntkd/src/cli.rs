@@ -88,6 +88,12 @@ enum Command {
     /// Simulate many random networks and faults, and list those that break an invariant
     #[cfg(feature = "lab")]
     Campaign(lab::sim::CampaignFlags),
+    /// Explore a network with the tracer packets that came before the ETP
+    #[cfg(feature = "lab")]
+    Explore(lab::explore::Flags),
+    /// Repeat the experiments of the 2007 QSPN paper, and run this daemon on the same graphs
+    #[cfg(feature = "lab")]
+    Experiments(lab::explore::ExperimentFlags),
     /// Write man pages and shell completions, for a package
     #[cfg(feature = "manuals")]
     #[command(hide = true)]
@@ -121,6 +127,10 @@ fn run(command: Command) -> Result<()> {
         Command::Sim(flags) => lab::sim::simulate(flags),
         #[cfg(feature = "lab")]
         Command::Campaign(flags) => lab::sim::campaign(flags),
+        #[cfg(feature = "lab")]
+        Command::Explore(flags) => lab::explore::explore(flags),
+        #[cfg(feature = "lab")]
+        Command::Experiments(flags) => lab::explore::experiments(flags),
         #[cfg(feature = "manuals")]
         Command::Manuals { share } => crate::manuals::write(<Cli as clap::CommandFactory>::command(), &share),
     }

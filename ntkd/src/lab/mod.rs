@@ -3,5 +3,6 @@
 mod bench;
 pub mod console;
 pub mod demo;
+pub mod explore;
 pub mod sim;
 mod stage;

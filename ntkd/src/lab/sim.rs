@@ -129,12 +129,12 @@ pub fn campaign(flags: CampaignFlags) -> Result<()> {
 }
 
 /// Shown only on a terminal.
-fn progress_bar(template: &str) -> ProgressBar {
+pub(super) fn progress_bar(template: &str) -> ProgressBar {
     ProgressBar::new(0)
         .with_style(ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()))
 }
 
-fn create(path: &Path) -> Result<BufWriter<File>> {
+pub(super) fn create(path: &Path) -> Result<BufWriter<File>> {
     Ok(BufWriter::new(File::create(path).with_context(|| format!("cannot write {}", path.display()))?))
 }
 

@@ -7,7 +7,7 @@ use clap::Args;
 
 use super::layers::Layers;
 
-#[derive(Args, Clone)]
+#[derive(Args, Clone, Default)]
 pub struct NetworkFlags {
     /// The size of each level, top first; the same on all nodes [default: 256,256,256]
     #[arg(long, value_name = "SIZES")]
