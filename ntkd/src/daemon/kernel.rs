@@ -1,17 +1,64 @@
-//! The actor that owns the host's kernel.
+//! The actor that owns the host's kernel. It has a thread of its own: netlink calls wait for a lock that the whole
+//! host shares, sometimes for seconds, and hellos must go on meanwhile.
 
-use std::{os::fd::AsFd, sync::Arc, time::Instant};
+use std::{
+    collections::BTreeMap,
+    os::fd::AsFd,
+    sync::{Arc, Mutex, PoisonError},
+    time::Instant,
+};
 
-use actix::{Actor, AsyncContext, Context, Handler, SpawnHandle};
-use qspn_core::{PortId, kernel::KernelChange};
+use actix::{Actor, Addr, AsyncContext, Context, Handler, SpawnHandle};
+use qspn_core::{
+    PortId,
+    kernel::{KernelChange, Lane},
+};
+use qspn_hier::Prefix;
 use tokio::io::Interest;
 use tracing::error;
 
-use super::post::{Call, Hub, call, tell};
+use super::{
+    ports::PortsActor,
+    post::{Call, call, tell},
+};
 use crate::kernel::Kernel;
 
+/// What a change is about. A later change to the same thing replaces an earlier one.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Subject {
+    Addresses,
+    Lane(Lane),
+    Route(Option<Lane>, Prefix),
+    Sweep,
+}
+
+/// The changes that the kernel has yet to get. However long it stalls, they are no more than the table.
+#[derive(Clone, Default)]
+pub(super) struct Backlog(Arc<Mutex<BTreeMap<Subject, KernelChange>>>);
+
+impl Backlog {
+    pub fn send(&self, actor: &Addr<KernelActor>, changes: Vec<KernelChange>) {
+        let subject = |change: &KernelChange| match *change {
+            KernelChange::Addresses(_) => Subject::Addresses,
+            KernelChange::Lane { lane, .. } => Subject::Lane(lane),
+            KernelChange::Route { lane, prefix, .. } => Subject::Route(lane, prefix),
+            KernelChange::Sweep => Subject::Sweep,
+        };
+        let mut waiting = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let (was_empty, backlog) = (waiting.is_empty(), self.clone());
+        waiting.extend(changes.into_iter().map(|change| (subject(&change), change)));
+        drop(waiting);
+        if was_empty {
+            tell(actor, move |actor, context| {
+                let changes = std::mem::take(&mut *backlog.0.lock().unwrap_or_else(PoisonError::into_inner));
+                actor.with(context, |kernel| kernel.apply(changes.into_values().collect()));
+            });
+        }
+    }
+}
+
 pub struct KernelActor {
-    hub: Arc<Hub>,
+    ports: Addr<PortsActor>,
     /// `None` once closed: what the machines still send during shutdown must not come back.
     kernel: Option<Kernel>,
     timer: Option<(Instant, SpawnHandle)>,
@@ -19,12 +66,9 @@ pub struct KernelActor {
 }
 
 impl KernelActor {
-    pub(super) fn new(hub: &Arc<Hub>, kernel: Kernel) -> Self {
-        Self { hub: hub.clone(), kernel: Some(kernel), timer: None, listening: None }
-    }
-
-    pub(super) fn apply(&mut self, changes: Vec<KernelChange>, context: &mut Context<Self>) {
-        self.with(context, |kernel| kernel.apply(changes));
+    pub(super) fn spawn(ports: Addr<PortsActor>, kernel: Kernel) -> Addr<Self> {
+        let actor = Self { ports, kernel: Some(kernel), timer: None, listening: None };
+        Self::start_in_arbiter(&actix_rt::Arbiter::new().handle(), |_| actor)
     }
 
     /// Says which interface a port is, if any.
@@ -63,7 +107,7 @@ impl KernelActor {
 
     fn publish_interfaces(&self) {
         let interfaces = self.kernel.iter().flat_map(Kernel::interfaces).cloned().collect();
-        tell(&self.hub.ports, |ports, context| ports.set_interfaces(interfaces, context));
+        tell(&self.ports, |ports, context| ports.set_interfaces(interfaces, context));
     }
 
     fn read_notifications(&mut self, context: &mut Context<Self>) {

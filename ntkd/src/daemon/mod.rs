@@ -1,4 +1,4 @@
-//! `ntkd run`: the actors, all on one thread.
+//! `ntkd run`: the actors. All but the kernel's share one thread.
 //!
 //! ```text
 //!            frames                 messages                 ETPs            routes
@@ -114,7 +114,7 @@ async fn serve(
         state_dir: settings.state_dir.clone(),
     })?;
 
-    let (radar, system, ports, routes) = (Context::new(), Context::new(), Context::new(), Context::new());
+    let (radar, system, ports) = (Context::new(), Context::new(), Context::new());
     let (store, storing) = store::start(state);
     let hub = Arc::new(Hub {
         clock: Clock::start(),
@@ -122,7 +122,8 @@ async fn serve(
         radar: radar.address(),
         system: system.address(),
         ports: ports.address(),
-        kernel: routes.address(),
+        kernel: KernelActor::spawn(ports.address(), kernel),
+        backlog: Default::default(),
         links: dashmap::DashMap::with_shard_amount(2),
         keys: tokio::sync::watch::Sender::new(settings.keys()),
         store,
@@ -133,7 +134,6 @@ async fn serve(
     radar.run(Driver::new(Radar::new(plan, settings.keys(), radar_seed), Post::new(&hub)));
     system.run(Driver::new(System::new(now, settings.protocol, stored, system_seed, secret), Post::new(&hub)));
     ports.run(PortsActor::new(&hub, settings.interfaces));
-    routes.run(KernelActor::new(&hub, kernel));
     let serving = actix_rt::spawn(server.serve(hub.clone()));
     let exporting = exporter.map(|exporter| actix_rt::spawn(exporter.serve(hub.clone())));
     notify("READY=1");

@@ -16,7 +16,7 @@ use tokio::sync::{oneshot, watch};
 use super::{
     chronicle::Chronicle,
     driver::{Driver, IdentityActor, Input, LinkActor, MapActor, RadarActor, Stop, SystemActor},
-    kernel::KernelActor,
+    kernel::{Backlog, KernelActor},
     ports::{PortsActor, Transmit},
     reload::Reloader,
     store::Store,
@@ -51,6 +51,7 @@ pub struct Hub {
     pub system: Addr<SystemActor>,
     pub ports: Addr<PortsActor>,
     pub kernel: Addr<KernelActor>,
+    pub(super) backlog: Backlog,
     /// The transports deliver through this.
     pub links: DashMap<LinkKey, Addr<LinkActor>>,
     /// What the readers open frames with.
@@ -104,7 +105,7 @@ impl Post {
             Effect::Transmit { port, to, frame } => hub.ports.do_send(Transmit { port, to, frame }),
             Effect::Kernel(changes) => {
                 hub.chronicle.routes(hub, &changes);
-                tell(&hub.kernel, |kernel, context| kernel.apply(changes, context));
+                hub.backlog.send(&hub.kernel, changes);
             }
             Effect::Store(stored) => hub.store.save(stored),
             Effect::Notice(notice) => hub.chronicle.notice(hub, notice),

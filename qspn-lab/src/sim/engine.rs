@@ -11,6 +11,7 @@ use fastrand::Rng;
 use qspn_core::{
     Endpoint, MAX_FRAME, PortId, Time,
     link::{LinkInput, LinkKey},
+    map::MapInput,
     radar::{Radar, RadarInput},
     wire::{Frame, Message},
 };
@@ -80,6 +81,8 @@ pub(super) struct Engine<'a> {
     pub totals: Totals,
     /// How many ETPs each node has put on an interface.
     pub etps: Vec<u64>,
+    /// How many its maps have been given.
+    pub etps_heard: Vec<u64>,
     pub last_news: Time,
     pub last_route_change: Time,
     pub ipv6: bool,
@@ -100,6 +103,7 @@ impl<'a> Engine<'a> {
             now: Time::ZERO,
             hosts: wires(&scenario.topology, &scenario.air).into_iter().map(host).collect(),
             totals: Totals::default(),
+            etps_heard: vec![0; scenario.topology.names.len()],
             etps: vec![0; scenario.topology.names.len()],
             last_news: Time::ZERO,
             last_route_change: Time::ZERO,
@@ -250,6 +254,8 @@ impl<'a> Engine<'a> {
                 return Some((Part::Identity(id), daemon.identities.get_mut(&id)?.0.handle(now, input, out)));
             }
             Effect::Map(id, input) => {
+                self.etps_heard[node] +=
+                    u64::from(matches!(&input, MapInput::Message(_, it) if matches!(**it, Message::Etp(_))));
                 return Some((Part::Map(id), daemon.identities.get_mut(&id)?.1.handle(now, input, out)));
             }
             Effect::StartLink(link) => drop(daemon.links.insert(link.key(), Timed::new(*link))),

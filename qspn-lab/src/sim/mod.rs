@@ -15,7 +15,11 @@ use anyhow::{Result, ensure};
 use engine::Engine;
 pub use medium::{Air, Medium};
 pub use outcome::{EventOutcome, NodeOutcome, Outcome, Sample};
-use qspn_core::{Time, map::MapReport, wire::{Keyring, SystemId}};
+use qspn_core::{
+    Time,
+    map::MapReport,
+    wire::{Keyring, SystemId},
+};
 use qspn_hier::Plan;
 use qspn_identity::{Notice, Seat, Settings, Stored, SystemReport};
 pub use schedule::random_scenario;
@@ -124,6 +128,11 @@ impl<'a> Simulation<'a> {
     /// How many ETPs each node has sent: each of about a frame, once for each interface, without repairs.
     pub fn etps_sent(&self) -> &[u64] {
         &self.engine.etps
+    }
+
+    /// How many ETPs each node has heard over its arcs.
+    pub fn etps_heard(&self) -> &[u64] {
+        &self.engine.etps_heard
     }
 
     /// Runs until every failure has been noticed and only periodic timers are left, or for five minutes.

@@ -72,7 +72,8 @@ fn a_node_with_no_room_says_so_once_and_keeps_trying() {
 }
 
 fn apart(nodes: usize, at: usize, seed: u64) -> (Scenario, Action, Action) {
-    let scenario = Scenario::new(Topology::load(&format!("line:{nodes}"), 0).unwrap(), plan("256,256,256", false), seed);
+    let scenario =
+        Scenario::new(Topology::load(&format!("line:{nodes}"), 0).unwrap(), plan("256,256,256", false), seed);
     (scenario, Action::Cut(at - 1, at), Action::Restore(at - 1, at))
 }
 

@@ -5,7 +5,11 @@ use qspn_lab::sim::{Simulation, random_scenario};
 fn hold(schedules: std::ops::Range<u64>) {
     for number in schedules {
         let outcome = Simulation::new(&random_scenario(number).unwrap()).run(|_, _| {}).unwrap();
-        assert!(outcome.problems.is_empty(), "{:#?}\nreplay: ntkd campaign --first {number} --count 1 --log", outcome.problems);
+        assert!(
+            outcome.problems.is_empty(),
+            "{:#?}\nreplay: ntkd campaign --first {number} --count 1 --log",
+            outcome.problems
+        );
     }
 }
 

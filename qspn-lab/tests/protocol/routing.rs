@@ -13,7 +13,8 @@ use crate::network::*;
 fn paths(simulation: &Simulation, node: usize, position: u32) -> Vec<(u32, Vec<u32>, bool)> {
     let routes = simulation.maps(node).remove(0).routes;
     let route = routes.into_iter().find(|route| route.gnode.position() == position.into()).unwrap();
-    let brief = |path: PathReport| (path.cost.0, path.hops.iter().map(|hop| hop.position().into()).collect(), path.in_use);
+    let brief =
+        |path: PathReport| (path.cost.0, path.hops.iter().map(|hop| hop.position().into()).collect(), path.in_use);
     route.paths.into_iter().map(brief).collect()
 }
 
@@ -44,11 +45,11 @@ fn a_change_that_alters_nothing_outside_a_gnode_sends_nothing_outside() {
     let mut scenario = linked(&[(0, 1), (1, 2), (2, 3), (0, 3), (1, 3), (0, 4), (4, 5), (5, 6)], "4,4", 1);
     scenario.air.medium = Medium::Wired;
     let mut simulation = arranged(&scenario, "0.0 0.1 0.2 0.3 1.0 2.0 3.0", &[]);
-    let (before, outward) = (simulation.news_sent(), simulation.news_heard());
-    simulation.act(Action::Cut(1, 3));
+    let (before, outward) = (simulation.etps_sent().to_vec(), simulation.etps_heard().to_vec());
+    simulation.act(Action::Cut(0, 1));
     simulation.settle();
-    assert_ne!(simulation.news_sent()[..4], before[..4]);
-    assert_eq!(simulation.news_heard()[4..], outward[4..]);
+    assert_ne!(simulation.etps_sent()[..4], before[..4]);
+    assert_eq!(simulation.etps_heard()[4..], outward[4..]);
     sound(simulation);
 }
 
@@ -56,11 +57,11 @@ fn a_change_that_alters_nothing_outside_a_gnode_sends_nothing_outside() {
 fn an_idle_network_sends_no_news_until_the_periodic_update() {
     let scenario = generated("grid:4x4", "16,8,8", 1);
     let mut simulation = booted(&scenario);
-    let before = simulation.news_sent();
+    let before = simulation.etps_sent().to_vec();
     simulation.advance(Duration::from_secs(550));
-    assert_eq!(simulation.news_sent(), before);
+    assert_eq!(simulation.etps_sent(), before);
     simulation.advance(Duration::from_secs(100));
-    assert!(simulation.news_sent().iter().zip(before).all(|(after, before)| *after > before));
+    assert!(simulation.etps_sent().iter().zip(before).all(|(after, before)| *after > before));
 }
 
 #[test]
@@ -68,10 +69,10 @@ fn a_dead_node_sets_off_no_hunt_through_stale_paths() {
     for levels in ["64", "16,8"] {
         let scenario = generated("grid:6x6", levels, 1);
         let mut simulation = booted(&scenario);
-        let before: u64 = simulation.news_sent().iter().sum();
+        let before: u64 = simulation.etps_sent().iter().sum();
         simulation.act(Action::Kill(35));
         simulation.settle();
-        let frames = simulation.news_sent().iter().sum::<u64>() - before;
+        let frames = simulation.etps_sent().iter().sum::<u64>() - before;
         assert!(frames < 4 * 36, "{frames} frames on {levels}");
         sound(simulation);
     }
