@@ -1,0 +1,79 @@
+//! `ntkd route` and `ntkd map`.
+
+use std::io;
+
+use qspn_lab::{
+    mesh::{Mesh, isolated},
+    topology::Topology,
+};
+use serde_json::Value;
+
+use crate::node::{ALL_INTERFACES, Node, failure, line, success, until_settled};
+
+fn start(mesh: &Mesh, settings: &str) -> Vec<Node> {
+    let settings = format!("{ALL_INTERFACES}{settings}");
+    let nodes = Vec::from_iter((0..mesh.size()).map(|host| Node::start(mesh, host, &settings)));
+    until_settled(mesh, &nodes[0], mesh.size() - 1);
+    nodes
+}
+
+#[test]
+fn every_name_of_a_node_leads_to_its_route() {
+    isolated(|| {
+        let mesh = line(3);
+        let nodes = start(&mesh, "internal_addresses = true");
+        let (near, far) = (nodes[0].json(&["status"]), nodes[2].json(&["status"]));
+        let names = |status: &Value| {
+            let global = ["address", "ipv4", "ipv6"].map(|key| &status[key]);
+            let all = global.into_iter().chain(status["internal_addresses"].as_array().unwrap());
+            Vec::from_iter(all.map(|name| name.as_str().unwrap().to_owned()))
+        };
+        assert_eq!(names(&far).len(), 7);
+        for (number, name) in names(&far).iter().enumerate() {
+            let way = nodes[0].json(&["route", name]);
+            assert_eq!((&way["gnode"], way["internal_to"].is_string()), (&far["address"], number >= 3), "{way}");
+            assert_eq!(way["route"]["paths"][0]["hops"].as_array().unwrap().len(), 2);
+            assert!(success(nodes[0].ask(&["route", name])).contains("on mesh0"));
+        }
+        for name in names(&near) {
+            assert!(success(nodes[0].ask(&["route", &name])).contains("is this node"));
+        }
+        let top: u32 = names(&near)[0].split('.').next().unwrap().parse().unwrap();
+        let vacant = format!("{}.0.0", (top + 1) % 200);
+        for (name, verdict) in [(vacant.as_str(), "vacant"), ("192.0.2.1", "outside")] {
+            assert_eq!(nodes[0].json(&["route", name])["verdict"], verdict);
+            assert!(failure(nodes[0].ask(&["route", name])).contains("no route"));
+        }
+        assert!(failure(nodes[0].ask(&["route", "1.2.999"])).contains("fit levels 256,256,256"));
+    });
+}
+
+#[test]
+fn the_map_is_drawn_in_each_format() {
+    isolated(|| {
+        let mesh = line(3);
+        let nodes = start(&mesh, "");
+        let address = |host: usize| nodes[host].json(&["status"])["address"].as_str().unwrap().to_owned();
+        let tree = success(nodes[0].ask(&["map"]));
+        assert!(tree.lines().nth(1).unwrap().starts_with("*.*.*") && tree.ends_with("this node\n"), "{tree}");
+        assert!((0..3).all(|host| tree.contains(&format!("- {} ", address(host)))), "{tree}");
+
+        let netjson = success(nodes[0].ask(&["map", "--format", "netjson"]));
+        let graph: Value = serde_json::from_str(&netjson).unwrap();
+        assert_eq!(graph["type"], "NetworkGraph");
+        assert!(["protocol", "version", "metric"].iter().all(|&key| graph[key].is_string()));
+        assert!(graph["links"].as_array().unwrap().iter().all(|link| link["cost"].as_u64() >= Some(1)));
+        let topology = Topology::parse("map.json", netjson.as_bytes()).unwrap();
+        let middle = topology.names.iter().position(|name| *name == address(1)).unwrap();
+        assert_eq!((topology.names.len(), topology.links.len(), topology.neighbours()[middle].len()), (3, 2, 2));
+
+        let dot = success(nodes[0].ask(&["map", "--format", "dot"]));
+        assert_eq!(dot.matches("\" -- \"").count(), 2, "{dot}");
+
+        for command in ["map", "watch", "routes"] {
+            let (_, closed) = io::pipe().unwrap();
+            let output = nodes[0].command(&[command]).stdout(closed).output().unwrap();
+            assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
+        }
+    });
+}

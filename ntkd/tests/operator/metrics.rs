@@ -1,0 +1,82 @@
+//! The page for Prometheus.
+
+use std::{
+    env,
+    fs::{self, File},
+    io::{self, Read, Write},
+    net::TcpStream,
+    process::Command,
+};
+
+use qspn_lab::mesh::{Mesh, isolated};
+
+use crate::node::{ALL_INTERFACES, Node, PATIENCE, line, success, until, until_settled};
+
+const ADDRESS: &str = "127.0.0.1:9276";
+
+fn start(mesh: &Mesh) -> Node {
+    Node::start(mesh, 0, &format!("{ALL_INTERFACES}metrics = '{ADDRESS}'"))
+}
+
+fn connect(mesh: &Mesh) -> TcpStream {
+    let stream = mesh.inside(0, || TcpStream::connect(ADDRESS)).unwrap().unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream
+}
+
+/// Empty if the daemon hangs up.
+fn fetch(mesh: &Mesh, request: &str) -> String {
+    let (mut stream, mut response) = (connect(mesh), String::new());
+    let _ =
+        write!(stream, "{request} HTTP/1.1\r\nHost: test\r\n\r\n").and_then(|()| stream.read_to_string(&mut response));
+    response
+}
+
+#[test]
+fn the_page_is_off_by_default_and_passes_promtool() {
+    isolated(|| {
+        let mesh = line(2);
+        let nodes = [start(&mesh), Node::start(&mesh, 1, ALL_INTERFACES)];
+        until_settled(&mesh, &nodes[0], 1);
+        for table in ["tcp", "tcp6"] {
+            let sockets = fs::read_to_string(format!("/proc/{}/net/{table}", nodes[1].process.id())).unwrap();
+            assert_eq!(sockets.lines().count(), 1, "{sockets}");
+        }
+        let response = fetch(&mesh, "GET /metrics");
+        let (head, page) = response.split_once("\r\n\r\n").unwrap();
+        assert!(head.starts_with("HTTP/1.1 200") && head.contains(&format!("Content-Length: {}\r", page.len())));
+        for sample in ["ntkd_well 1", "ntkd_routes 1", "ntkd_interface_up{interface=\"mesh0\"} 1", "ntkd_link_up{"] {
+            assert!(page.lines().any(|line| line.starts_with(sample)), "{sample} is not in {page}");
+        }
+        let documented = include_str!("../../../docs/commands.md");
+        for name in page.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()) {
+            assert!(documented.contains(&format!("`{name}`")), "{name} is not in the manual");
+        }
+
+        let file = nodes[0].folder.join("page");
+        fs::write(&file, page).unwrap();
+        match Command::new("promtool").args(["check", "metrics"]).stdin(File::open(file).unwrap()).output() {
+            Err(error) if error.kind() == io::ErrorKind::NotFound && env::var_os("CI").is_none() => {
+                eprintln!("promtool is not installed, so the page's form is not checked");
+            }
+            output => assert_eq!(success(output.expect("promtool runs")), ""),
+        }
+    });
+}
+
+#[test]
+fn silent_and_mistaken_clients_keep_nobody_out() {
+    isolated(|| {
+        let mesh = line(2);
+        let _node = start(&mesh);
+        let silent = Vec::from_iter((0..40).map(|_| connect(&mesh)));
+        until("a scrape succeeds", || fetch(&mesh, "GET /metrics?x=1").contains("ntkd_uptime_seconds"));
+        assert!(fetch(&mesh, "GET /").starts_with("HTTP/1.1 404"));
+        assert!(fetch(&mesh, "POST /metrics").starts_with("HTTP/1.1 405"));
+        assert!(fetch(&mesh, "HEAD /metrics").ends_with("\r\n\r\n"));
+        assert_eq!(fetch(&mesh, &"x".repeat(20_000)), "");
+        for mut client in silent {
+            assert_eq!(client.read(&mut [0]).unwrap(), 0, "the daemon hangs up");
+        }
+    });
+}

@@ -1,0 +1,120 @@
+//! A daemon on one host of a mesh, set up through its configuration file.
+
+use std::{
+    fs::{self, File},
+    path::PathBuf,
+    process::{Command, Output, Stdio},
+    thread,
+    time::{Duration, Instant},
+};
+
+use qspn_lab::mesh::{Family, Medium, Mesh, Process};
+use serde_json::Value;
+
+pub const PATIENCE: Duration = Duration::from_secs(40);
+pub const ALL_INTERFACES: &str = "interfaces = ['mesh*']\n";
+
+/// With none of this host's `NTKD_*` variables.
+pub fn ntkd(arguments: &[&str]) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_ntkd"));
+    command.env_clear().args(arguments).stdin(Stdio::null());
+    command
+}
+
+#[track_caller]
+pub fn success(output: Output) -> String {
+    assert!(output.status.success(), "{output:?}");
+    String::from_utf8(output.stdout).unwrap()
+}
+
+/// The one line of an error.
+#[track_caller]
+pub fn failure(output: Output) -> String {
+    assert_eq!(output.status.code(), Some(1), "{output:?}");
+    let error = String::from_utf8(output.stderr).unwrap();
+    assert_eq!(error.lines().count(), 1, "{error}");
+    error
+}
+
+#[track_caller]
+pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < PATIENCE, "it never came true that {what}");
+        thread::sleep(Duration::from_millis(20));
+    }
+}
+
+pub fn line(hosts: usize) -> Mesh {
+    Mesh::new(hosts, &Vec::from_iter((1..hosts).map(|host| (host - 1, host))), Medium::Wired).unwrap()
+}
+
+#[track_caller]
+pub fn until_delivered(mesh: &Mesh, a: usize, b: usize) {
+    let probe = |family| mesh.probe(&[(a, b), (b, a)], family, Duration::from_millis(200)).unwrap();
+    until("packets arrive", || [Family::V4, Family::V6].into_iter().flat_map(probe).all(|hops| hops.is_some()));
+}
+
+/// Nodes that start together may found networks of their own, and move a moment after packets first arrive.
+#[track_caller]
+pub fn until_settled(mesh: &Mesh, node: &Node, others: usize) {
+    until("all are in one g-node", || {
+        node.json(&["routes"]).as_array().unwrap().iter().filter(|route| route["level"] == 0).count() == others
+            && node.json(&["status"])["routes"] == others
+    });
+    (1..=others).for_each(|host| until_delivered(mesh, 0, host));
+}
+
+pub struct Node {
+    pub process: Process,
+    pub folder: PathBuf,
+}
+
+impl Node {
+    pub fn start(mesh: &Mesh, host: usize, settings: &str) -> Self {
+        Self::start_by(ntkd(&[]), mesh, host, settings)
+    }
+
+    /// `command` is the binary, or something that runs it.
+    pub fn start_by(mut command: Command, mesh: &Mesh, host: usize, settings: &str) -> Self {
+        let folder = mesh.folder(host);
+        fs::write(folder.join("ntkd.toml"), settings).unwrap();
+        command.args(["run", "--config", "ntkd.toml", "--state-dir", ".", "--socket", "socket"]).current_dir(&folder);
+        command.stderr(File::create(folder.join("log")).unwrap());
+        let node = Self { process: mesh.spawn(host, &mut command).unwrap(), folder };
+        until("the daemon answers", || node.ask(&["status"]).status.success());
+        node
+    }
+
+    pub fn configure(&self, settings: &str) {
+        fs::write(self.folder.join("ntkd.toml"), settings).unwrap();
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = ntkd(arguments);
+        command.arg("--socket").arg(self.folder.join("socket"));
+        command
+    }
+
+    pub fn ask(&self, arguments: &[&str]) -> Output {
+        self.command(arguments).output().unwrap()
+    }
+
+    /// Whatever the exit status.
+    pub fn json(&self, arguments: &[&str]) -> Value {
+        let output = self.command(arguments).arg("--json").output().unwrap();
+        serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"))
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.folder.join("log")).unwrap()
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            eprintln!("{}", self.log());
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! The daemon as the packaged systemd unit runs it.
+
+use std::{
+    fs,
+    os::{
+        linux::net::SocketAddrExt,
+        unix::{
+            fs::PermissionsExt,
+            net::{SocketAddr, UnixDatagram},
+        },
+    },
+    process::Command,
+};
+
+use qspn_lab::mesh::{Mesh, isolated};
+
+use crate::node::{ALL_INTERFACES, Node, PATIENCE, line, ntkd, success, until_delivered};
+
+#[test]
+fn the_service_manager_hears_of_each_phase() {
+    isolated(|| {
+        let mesh = line(2);
+        let path = mesh.folder(0).join("notify");
+        let addresses = [SocketAddr::from_pathname(&path), SocketAddr::from_abstract_name("notify")];
+        for (address, name) in addresses.into_iter().zip([path.to_str().unwrap(), "@notify"]) {
+            let manager = mesh.inside(0, || UnixDatagram::bind_addr(&address.unwrap())).unwrap().unwrap();
+            manager.set_read_timeout(Some(PATIENCE)).unwrap();
+            let mut command = ntkd(&[]);
+            command.env("NOTIFY_SOCKET", name);
+            let mut node = Node::start_by(command, &mesh, 0, ALL_INTERFACES);
+            success(node.ask(&["reload"]));
+            assert!(node.process.terminate(PATIENCE).unwrap().success());
+            for state in ["READY=1", "RELOADING=1", "READY=1", "STOPPING=1"] {
+                let mut buffer = [0; 64];
+                let length = manager.recv(&mut buffer).unwrap();
+                assert_eq!(&buffer[..length], state.as_bytes());
+            }
+        }
+    });
+}
+
+/// Runs the daemon with these capabilities alone, written as systemd writes them.
+fn unprivileged(mesh: &Mesh, host: usize, capabilities: &str, settings: &str) -> Node {
+    // The build folder may be closed to other users.
+    let binary = mesh.folder(host).join("ntkd");
+    fs::copy(env!("CARGO_BIN_EXE_ntkd"), &binary).unwrap();
+    fs::set_permissions(mesh.folder(host), fs::Permissions::from_mode(0o777)).unwrap();
+    let list = format!("-all,{}", capabilities.to_lowercase().replace("cap_", "+").replace(' ', ","));
+    let mut command = Command::new("setpriv");
+    command.args(["--bounding-set", "--inh-caps", "--ambient-caps"].map(|set| format!("{set}={list}")));
+    // A user namespace of ours has just one user. Its root is no real one, and can do without root's privileges.
+    let has_one_user = fs::read_to_string("/proc/self/uid_map").unwrap().trim_end().ends_with(" 1");
+    let nobody = ["--reuid=65534", "--regid=65534", "--clear-groups"];
+    command.args(if has_one_user { &["--securebits=+noroot"][..] } else { &nobody });
+    command.arg("--no-new-privs").arg(binary);
+    Node::start_by(command, mesh, host, &format!("{ALL_INTERFACES}internal_addresses = true\n{settings}"))
+}
+
+#[test]
+fn the_units_capabilities_are_enough() {
+    isolated(|| {
+        let unit = include_str!("../../../pkg/ntkd.service");
+        let granted = unit.lines().find_map(|line| line.strip_prefix("AmbientCapabilities=")).unwrap();
+        let udp = cfg!(feature = "udp").then_some(("CAP_NET_ADMIN", "udp", "1000"));
+        let raw = cfg!(feature = "raw").then_some((granted, "raw", "3000"));
+        for (capabilities, transport, mask) in udp.into_iter().chain(raw) {
+            let (mesh, settings) = (line(3), format!("transport = '{transport}'"));
+            let mut nodes = [0, 1, 2].map(|host| unprivileged(&mesh, host, capabilities, &settings));
+            // The hosts start with forwarding off and rp_filter on, so this takes the sysctls too.
+            until_delivered(&mesh, 0, 2);
+            let status = fs::read_to_string(format!("/proc/{}/status", nodes[1].process.id())).unwrap();
+            assert!(status.contains(&format!("CapEff:\t{mask:0>16}")), "{status}");
+            assert!(nodes[1].process.terminate(PATIENCE).unwrap().success());
+            assert!(!nodes[1].log().contains("cannot"));
+            assert_eq!(mesh.leftovers(1).unwrap().total(), 0);
+            assert_eq!(mesh.inside(1, || fs::read_to_string("/proc/sys/net/ipv4/ip_forward")).unwrap().unwrap(), "0\n");
+        }
+    });
+}
