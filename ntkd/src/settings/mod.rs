@@ -11,7 +11,9 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-pub use flags::{NetworkFlags, RunFlags};
+#[cfg(feature = "lab")]
+pub use flags::NetworkFlags;
+pub use flags::RunFlags;
 pub use interface::{InterfaceSettings, Interfaces};
 use layers::{Layers, Section};
 use qspn_hier::{Plan, Prefix};
