@@ -60,7 +60,10 @@ impl Running {
     fn reload(&mut self, hub: &Hub) -> Result<Reloaded> {
         // All that can fail comes first, so that bad settings change nothing.
         let wanted = Settings::load(&self.flags)?;
-        check_permissions(&wanted)?;
+        // Only if the raw transport may be new: closing the socket that tests for it stalls the thread.
+        if !self.settings.interfaces.uses(crate::transport::Kind::Raw) {
+            check_permissions(&wanted)?;
+        }
 
         // A setting is reloadable by being taken over here and put to work below.
         let next = Settings {
