@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use qspn_core::wire::SystemId;
-use qspn_hier::{Address, Levels, Position};
+use qspn_hier::{Address, Level, Levels, Position};
 use qspn_identity::{Seat, Stored};
 use serde::{Deserialize, Serialize};
 use tracing::warn;
@@ -26,6 +26,9 @@ struct Record {
     levels: String,
     address: Option<Vec<u32>>,
     eldership: u32,
+    /// G-nodes, each as its positions from the top down.
+    #[serde(default)]
+    holds: Vec<Vec<u32>>,
 }
 
 #[derive(Deserialize)]
@@ -45,21 +48,34 @@ fn parse(bytes: &[u8]) -> Result<Contents> {
         return Ok(Contents::Newer(version));
     }
     ensure!(version == VERSION, "there never was a version {version}");
-    let Record { id, levels, address, eldership, .. } = serde_json::from_slice(bytes)?;
-    let seat = |numbers: Vec<u32>| {
+    let Record { id, levels, address, eldership, holds, .. } = serde_json::from_slice(bytes)?;
+    let levels: Levels = levels.parse()?;
+    let gnode = |numbers: &[u32]| {
         ensure!(numbers.iter().all(|&number| u32::from(Position::from(number)) == number), "a position is too large");
-        let address = Address::try_from(Vec::from_iter(numbers.into_iter().map(Position::from)));
-        Ok(Seat { address: address.map_err(anyhow::Error::msg)?, eldership })
+        let level =
+            usize::from(levels.depth()).checked_sub(numbers.len()).context("too many positions for the levels")?;
+        let position = |at: Level| numbers.get(usize::from(levels.depth() - 1 - at)).copied().unwrap_or(0).into();
+        Ok((Address::from_fn(levels.depth(), position), level as Level))
     };
+    let address = address.as_deref().map(gnode).transpose()?;
+    ensure!(address.is_none_or(|(_, level)| level == 0), "too few positions for the levels");
     let system = SystemId(u64::from_str_radix(&id, 16).context("the id is not hexadecimal")?);
-    Ok(Contents::Sound(Stored { system, seat: address.map(seat).transpose()? }, levels.parse()?))
+    let mut stored = Stored::new(system, address.map(|(address, _)| Seat { address, eldership }));
+    stored.holds = holds.iter().map(|numbers| gnode(numbers)).collect::<Result<_>>()?;
+    Ok(Contents::Sound(stored, levels))
 }
 
-fn render(stored: Stored, levels: Levels) -> io::Result<Vec<u8>> {
-    let address = stored.seat.map(|seat| Vec::from(seat.address).into_iter().map(u32::from).collect());
-    let eldership = stored.seat.map_or(0, |seat| seat.eldership);
-    let record =
-        Record { version: VERSION, id: stored.system.to_string(), levels: levels.to_string(), address, eldership };
+fn render(stored: &Stored, levels: Levels) -> io::Result<Vec<u8>> {
+    let numbers =
+        |(gnode, level): (Address, Level)| (level..gnode.depth()).rev().map(|at| gnode.position(at).into()).collect();
+    let record = Record {
+        version: VERSION,
+        id: stored.system.to_string(),
+        levels: levels.to_string(),
+        address: stored.seat.map(|seat| numbers((seat.address, 0))),
+        eldership: stored.seat.map_or(0, |seat| seat.eldership),
+        holds: stored.holds.iter().copied().map(numbers).collect(),
+    };
     let mut bytes = serde_json::to_vec(&record)?;
     bytes.push(b'\n');
     Ok(bytes)
@@ -102,7 +118,7 @@ impl StateDir {
             Ok(Contents::Sound(stored, levels)) if levels == self.levels => Ok(Some(stored)),
             Ok(Contents::Sound(stored, levels)) => {
                 warn!("the stored address is for --levels {levels}, so this node takes a new one");
-                Ok(Some(Stored { seat: None, ..stored }))
+                Ok(Some(Stored::new(stored.system, None)))
             }
             Ok(Contents::Newer(version)) => bail!(
                 "{} is of version {version}, from a newer ntkd: upgrade, or move the file away and take a new address",
@@ -120,7 +136,7 @@ impl StateDir {
     }
 
     /// A power cut at any moment leaves the old file or the new one.
-    pub fn save(&self, stored: Stored) -> io::Result<()> {
+    pub fn save(&self, stored: &Stored) -> io::Result<()> {
         let folder = self.folder.lock().unwrap_or_else(PoisonError::into_inner);
         let draft = self.path.join("state.json.new");
         let mut file = File::create(&draft)?;
@@ -141,9 +157,10 @@ mod tests {
     #[test]
     fn version_1_reads_and_writes_as_released() {
         let address = Address::try_from(Vec::from([12, 0, 255].map(Position::from))).unwrap();
-        let stored = Stored { system: SystemId(0x00c0_ffee_1234_5678), seat: Some(Seat { address, eldership: 7 }) };
-        assert_eq!(parse(VERSION_1).unwrap(), Contents::Sound(stored, Levels::default()));
-        assert_eq!(render(stored, Levels::default()).unwrap(), VERSION_1);
+        let mut stored = Stored::new(SystemId(0x00c0_ffee_1234_5678), Some(Seat { address, eldership: 7 }));
+        stored.holds = vec![(address.sibling(qspn_hier::Coordinate::new(1, 9.into())), 1)];
+        assert_eq!(parse(VERSION_1).unwrap(), Contents::Sound(stored.clone(), Levels::default()));
+        assert_eq!(render(&stored, Levels::default()).unwrap(), VERSION_1);
     }
 
     #[test]

@@ -29,7 +29,7 @@ impl fmt::Display for Origin {
             Self::Hooked => "hooked to a neighbour",
             Self::Entered => "its g-node took a new position",
             Self::Migrated => "migrated",
-            Self::LeftBehind => "keeps a g-node connected that this system has left",
+            Self::LeftBehind => "holds a g-node together that this system is not a member of",
             Self::Anchor => "gives neighbours a g-node with room",
         })
     }

@@ -50,8 +50,9 @@ impl Store {
     }
 
     async fn write(&self, state: &Arc<StateDir>) -> bool {
-        let (Some(stored), state) = (self.0.borrow().unsaved, state.clone()) else { return true };
-        let saved = tokio::task::spawn_blocking(move || state.save(stored)).await.unwrap_or_else(|it| Err(it.into()));
+        let (Some(stored), state) = (self.0.borrow().unsaved.clone(), state.clone()) else { return true };
+        let copy = stored.clone();
+        let saved = tokio::task::spawn_blocking(move || state.save(&copy)).await.unwrap_or_else(|it| Err(it.into()));
         let trouble =
             saved.err().map(|error| format!("cannot store the address, so a restart would change it ({error})"));
         match (&trouble, self.trouble()) {

@@ -133,9 +133,9 @@ impl Identity {
 
     pub(super) fn surveyed(&mut self, step: &mut Step, token: u64, echo: Echo) {
         let Some(errand) = self.errands.current.as_mut().filter(|errand| errand.token == token) else { return };
-        // A lone loser that has to found a g-node does better as a newcomer, for whom neighbours make room.
+        // A lone loser does better as a newcomer: once it is gone, it hides no part of the g-node from the others.
         let lone = errand.reason == Reason::Conflict && errand.block == 0;
-        match echo.host.filter(|host| !lone || host.level == 0) {
+        match echo.host.filter(|_| !lone) {
             _ if echo.met || echo.contended => self.abandon(step, Refusal::Busy, false),
             Some(host) => errand.booking = Some((host, step.now)),
             None => self.abandon(step, Refusal::NoHost, true),
@@ -174,7 +174,7 @@ impl Identity {
                 self.errands.current = None;
             }
             // The gateway may have been wrong, and stay so: our two holders hide part of its g-node from it.
-            Answer::No(_) if reason == Reason::Conflict && block > 0 && host.level + 1 < self.plan.depth() => {
+            Answer::No(_) if reason == Reason::Conflict && host.level + 1 < self.plan.depth() => {
                 errand.booking = Some((Host { level: host.level + 1, ..host }, step.now));
             }
             Answer::No(_) if reason != Reason::Chain => self.abandon(step, Refusal::NoHost, true),

@@ -1,6 +1,6 @@
 //! How a system with no address gets one: it resumes the stored one, hooks to a neighbour, or founds a network.
 
-use std::{cmp::Reverse, time::Duration};
+use std::{cmp::Reverse, collections::BTreeMap, time::Duration};
 
 use fastrand::Rng;
 use qspn_core::{
@@ -10,7 +10,7 @@ use qspn_core::{
 };
 use qspn_hier::{Address, IdentityId, Level};
 
-use super::{Seat, Step, System, election::Election, lifecycle::Birth};
+use super::{Seat, Step, Stored, System, election::Election, lifecycle::Birth};
 use crate::{
     Effect, Notice, Origin,
     identity::{jitter, random_address},
@@ -134,8 +134,17 @@ impl System {
 
     /// The lowest level first, then the g-node that we have most links into, then a gateway that is not a stand-in.
     pub(super) fn best_opening(&self, avoid: impl Fn(&Address, Level) -> bool) -> Option<Opening> {
+        // One member's word that its g-node is full outweighs another's, who may be seeing only part of it.
+        let is_full = |address: &Address, level: Level| {
+            let mut members = self.gateways().map(|(_, member, _)| member).filter(|it| !it.room.contains(level));
+            members.any(|it| it.address.shares(address, level + 1))
+        };
+        let mut verdicts = BTreeMap::new();
         let openings = self.gateways().filter_map(|(gateway, member, roster)| {
-            let level = member.room.iter().find(|&level| !avoid(&member.address, level))?;
+            let level = member.room.iter().find(|&level| {
+                let verdict = verdicts.entry((member.address.gnode(level + 1), level));
+                *verdict.or_insert_with(|| !avoid(&member.address, level) && !is_full(&member.address, level))
+            })?;
             Some(Opening {
                 gateway,
                 address: member.address,
@@ -255,7 +264,8 @@ impl System {
                 step.out.extend(hooking.stored.map(|seat| Effect::Notice(Notice::Taken(seat.address))));
                 *hooking = Hooking::new(now, &mut self.rng, None);
                 // The state may well be a copy of that node's.
-                self.stored.system = SystemId(self.rng.u64(..));
+                self.stored = Stored::new(SystemId(self.rng.u64(..)), None);
+                self.dormant.clear();
                 self.sweep_at = Some(now);
                 self.roster_changed();
                 self.neighbourhood_changed(now);

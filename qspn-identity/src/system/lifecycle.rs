@@ -99,10 +99,7 @@ impl System {
             let (address, eldership) = (own.member.address, own.member.fingerprint.eldership);
             own.inherits_until = own.inherits_until.map(|_| step.now + INHERITANCE);
             step.notice(Notice::Placed(address, origin));
-            let stored = Stored { seat: Some(Seat { address, eldership }), ..self.stored };
-            if std::mem::replace(&mut self.stored, stored) != stored {
-                step.out.push(Effect::Store(stored));
-            }
+            self.store(step, Stored { seat: Some(Seat { address, eldership }), ..self.stored.clone() });
             if origin == Origin::Migrated {
                 self.answer_order(step, Ok(address));
             }
@@ -203,12 +200,13 @@ impl System {
         self.identities_changed(step);
     }
 
-    /// Each loss of an address soon after another doubles the wait for the next, so that no cause can keep it cycling.
+    /// Waits for the maps to show what the lost address was hiding. Each loss soon after another doubles the wait, so
+    /// that no cause can keep an address cycling.
     fn start_over(&mut self, step: &mut Step) {
         let (count, last) = self.losses;
         let count = if step.now - last > LOSS_MEMORY { 0 } else { count };
         let mut hooking = Hooking::new(step.now, &mut self.rng, None);
-        hooking.earliest = step.now + jitter(&mut self.rng, LOSS_WAIT * ((1 << count.min(6)) - 1));
+        hooking.earliest = step.now + jitter(&mut self.rng, LOSS_WAIT * (1 << count.min(6)));
         (self.hooking, self.losses) = (Some(hooking), (count + 1, step.now));
     }
 

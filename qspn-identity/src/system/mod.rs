@@ -4,12 +4,14 @@ mod election;
 mod hooking;
 mod hosting;
 mod lifecycle;
+mod memory;
 mod report;
 mod wiring;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use fastrand::Rng;
+pub use memory::{Seat, Stored};
 use qspn_core::{
     Endpoint, PortId, Time,
     kernel::KernelChange,
@@ -46,19 +48,6 @@ impl Settings {
     pub fn new(plan: Plan) -> Self {
         Self { plan, max_paths: 4 }
     }
-}
-
-/// What a system keeps across restarts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Stored {
-    pub system: SystemId,
-    pub seat: Option<Seat>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Seat {
-    pub address: Address,
-    pub eldership: u32,
 }
 
 #[derive(Debug)]
@@ -130,6 +119,10 @@ struct Own {
 pub struct System {
     settings: Settings,
     stored: Stored,
+    /// The stored g-nodes that no neighbour has been seen in yet, and when to store the present ones.
+    dormant: Vec<(Address, Level)>,
+    store_at: Option<Time>,
+    started: Time,
     rng: Rng,
     identities: BTreeMap<IdentityId, Own>,
     contacts: BTreeMap<LinkKey, Contact>,
@@ -178,12 +171,13 @@ impl System {
     /// random too, and unrelated: in a signed mesh all keys are made from it.
     pub fn new(now: Time, settings: Settings, stored: Option<Stored>, seed: u64, secret: [u8; 32]) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let mut stored = stored.unwrap_or_else(|| Stored { system: SystemId(rng.u64(..)), seat: None });
-        stored.seat.take_if(|seat| !settings.plan.admits(&seat.address) || seat.address.virtual_level().is_some());
+        let stored = stored.unwrap_or_else(|| Stored::new(SystemId(rng.u64(..)), None)).within(&settings.plan);
         let local = Contact { quality: WITHIN, roster: None, arcs: Vec::new(), paid_at: Time::ZERO };
         Self {
             settings,
-            stored,
+            dormant: stored.holds.clone(),
+            store_at: None,
+            started: now,
             identities: BTreeMap::new(),
             contacts: BTreeMap::from([(LinkKey::LOCAL, local)]),
             table: Table::new(settings.plan),
@@ -202,6 +196,7 @@ impl System {
             replayed: 0,
             secret: (secret, 0),
             rng,
+            stored,
         }
     }
 
@@ -324,6 +319,7 @@ impl System {
         if before.as_ref().map(|it| &it.members) != contact.roster.as_ref().map(|it| &it.members) {
             self.rewire(step, key, wiring::Cause::Roster);
             self.yield_to_twin(step, key);
+            self.wake_dormant(step, key);
         }
         self.neighbourhood_changed(step.now);
     }
@@ -352,7 +348,7 @@ impl System {
         let roster = (!self.roster_due.is_empty()).then(|| self.roster_sent + ROSTER_GAP);
         let identities = self.identities.values().flat_map(|own| [own.until, own.inherits_until]);
         let anchoring = self.anchoring.as_ref().map(|anchoring| anchoring.deadline());
-        identities.chain([roster, anchoring, self.order_until, self.sweep_at]).flatten().min()
+        identities.chain([roster, anchoring, self.order_until, self.sweep_at, self.store_at]).flatten().min()
     }
 }
 
@@ -392,6 +388,9 @@ impl Machine for System {
         }
         if self.order_until.is_some_and(|until| until <= now) {
             self.answer_order(step, Err(Refusal::NoAnswer));
+        }
+        if self.store_at.take_if(|at| *at <= now).is_some() {
+            self.store_holds(step);
         }
         self.bury(step);
         self.pursue_anchor(step);

@@ -69,6 +69,7 @@ impl System {
     pub(super) fn identities_changed(&mut self, step: &mut Step) {
         self.roster_changed();
         self.send_rosters(step);
+        self.store_holds_later(step);
         for key in self.contacts.range(..LinkKey::LOCAL).map(|(key, _)| *key).collect::<Vec<_>>() {
             self.wire(step, key, Cause::Identities);
         }

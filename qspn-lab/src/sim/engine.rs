@@ -157,7 +157,7 @@ impl<'a> Engine<'a> {
             Action::Start(_) => {}
             Action::Forget(node) => (self.hosts[node].stored, self.hosts[node].last_address) = (None, None),
             Action::Clone(from, to) => {
-                (self.hosts[to].stored, self.hosts[to].last_address) = (self.hosts[from].stored, None)
+                (self.hosts[to].stored, self.hosts[to].last_address) = (self.hosts[from].stored.clone(), None)
             }
             Action::Migrate(node, level) => self.deliver(node, Effect::System(SystemInput::Migrate(level))),
         }
@@ -167,7 +167,7 @@ impl<'a> Engine<'a> {
         let (settings, host) = (self.scenario.settings, &mut self.hosts[node]);
         let radar = Timed::new(Radar::new(settings.plan, self.scenario.keys.clone(), self.rng.u64(..)));
         let secret = std::array::from_fn(|_| self.rng.u8(..));
-        let mut system = Timed::new(System::new(self.now, settings, host.stored, self.rng.u64(..), secret));
+        let mut system = Timed::new(System::new(self.now, settings, host.stored.clone(), self.rng.u64(..), secret));
         let (alarm, ports) = (system.rearm(), self.scenario.air.ports(&host.wires));
         host.daemon = Some(Daemon { radar, system, links: Default::default(), identities: BTreeMap::new() });
         self.set_alarm(node, Part::System, alarm);

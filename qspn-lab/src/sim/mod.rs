@@ -113,7 +113,7 @@ impl<'a> Simulation<'a> {
 
     /// Gives a node the stored address that it resumes at its next start.
     pub fn store(&mut self, node: usize, seat: Seat) {
-        self.engine.hosts[node].stored = Some(Stored { system: SystemId(node as u64), seat: Some(seat) });
+        self.engine.hosts[node].stored = Some(Stored::new(SystemId(node as u64), Some(seat)));
     }
 
     /// Gives the link between two nodes, if there is one, a new one-way delay. The daemons have to measure it.
