@@ -241,6 +241,7 @@ impl Kernel {
         if self.read_news() {
             self.schedule.disturbed(Instant::now());
         }
+        self.settings.release_renamed(&self.interfaces);
         mem::take(&mut self.interfaces.changed)
     }
 

@@ -16,11 +16,13 @@ const PORT: [(&str, i32); 4] = [("forwarding", 1), ("rp_filter", 0), ("send_redi
 pub struct Settings {
     sysctls: Sysctls,
     families: Vec<Family>,
+    /// Former ports that were being renamed when their settings were to be put back.
+    unreleased: Vec<u32>,
 }
 
 impl Settings {
     pub fn new(state_dir: &Path, families: Vec<Family>) -> Self {
-        Self { sysctls: Sysctls::open(state_dir), families }
+        Self { sysctls: Sysctls::open(state_dir), families, unreleased: Vec::new() }
     }
 
     pub fn families(&self) -> impl Iterator<Item = Family> {
@@ -69,12 +71,22 @@ impl Settings {
     }
 
     pub fn release_port(&mut self, index: u32, interfaces: &Interfaces) {
-        self.sysctls.restore_interface(index, interfaces);
+        if !self.sysctls.restore_interface(index, interfaces) {
+            return self.unreleased.push(index);
+        }
         let filter = key("ipv4", index, "rp_filter");
         if let Some(all) =
             self.sysctls.original(ALL_RP_FILTER).filter(|&all| sysctl::get(&filter, interfaces) < Some(all))
         {
             self.sysctls.set(&[(filter, all)], interfaces);
+        }
+    }
+
+    pub fn release_renamed(&mut self, interfaces: &Interfaces) {
+        for index in std::mem::take(&mut self.unreleased) {
+            if interfaces.link(index).is_some() && !interfaces.is_attached(index) {
+                self.release_port(index, interfaces);
+            }
         }
     }
 

@@ -92,10 +92,15 @@ impl Sysctls {
         values.iter().for_each(|(key, value)| self.put(key, *value, interfaces));
     }
 
-    /// Puts back the settings of one interface.
-    pub fn restore_interface(&mut self, index: u32, interfaces: &Interfaces) {
+    /// Puts back the settings of one interface. Gives false, and keeps them, if it no longer has the name that we know.
+    pub fn restore_interface(&mut self, index: u32, interfaces: &Interfaces) -> bool {
         let entries: Vec<_> = self.journal.extract_if(.., |(key, _)| index_in(key) == Some(index)).collect();
         entries.iter().rev().for_each(|(key, value)| self.put(key, *value, interfaces));
+        let found = entries.iter().all(|(key, _)| get(key, interfaces).is_some());
+        if !found {
+            self.journal.extend(entries);
+        }
+        found
     }
 
     /// Puts everything back, last first, so that what a change overwrote comes back after it.
