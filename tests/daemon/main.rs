@@ -1,0 +1,22 @@
+//! The built `ntkd` on the real kernel, one module for each family of scenarios. One binary, since each costs a link.
+//!
+//! The modules named `basic_*` need only one transport and no lab. To run them against such a build:
+//!
+//! ```text
+//! cargo build -p ntkd --no-default-features --features raw
+//! E2E_NTKD=target/debug/ntkd E2E_TRANSPORT=raw cargo test -p ntkd-tests --test daemon basic_ -- --include-ignored
+//! ```
+
+mod basic_bad_input;
+mod basic_control;
+mod basic_restarts;
+mod basic_routing;
+mod demo;
+mod healing;
+mod hosts;
+mod interfaces;
+mod links;
+mod migration;
+mod paths;
+mod sim;
+mod transports;
