@@ -4,10 +4,13 @@
 //! `wake`. Outputs go to a closure. `qspn-identity` wires the machines together.
 #![forbid(unsafe_code)]
 
+#[cfg(feature = "classic")]
+pub mod classic;
 pub mod kernel;
 pub mod link;
 pub mod map;
 pub mod radar;
+pub mod signature;
 pub mod table;
 mod time;
 mod transport;

@@ -8,15 +8,17 @@ use std::{
 
 use actix::{Actor, Addr, AsyncContext, Context, Handler, Message};
 use dashmap::DashMap;
-use qspn_core::{Time, link::LinkKey};
+use qspn_core::{Time, link::LinkKey, wire::Keyring};
 use qspn_hier::{Address, IdentityId, Plan};
 use qspn_identity::{Effect, Refusal};
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 
 use super::{
+    chronicle::Chronicle,
     driver::{Driver, IdentityActor, Input, LinkActor, MapActor, RadarActor, Stop, SystemActor},
     kernel::KernelActor,
     ports::{PortsActor, Transmit},
+    reload::Reloader,
     store::Store,
 };
 
@@ -51,7 +53,11 @@ pub struct Hub {
     pub kernel: Addr<KernelActor>,
     /// The transports deliver through this.
     pub links: DashMap<LinkKey, Addr<LinkActor>>,
+    /// What the readers open frames with.
+    pub(super) keys: watch::Sender<Keyring>,
     pub store: Store,
+    pub chronicle: Chronicle,
+    pub settings: Reloader,
 }
 
 /// One actor's way to the others.
@@ -96,9 +102,12 @@ impl Post {
                 }
             }
             Effect::Transmit { port, to, frame } => hub.ports.do_send(Transmit { port, to, frame }),
-            Effect::Kernel(changes) => tell(&hub.kernel, |kernel, context| kernel.apply(changes, context)),
+            Effect::Kernel(changes) => {
+                hub.chronicle.routes(hub, &changes);
+                tell(&hub.kernel, |kernel, context| kernel.apply(changes, context));
+            }
             Effect::Store(stored) => hub.store.save(stored),
-            Effect::Notice(notice) => tell(&hub.ports, move |ports, _| ports.log(&notice)),
+            Effect::Notice(notice) => hub.chronicle.notice(hub, notice),
             Effect::Migrated(outcome) => drop(self.order.take().map(|order| order.send(outcome))),
         }
     }

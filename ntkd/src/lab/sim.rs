@@ -90,9 +90,9 @@ struct Output {
 }
 
 pub fn simulate(flags: Flags) -> Result<()> {
-    let settings = flags.network.settings()?;
+    let (settings, keys) = flags.network.settings()?;
     let mut scenario = Scenario::new(Topology::load(&flags.topology, flags.seed)?, settings.plan, flags.seed);
-    scenario.settings = settings;
+    (scenario.settings, scenario.keys) = (settings, keys);
     if let Some(path) = &flags.events {
         scenario.events = events::load(path, &scenario.topology)?;
     }
@@ -129,12 +129,12 @@ pub fn campaign(flags: CampaignFlags) -> Result<()> {
 }
 
 /// Shown only on a terminal.
-fn progress_bar(template: &str) -> ProgressBar {
+pub(super) fn progress_bar(template: &str) -> ProgressBar {
     ProgressBar::new(0)
         .with_style(ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()))
 }
 
-fn create(path: &Path) -> Result<BufWriter<File>> {
+pub(super) fn create(path: &Path) -> Result<BufWriter<File>> {
     Ok(BufWriter::new(File::create(path).with_context(|| format!("cannot write {}", path.display()))?))
 }
 

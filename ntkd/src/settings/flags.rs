@@ -7,7 +7,7 @@ use clap::Args;
 
 use super::layers::Layers;
 
-#[derive(Args, Clone)]
+#[derive(Args, Clone, Default)]
 pub struct NetworkFlags {
     /// The size of each level, top first; the same on all nodes [default: 256,256,256]
     #[arg(long, value_name = "SIZES")]
@@ -21,6 +21,15 @@ pub struct NetworkFlags {
     /// Also give each node addresses that survive its g-nodes' moves
     #[arg(long)]
     internal_addresses: bool,
+    /// Close the mesh to all who lack a key from this file; `ntkd keygen` makes one [default: off]
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<String>,
+    /// Sign paths, and refuse those that are forged; the same on all nodes
+    #[arg(long)]
+    signed: bool,
+    /// With --signed: ed25519, or bls if it was built in [default: ed25519]
+    #[arg(long, value_name = "NAME")]
+    signature_scheme: Option<String>,
     /// How many paths to keep to each g-node; 1 turns multipath off [default: 4]
     #[arg(long, value_name = "N")]
     max_paths: Option<String>,
@@ -31,7 +40,7 @@ pub struct RunFlags {
     /// Names, or patterns such as 'wg*'; those that do not exist yet are waited for
     #[arg(value_name = "IFACE")]
     pub(super) interfaces: Vec<String>,
-    /// [default: /etc/ntkd/ntkd.toml, if it exists]
+    /// The configuration file [default: /etc/ntkd/ntkd.toml, if it exists]
     #[arg(long, value_name = "FILE")]
     pub(super) config: Option<PathBuf>,
     #[command(flatten)]
@@ -51,6 +60,12 @@ pub struct RunFlags {
     /// error, warn, info or debug [default: info]
     #[arg(long, value_name = "LEVEL")]
     log_level: Option<String>,
+    /// text or json [default: text]
+    #[arg(long, value_name = "FORMAT")]
+    log_format: Option<String>,
+    /// Serve Prometheus metrics there, as in 127.0.0.1:9276 [default: off]
+    #[arg(long, value_name = "IP:PORT")]
+    metrics: Option<String>,
 }
 
 impl NetworkFlags {
@@ -60,16 +75,20 @@ impl NetworkFlags {
             ("ipv4_prefix", self.ipv4_prefix.as_deref()),
             ("ipv6_prefix", self.ipv6_prefix.as_deref()),
             ("internal_addresses", self.internal_addresses.then_some("true")),
+            ("key_file", self.key_file.as_deref()),
+            ("signed", self.signed.then_some("true")),
+            ("signature_scheme", self.signature_scheme.as_deref()),
             ("max_paths", self.max_paths.as_deref()),
         ])
     }
 
     /// From the flags alone: a simulation does not depend on how this host is set up.
     #[cfg(feature = "lab")]
-    pub fn settings(&self) -> Result<qspn_identity::Settings> {
+    pub fn settings(&self) -> Result<(qspn_identity::Settings, qspn_core::wire::Keyring)> {
         let mut layers = Layers::default();
         self.add_to(&mut layers)?;
-        Ok(super::protocol(&mut layers.merge()?)?.0)
+        let top = &mut layers.merge()?;
+        Ok((super::protocol(top)?.0, super::key_file(top)?.map(|file| file.keys).unwrap_or_default()))
     }
 }
 
@@ -82,6 +101,8 @@ impl RunFlags {
             ("state_dir", self.state_dir.as_deref()),
             ("socket", self.socket.as_deref()),
             ("log_level", self.log_level.as_deref()),
+            ("log_format", self.log_format.as_deref()),
+            ("metrics", self.metrics.as_deref()),
         ])
     }
 }

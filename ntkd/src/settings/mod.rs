@@ -2,19 +2,27 @@
 
 mod flags;
 mod interface;
+mod keys;
 mod layers;
+mod listing;
 
-use std::path::{Path, PathBuf};
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 pub use flags::{NetworkFlags, RunFlags};
 pub use interface::{InterfaceSettings, Interfaces};
+use keys::KeyFile;
+pub use keys::generate as generate_key;
 use layers::{Layers, Section};
-use qspn_hier::{Plan, Prefix};
+use qspn_core::wire::Keyring;
+use qspn_hier::{Plan, Prefix, Scheme};
 use qspn_identity::Settings as Protocol;
 use tracing::Level;
 
-use crate::kernel;
+use crate::{kernel, log::Format};
 
 const DEFAULT_FILE: &str = "/etc/ntkd/ntkd.toml";
 const DEFAULT_STATE_DIR: &str = "/var/lib/ntkd";
@@ -26,12 +34,15 @@ pub struct Settings {
     pub protocol: Protocol,
     /// IPv4 was asked for, but the levels do not fit this prefix.
     pub ipv4_too_narrow: Option<Prefix>,
+    pub key_file: Option<KeyFile>,
     pub interfaces: Interfaces,
     pub state_dir: PathBuf,
     pub socket: PathBuf,
     pub route_protocol: u8,
     pub route_metric: u32,
     pub log_level: Level,
+    pub log_format: Format,
+    pub metrics: Option<SocketAddr>,
 }
 
 impl Settings {
@@ -39,25 +50,51 @@ impl Settings {
         let mut layers = from_outside(flags.config.as_deref())?;
         flags.add_to(&mut layers)?;
         let mut top = layers.merge()?;
-        let (protocol, ipv4_too_narrow) = protocol(&mut top)?;
-        let settings = Self {
+        let settings = Self::read(&mut top, &flags.interfaces)?;
+        top.finish()?;
+        ensure!(
+            !settings.interfaces.is_empty(),
+            "no interface given: name those that face other routers, as in `ntkd run eth0` or interfaces = [\"eth0\"]"
+        );
+        Ok(settings)
+    }
+
+    fn read(top: &mut Section, interfaces: &[String]) -> Result<Self> {
+        let (protocol, ipv4_too_narrow) = protocol(top)?;
+        Ok(Self {
             protocol,
             ipv4_too_narrow,
-            interfaces: Interfaces::read(&mut top, &flags.interfaces)?,
+            key_file: key_file(top)?,
+            interfaces: Interfaces::read(top, interfaces)?,
             state_dir: top.get("state_dir", path)?.unwrap_or(DEFAULT_STATE_DIR.into()),
-            socket: socket(&mut top)?,
+            socket: socket(top)?,
             route_protocol: top.get("route_protocol", number(10..=255))?.unwrap_or(kernel::DEFAULT_PROTOCOL),
             route_metric: top.get("route_metric", number(1..=u32::MAX))?.unwrap_or(kernel::DEFAULT_METRIC),
             log_level: top.get("log_level", log_level)?.unwrap_or(Level::INFO),
-        };
-        top.finish()?;
-        Ok(settings)
+            log_format: top.get("log_format", log_format)?.unwrap_or(Format::Text),
+            metrics: top.get("metrics", listener)?.flatten(),
+        })
+    }
+
+    /// What is allowed, but may not be what was meant.
+    pub fn caveats(&self) -> impl Iterator<Item = String> {
+        let levels = self.protocol.plan.levels();
+        let narrow = |prefix| format!("--levels {levels} do not fit {prefix}, so the mesh runs on IPv6 alone");
+        let exposed = self.key_file.as_ref().filter(|file| file.is_exposed).map(|file| file.path.display());
+        let exposed = exposed.map(|name| format!("others can read the key file: run `chmod 600 {name}`"));
+        self.ipv4_too_narrow.map(narrow).into_iter().chain(exposed)
+    }
+
+    pub fn keys(&self) -> Keyring {
+        self.key_file.as_ref().map(|file| file.keys.clone()).unwrap_or_default()
     }
 }
 
 /// Where a daemon started with no flags would listen.
 pub fn configured_socket() -> Result<PathBuf> {
-    socket(&mut from_outside(None)?.merge()?)
+    // A file that is being edited must not stand between an operator and the daemon that still runs.
+    let layers = from_outside(None).or_else(|_| from_outside(Some(Path::new("/dev/null"))))?;
+    socket(&mut layers.merge()?)
 }
 
 fn from_outside(file: Option<&Path>) -> Result<Layers> {
@@ -78,13 +115,37 @@ fn protocol(top: &mut Section) -> Result<(Protocol, Option<Prefix>)> {
     let ipv4 = top.get("ipv4_prefix", prefix)?.unwrap_or(Some(Plan::DEFAULT_IPV4));
     let ipv6 = top.get("ipv6_prefix", prefix)?.unwrap_or(Some(Plan::DEFAULT_IPV6));
     let plan = Plan::new(levels, ipv4, ipv6, top.get("internal_addresses", switch)?.unwrap_or(false))?;
-    let mut protocol = Protocol::new(plan);
+    let scheme = top.get("signature_scheme", scheme)?.unwrap_or(Scheme::Ed25519);
+    let mut protocol = Protocol::new(plan.signed(top.get("signed", switch)?.unwrap_or(false).then_some(scheme)));
     protocol.max_paths = top.get("max_paths", number(1..=MOST_PATHS))?.unwrap_or(protocol.max_paths);
     Ok((protocol, ipv4.filter(|&wanted| plan.networks().all(|used| used != wanted))))
 }
 
+fn key_file(top: &mut Section) -> Result<Option<KeyFile>> {
+    Ok(top.get("key_file", |text| (text != "off").then(|| KeyFile::read(text)).transpose())?.flatten())
+}
+
+fn scheme(text: &str) -> Result<Scheme> {
+    #[cfg(feature = "bls")]
+    let bls = Some(Scheme::Bls);
+    #[cfg(not(feature = "bls"))]
+    let bls = None;
+    let scheme = layers::one_of(text, &[("ed25519", Some(Scheme::Ed25519)), ("bls", bls)])?;
+    scheme.context("this ntkd was built without BLS signatures: rebuild it with `--features bls`")
+}
+
 fn prefix(text: &str) -> Result<Option<Prefix>> {
-    Ok(if switch(text).is_ok_and(|on| !on) { None } else { Some(text.parse()?) })
+    Ok(if is_off(text) { None } else { Some(text.parse()?) })
+}
+
+fn listener(text: &str) -> Result<Option<SocketAddr>> {
+    let address = text.parse().ok().filter(|address: &SocketAddr| address.port() != 0);
+    let address = address.map(Some).or(is_off(text).then_some(None));
+    address.with_context(|| format!("{text:?} is not an address and a port: write 127.0.0.1:9276, [::]:9276 or off"))
+}
+
+fn is_off(text: &str) -> bool {
+    switch(text).is_ok_and(|on| !on)
 }
 
 fn switch(text: &str) -> Result<bool> {
@@ -108,6 +169,10 @@ where
         Some(value) => Ok(value),
         None => bail!("{text:?} is not a whole number from {} to {}", range.start(), range.end()),
     }
+}
+
+fn log_format(text: &str) -> Result<Format> {
+    layers::one_of(text, &[("text", Format::Text), ("json", Format::Json)])
 }
 
 fn log_level(text: &str) -> Result<Level> {

@@ -12,7 +12,7 @@ use qspn_core::{
     Endpoint, MAX_FRAME, PortId, Time,
     link::{LinkInput, LinkKey},
     radar::{Radar, RadarInput},
-    wire::Frame,
+    wire::{Frame, Message},
 };
 use qspn_identity::{Effect, Notice, System, SystemInput};
 use smallvec::SmallVec;
@@ -78,6 +78,8 @@ pub(super) struct Engine<'a> {
     pub now: Time,
     pub hosts: Vec<Host>,
     pub totals: Totals,
+    /// How many ETPs each node has put on an interface.
+    pub etps: Vec<u64>,
     pub last_news: Time,
     pub last_route_change: Time,
     pub ipv6: bool,
@@ -98,6 +100,7 @@ impl<'a> Engine<'a> {
             now: Time::ZERO,
             hosts: wires(&scenario.topology, &scenario.air).into_iter().map(host).collect(),
             totals: Totals::default(),
+            etps: vec![0; scenario.topology.names.len()],
             last_news: Time::ZERO,
             last_route_change: Time::ZERO,
             ipv6: scenario.settings.plan.networks().any(|network| network.start().is_ipv6()),
@@ -158,8 +161,9 @@ impl<'a> Engine<'a> {
 
     fn start(&mut self, node: usize) {
         let (settings, host) = (self.scenario.settings, &mut self.hosts[node]);
-        let radar = Timed::new(Radar::new(settings.plan, self.rng.u64(..)));
-        let mut system = Timed::new(System::new(self.now, settings, host.stored, self.rng.u64(..)));
+        let radar = Timed::new(Radar::new(settings.plan, self.scenario.keys.clone(), self.rng.u64(..)));
+        let secret = std::array::from_fn(|_| self.rng.u8(..));
+        let mut system = Timed::new(System::new(self.now, settings, host.stored, self.rng.u64(..), secret));
         let (alarm, ports) = (system.rearm(), self.scenario.air.ports(&host.wires));
         host.daemon = Some(Daemon { radar, system, links: Default::default(), identities: BTreeMap::new() });
         self.set_alarm(node, Part::System, alarm);
@@ -235,6 +239,7 @@ impl<'a> Engine<'a> {
     fn carry_out(&mut self, node: usize, effect: Effect) -> Option<(Part, Option<Time>)> {
         let (now, host, out) = (self.now, &mut self.hosts[node], &mut self.fresh);
         let daemon = host.daemon.as_mut()?;
+        self.etps[node] += u64::from(matches!(effect, Effect::Radar(RadarInput::Send(_, Message::Etp(_)))));
         match effect {
             Effect::Radar(input) => return Some((Part::Radar, daemon.radar.handle(now, input, out))),
             Effect::System(input) => return Some((Part::System, daemon.system.handle(now, input, out))),
@@ -278,7 +283,7 @@ impl<'a> Engine<'a> {
     fn transmit(&mut self, node: usize, port: PortId, to: Option<Endpoint>, bytes: &[u8]) {
         self.totals.frames += 1;
         self.totals.bytes += (bytes.len() + HEADERS) as u64;
-        let frame = match Frame::decode(bytes, &self.scenario.settings.plan) {
+        let frame = match Frame::decode(bytes, &self.scenario.settings.plan, &self.scenario.keys) {
             Ok(frame) if bytes.len() <= MAX_FRAME => Arc::new(frame),
             _ => {
                 return self

@@ -15,9 +15,9 @@ use anyhow::{Result, ensure};
 use engine::Engine;
 pub use medium::{Air, Medium};
 pub use outcome::{EventOutcome, NodeOutcome, Outcome, Sample};
-use qspn_core::{Time, map::MapReport};
+use qspn_core::{Time, map::MapReport, wire::{Keyring, SystemId}};
 use qspn_hier::Plan;
-use qspn_identity::{Notice, Settings, SystemReport};
+use qspn_identity::{Notice, Seat, Settings, Stored, SystemReport};
 pub use schedule::random_scenario;
 
 use crate::{
@@ -37,6 +37,8 @@ pub struct Scenario {
     pub topology: Topology,
     pub events: Vec<Event>,
     pub settings: Settings,
+    /// Of a closed mesh.
+    pub keys: Keyring,
     pub air: Air,
     pub seed: u64,
 }
@@ -44,7 +46,7 @@ pub struct Scenario {
 impl Scenario {
     pub fn new(topology: Topology, plan: Plan, seed: u64) -> Self {
         let air = Air::for_topology(&topology);
-        Self { topology, events: Vec::new(), settings: Settings::new(plan), air, seed }
+        Self { topology, events: Vec::new(), settings: Settings::new(plan), keys: Keyring::default(), air, seed }
     }
 }
 
@@ -103,6 +105,25 @@ impl<'a> Simulation<'a> {
         let line = Event { at: self.elapsed(), action }.line(&self.scenario.topology);
         self.recorder.next_event(&self.engine, line.split_once(' ').map_or("", |(_, what)| what));
         self.engine.act(action);
+    }
+
+    /// Gives a node the stored address that it resumes at its next start.
+    pub fn store(&mut self, node: usize, seat: Seat) {
+        self.engine.hosts[node].stored = Some(Stored { system: SystemId(node as u64), seat: Some(seat) });
+    }
+
+    /// Gives the link between two nodes, if there is one, a new one-way delay. The daemons have to measure it.
+    pub fn set_delay(&mut self, a: usize, b: usize, delay: Duration) {
+        self.recorder.next_event(&self.engine, "delay changed");
+        for (from, to) in [(a, b), (b, a)] {
+            let wires = self.engine.hosts.get_mut(from).into_iter().flat_map(|host| &mut host.wires);
+            wires.filter(|wire| wire.to == to).for_each(|wire| wire.delay = delay);
+        }
+    }
+
+    /// How many ETPs each node has sent: each of about a frame, once for each interface, without repairs.
+    pub fn etps_sent(&self) -> &[u64] {
+        &self.engine.etps
     }
 
     /// Runs until every failure has been noticed and only periodic timers are left, or for five minutes.
