@@ -104,6 +104,8 @@ impl Identity {
             None => self.leave(step, None, None),
             Some(level) if level >= self.covered_from() && level > own_level + 1 => self.leave(step, None, None),
             Some(level) if level > own_level + 1 => self.leave(step, None, Some(level - 1)),
+            // The only identity of a system with no address is all that lets it forward.
+            Some(_) if self.covered_from() > self.plan.depth() => {}
             Some(_) if now < promised => {
                 let due = promised + self.rng.choice([1, 2, 3, 4]).map_or(RECHECK, |share| RECHECK * share / 4);
                 self.dismissal.iter_mut().for_each(|dismissal| dismissal.due = Some(due));

@@ -241,6 +241,13 @@ impl System {
             hooking.next = None;
             return;
         };
+        // With no address we can still forward. Otherwise the networks on either side would stay apart.
+        if self.identities.is_empty() && hooking.searches > 0 && self.neighbour_rosters().nth(1).is_some() {
+            let top = self.settings.plan.depth() - 1;
+            let anywhere = random_address(&self.settings.plan, &mut self.rng);
+            let birth = Birth::stand_in(&mut self.rng, anywhere, top, Origin::LeftBehind, top);
+            self.add(step, birth);
+        }
         let gap = if hooking.has_no_room() { STUCK_RETRY } else { SEARCH_GAP * hooking.searches };
         if step.now >= hooking.last_search + gap {
             let budget = 2 << hooking.searches.min(SEARCHES);

@@ -223,7 +223,6 @@ impl System {
         let Some(old) = self.identities.get(&id).map(|own| own.member) else { return };
         // Two of our own may each have counted on the other.
         let mut others = self.identities.values().map(|own| &own.member).filter(|it| it.id() != id && !it.retiring);
-        let covered = covered.filter(|&level| level <= self.settings.plan.depth());
         if covered.is_some_and(|level| !others.any(|other| other.address.shares(&old.address, level))) {
             return step.out.push(Effect::tell(id, Input::Stay));
         }

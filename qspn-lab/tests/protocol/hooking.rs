@@ -71,6 +71,17 @@ fn a_node_with_no_room_says_so_once_and_keeps_trying() {
     sound(simulation);
 }
 
+#[test]
+fn a_node_with_no_room_still_joins_the_networks_on_either_side() {
+    let scenario = generated("line:5", "2,2", 1);
+    let mut simulation = arranged(&scenario, "0.0 0.1 - 1.0 1.1", &[]);
+    simulation.act(Action::Start(2));
+    simulation.settle();
+    let placed: Vec<_> = (0..5).filter(|&node| simulation.system(node).unwrap().address.is_some()).collect();
+    assert_eq!(placed.len(), 4);
+    assert!(placed.iter().all(|&from| placed.iter().all(|&to| simulation.trace(from, to).is_some())));
+}
+
 fn apart(nodes: usize, at: usize, seed: u64) -> (Scenario, Action, Action) {
     let scenario =
         Scenario::new(Topology::load(&format!("line:{nodes}"), 0).unwrap(), plan("256,256,256", false), seed);
