@@ -200,7 +200,7 @@ pub fn explore(flags: Flags) -> Result<()> {
 
 pub fn experiments(flags: ExperimentFlags) -> Result<()> {
     let (report, bar) = (flags.output.open()?, progress_bar("{spinner} {msg}"));
-    let plan = NetworkFlags::default().settings()?.plan;
+    let plan = NetworkFlags::default().settings()?.0.plan;
     let findings = explore::experiments(plan, flags.seed, |graph| bar.set_message(graph.to_owned()));
     bar.finish_and_clear();
     let findings = findings?;

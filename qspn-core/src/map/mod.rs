@@ -8,6 +8,8 @@ mod graveyard;
 mod import;
 mod notary;
 mod report;
+#[cfg(test)]
+mod tests;
 
 use std::{
     collections::{BTreeMap, BTreeSet},

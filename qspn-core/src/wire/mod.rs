@@ -41,3 +41,6 @@ impl Message {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,120 @@
+//! A map in dialogue with scripted neighbours.
+
+use qspn_hier::Position;
+
+use super::*;
+use crate::{
+    Endpoint,
+    wire::{Etp, Path, Sender},
+};
+
+fn address(top: u32, node: u32) -> Address {
+    Address::from_fn(2, |level| Position::from(if level == 0 { node } else { top }))
+}
+
+fn summary(id: u64) -> Summary {
+    Summary { fingerprint: Fingerprint { eldership: 1, id: IdentityId(id) }, nodes: 1 }
+}
+
+fn link(peer: u64) -> LinkKey {
+    LinkKey { port: PortId(peer as u32), peer: Sender(peer) }
+}
+
+/// A path through g-nodes of the top level, each entered by an arc of the same number.
+fn path(gnodes: &[u32]) -> Arc<Path> {
+    let hops = gnodes.iter().map(|&at| Hop { gnode: Coordinate::new(1, at.into()), arc: ArcId(at) }).collect();
+    Arc::new(Path { hops, cost: Cost(100 * gnodes.len() as u32), summary: summary(99), proof: None })
+}
+
+/// Node 0.0, which enters at level 0. Neighbour 1 is 0.1, and each other neighbour n is n.0.
+struct Dialogue {
+    map: Map,
+    now: Time,
+}
+
+impl Dialogue {
+    fn with(peers: &[u64]) -> Self {
+        let (fingerprint, patience) = (summary(0).fingerprint, Duration::from_secs(3));
+        let setup = MapSetup { address: address(0, 0), fingerprint, entry: 0, patience, max_paths: 4, seed: 1, signer: None };
+        let mut map = Map::new(Time::ZERO, setup);
+        for &peer in peers {
+            let quality = Quality { via: Endpoint::Mac([peer as u8; 6]), cost: Cost::HOP, round_trip: Duration::ZERO };
+            let address = if peer == 1 { address(0, 1) } else { address(peer as u32, 0) };
+            let end = ArcEnd { id: IdentityId(peer), address, draining: false };
+            map.handle(Time::ZERO, MapInput::Arcs(link(peer), quality, vec![end]), &mut |_| {});
+        }
+        Self { map, now: Time::ZERO }
+    }
+
+    /// What the map says in the 25 ms after an ETP.
+    fn hear(&mut self, etp: Etp) -> Vec<MapOutput> {
+        let input = MapInput::Message(link(etp.from.0), Arc::new(Message::Etp(etp)));
+        self.map.handle(self.now, input, &mut |_| {});
+        self.wait(Duration::from_millis(25))
+    }
+
+    fn wait(&mut self, span: Duration) -> Vec<MapOutput> {
+        let mut said = Vec::new();
+        self.now = self.now + span;
+        self.map.wake(self.now, &mut |output| said.push(output));
+        said
+    }
+
+    fn full(&mut self, peer: u64, paths: &[&[u32]]) -> Vec<MapOutput> {
+        let (own, paths) = (vec![(0, summary(peer)), (1, summary(peer))], paths.iter().map(|it| path(it)).collect());
+        self.hear(Etp { own, paths, ..Etp::new(IdentityId(peer), true) })
+    }
+
+    fn cost_to(&self, top: u32) -> Option<u32> {
+        let route = self.map.report().routes.into_iter().find(|route| route.gnode == Coordinate::new(1, top.into()));
+        route.map(|route| route.paths[0].cost.0)
+    }
+}
+
+#[test]
+fn in_bootstrap_it_passes_on_nothing_until_its_own_gnode_has_spoken() {
+    let mut dialogue = Dialogue::with(&[1, 2]);
+    assert!(dialogue.full(2, &[&[7]]).is_empty());
+    let said = dialogue.full(1, &[]);
+    assert_eq!(said.iter().filter(|it| matches!(it, MapOutput::Send(_, Message::Etp(etp)) if etp.full)).count(), 2);
+    assert_eq!(dialogue.cost_to(7), Some(200));
+}
+
+#[test]
+fn a_cyclic_path_withdraws_itself_and_spoils_nothing_else_in_its_etp() {
+    let mut dialogue = Dialogue::with(&[1, 2]);
+    dialogue.full(1, &[]);
+    dialogue.full(2, &[&[7], &[8], &[9]]);
+    let withdrawn = vec![Coordinate::new(1, 8.into())];
+    dialogue.hear(Etp { paths: vec![path(&[0, 7]), path(&[5])], withdrawn, ..Etp::new(IdentityId(2), false) });
+    assert_eq!([5, 7, 8, 9].map(|top| dialogue.cost_to(top)), [Some(200), None, None, Some(200)]);
+}
+
+#[test]
+fn a_full_etp_withdraws_what_it_does_not_list() {
+    let mut dialogue = Dialogue::with(&[1]);
+    dialogue.full(1, &[&[7], &[8]]);
+    dialogue.full(1, &[&[8]]);
+    assert_eq!([7, 8].map(|top| dialogue.cost_to(top)), [None, Some(200)]);
+}
+
+#[test]
+fn a_named_cause_switches_at_once_to_a_path_that_avoids_it() {
+    let mut dialogue = Dialogue::with(&[1, 2, 3]);
+    dialogue.full(1, &[&[6, 9]]);
+    dialogue.full(2, &[&[5, 6, 9]]);
+    dialogue.full(3, &[&[4, 7, 8, 9]]);
+    dialogue.hear(Etp { withdrawn: vec![Coordinate::new(1, 9.into())], dead: vec![ArcId(6)], ..Etp::new(IdentityId(1), false) });
+    assert_eq!(dialogue.cost_to(9), Some(500));
+}
+
+#[test]
+fn with_no_cause_named_a_dearer_offer_waits_in_case_it_is_stale_too() {
+    let mut dialogue = Dialogue::with(&[1, 2]);
+    dialogue.full(1, &[&[9]]);
+    dialogue.full(2, &[&[5, 6, 9]]);
+    dialogue.hear(Etp { withdrawn: vec![Coordinate::new(1, 9.into())], ..Etp::new(IdentityId(1), false) });
+    assert_eq!(dialogue.cost_to(9), None);
+    dialogue.wait(HOLD);
+    assert_eq!(dialogue.cost_to(9), Some(400));
+}

@@ -1,0 +1,154 @@
+use std::sync::Arc;
+
+use qspn_hier::{Address, ArcId, Coordinate, Cost, Fingerprint, Hop, IdentityId, Plan, Scheme, Summary};
+
+use super::*;
+use crate::{link::Trouble, signature::Bytes};
+
+/// A name and a frame in hexadecimal on each line. Later releases add lines, and must go on reading these.
+const GOLDEN: &str = include_str!("../../golden/frames-1.txt");
+const SENDER: Sender = Sender(0x0102_0304_0506_0007);
+const ID: IdentityId = IdentityId(0x1122_3344_5566_7788);
+const SUMMARY: Summary = Summary { fingerprint: Fingerprint { eldership: 3, id: ID }, nodes: 12 };
+
+fn address() -> Address {
+    Address::from_fn(3, |level| (200 - u32::from(level)).into())
+}
+
+fn golden(name: &str) -> Vec<u8> {
+    let hex = GOLDEN.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')).unwrap_or_default();
+    (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap()).collect()
+}
+
+fn decode(bytes: &[u8]) -> Result<Body, Malformed> {
+    Frame::decode(bytes, &Plan::default().signed(Some(Scheme::Ed25519)), &Keyring::default()).map(|frame| frame.body)
+}
+
+fn etp(signed: bool) -> Etp {
+    let bytes = |byte| Bytes([byte; 4].into());
+    let claim = Claim { cost: Cost(100), serial: 9, signature: bytes(0xcc) };
+    let crossing = Crossing { key: bytes(0xaa), tail: ID, tail_address: address(), admission: bytes(0xbb), onward: claim.clone() };
+    let path = |hops: &[(u8, u32)]| {
+        let hops: Box<_> = hops.iter().map(|&(level, at)| Hop { gnode: Coordinate::new(level, at.into()), arc: ArcId(at << 20) }).collect();
+        let crossings = vec![Arc::new(crossing.clone()); hops.len()];
+        let proof = Proof { crossings, leads: vec![(0, claim.clone())], aggregates: vec![(1, bytes(0xdd))] };
+        Arc::new(Path { cost: Cost(100 * hops.len() as u32), hops, summary: SUMMARY, proof: signed.then(|| proof.into()) })
+    };
+    let mut etp = Etp { own: vec![(1, SUMMARY)], paths: vec![path(&[(0, 5)]), path(&[(0, 5), (2, 77)])], ..Etp::new(ID, true) };
+    etp.withdrawn.push(Coordinate::new(1, 8.into()));
+    if signed {
+        etp.obituaries.push(Obituary { arc: ArcId(6), key: bytes(0xaa), signature: bytes(0xee) });
+        etp.claims.push((1, claim));
+    } else {
+        etp.dead.push(ArcId(6));
+    }
+    etp
+}
+
+fn messages() -> Vec<(&'static str, Message)> {
+    let (gnode, room) = (address(), [0, 2].into_iter().collect());
+    let member = Member { fingerprint: SUMMARY.fingerprint, address: gnode, retiring: false, ready: true, room, scarce: room };
+    let roster = Roster { system: SystemId(5), wants_reply: true, members: vec![member], candidate: Some(Candidate { id: 9, hops: 2 }), hub: false };
+    let signal = |body| Message::Signal(Signal { from: ID, to: IdentityId(2), token: 77, body });
+    let ask = |question| signal(SignalBody::Ask(Ask { gnode, level: 1, question }));
+    let reply = |answer| signal(SignalBody::Reply(Reply { answer }));
+    let (holder, host) = (Holder { summary: SUMMARY }, Host { gateway: gnode, level: 1, block: 0 });
+    let grant = Grant { place: gnode, level: 1, eldership: 4 };
+    let search = Search { level: 0, changed: 1, budget: 8, steps: vec![Step { mover: gnode, host }] };
+    let explore = Explore { level: 2, hops_left: 3, sought: Some(ID), without: None, block: Some(1), adjacent: true };
+    vec![
+        ("roster", Message::Roster(roster)),
+        ("etp", Message::Etp(etp(false))),
+        ("signed-etp", Message::Etp(etp(true))),
+        ("etp-request", Message::EtpRequest(EtpRequest { from: ID, to: IdentityId(2) })),
+        ("admission", Message::Admission(Admission { from: ID, to: IdentityId(2), key: Bytes([1].into()), signature: Bytes([2].into()) })),
+        ("ask-holder", ask(Question::Holder(Nothing {}))),
+        ("ask-place", ask(Question::Place(Place { alone: true }))),
+        ("ask-yield", ask(Question::Yield(holder))),
+        ("ask-migrate", ask(Question::Migrate(host))),
+        ("reply-holder", reply(Answer::Holder(holder))),
+        ("reply-granted", reply(Answer::Granted(grant))),
+        ("reply-no", reply(Answer::No(Nothing {}))),
+        ("reply-busy", reply(Answer::Busy(Nothing {}))),
+        ("explore", signal(SignalBody::Explore(explore))),
+        ("echo", signal(SignalBody::Echo(Echo { neighbours: 2, host: Some(host), ..Echo::default() }))),
+        ("move", signal(SignalBody::Move(Move { block: 0, vacated: 1, grant: Some(grant), eldest: 2, migration: true }))),
+        ("search", signal(SignalBody::Search(search.clone()))),
+        ("found", signal(SignalBody::Found(search))),
+        ("plea", signal(SignalBody::Plea(Plea { level: None, budget: 4 }))),
+    ]
+}
+
+fn frames() -> Vec<(&'static str, Vec<u8>, Body)> {
+    let (hello, repair) = (Hello { digest: Plan::default().digest(), count: 5 }, Repair { to: SENDER, missing: vec![7, 8] });
+    let probe = Probe { to: SENDER, digest: 1, is_answer: true, session: 2, echo: 3, stamp: 4, proved: true, loss: 1 };
+    let mut frames = vec![
+        ("hello", SENDER.hello(300, &hello, false), Body::Hello(hello)),
+        ("probe", SENDER.probe(300, &probe, Padding::Knock), Body::Probe(probe)),
+        ("repair", SENDER.repair(300, &repair), Body::Repair(repair)),
+        ("goodbye", SENDER.goodbye(300), Body::Goodbye),
+        ("piece", SENDER.piece(300, true, false, b"ab"), Body::Piece { first: true, last: false, bytes: b"ab".into() }),
+    ];
+    let framed = |(name, it): (_, Message)| (name, SENDER.messages(300, &it.encode()), Body::Messages(vec![Arc::new(it)], 0));
+    frames.extend(messages().into_iter().map(framed));
+    frames
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+#[test]
+fn every_released_frame_is_read_and_written_as_it_was() {
+    let written: String = frames().iter().map(|(name, bytes, _)| format!("{name} {}\n", hex(bytes))).collect();
+    for (name, bytes, body) in frames() {
+        assert_eq!(decode(&golden(name)), Ok(body), "{name}, of:\n{written}");
+        assert_eq!(bytes, golden(name), "{name}");
+    }
+}
+
+#[test]
+fn a_sealed_frame_opens_with_either_key_and_with_no_bit_changed() {
+    let ring = |keys: &[u8]| Keyring::new(keys.iter().map(|&byte| [byte; 32]).collect()).unwrap();
+    let open = |bytes: &[u8], keys| Frame::decode(bytes, &Plan::default(), &ring(keys)).map(|frame| frame.counter);
+    let sealed = golden("sealed-hello");
+    assert_eq!(hex(&Frame::seal(&golden("hello"), &ring(&[1, 2]), 258)), hex(&sealed));
+    assert_eq!([open(&sealed, &[1]), open(&sealed, &[3, 2])], [Ok(Some(258)), Ok(Some(258))]);
+    assert_eq!(open(&sealed, &[3]), Err(Malformed::Locked(Trouble::WrongKey)));
+    assert_eq!(open(&sealed, &[]), Err(Malformed::Locked(Trouble::NeedsKey)));
+    assert_eq!(open(&golden("hello"), &[1]), Err(Malformed::Locked(Trouble::NoKey)));
+    // All but the second tag, which the first key does not look at.
+    for bit in 0..8 * (sealed.len() - 13) {
+        let mut altered = sealed.clone();
+        altered[bit / 8] ^= 1 << (bit % 8);
+        assert!(open(&altered, &[1]).is_err(), "bit {bit}");
+    }
+}
+
+#[test]
+fn what_a_later_version_adds_is_skipped() {
+    let later = [(99, ("new", [1, 2])).pack(), (3, (ID, 2, "new field"), "new too").pack()].concat();
+    let known = Message::EtpRequest(EtpRequest { from: ID, to: IdentityId(2) });
+    assert_eq!(decode(&SENDER.messages(1, &later)), Ok(Body::Messages(vec![Message::Unknown.into(), known.into()], 0)));
+    let hello = [&b"nq\x01"[..], &(SENDER, 1, 1, "new").pack(), &(7, 8, "new").pack()].concat();
+    assert_eq!(decode(&hello), Ok(Body::Hello(Hello { digest: 7, count: 8 })));
+    assert_eq!(decode(&[&b"nq\x01"[..], &(SENDER, 1, 99).pack()].concat()), Ok(Body::Unknown));
+    assert_eq!(decode(b"nq\x02"), Err(Malformed::Version(2)));
+}
+
+trait Pack: serde::Serialize {
+    fn pack(&self) -> Vec<u8> {
+        rmp_serde::to_vec(self).unwrap()
+    }
+}
+
+impl<T: serde::Serialize> Pack for T {}
+
+#[test]
+fn a_position_that_the_network_lacks_spoils_only_its_own_message() {
+    let small = Plan::new("16,16,16".parse().unwrap(), None, Some(Plan::DEFAULT_IPV6), false).unwrap();
+    let [(_, roster), _, _, (_, request), ..] = &messages()[..] else { unreachable!() };
+    let bytes = SENDER.messages(1, &[roster.encode(), request.encode()].concat());
+    let frame = Frame::decode(&bytes, &small, &Keyring::default()).unwrap();
+    assert_eq!(frame.body, Body::Messages(vec![request.clone().into()], 1));
+}
