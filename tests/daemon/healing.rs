@@ -117,3 +117,22 @@ fn a_connection_on_internal_addresses_survives_a_lost_conflict() {
         streams.into_iter().for_each(Stream::finish);
     });
 }
+
+#[test]
+fn daemons_stop_cleanly_in_the_middle_of_a_merge() {
+    scenario(&[], || {
+        let mut net = Net::new(TWO_LINES, Wired, "--levels 4,4,4");
+        net.seat(&[[0, 0, 0], [0, 0, 1], [0, 0, 2]].repeat(2));
+        net.mesh.cut(4).unwrap();
+        net.start_all();
+        net.await_among(&[0, 1, 2]);
+        net.await_among(&[3, 4, 5]);
+        net.mesh.restore(4).unwrap();
+        until("the first loser leaves", || net.hosts().into_iter().any(|host| net.logged(host, "leaving") > 0));
+        net.hosts().into_iter().for_each(|host| net.signal(host, qspn_lab::mesh::Signal::SIGTERM));
+        for host in net.hosts() {
+            net.stop(host);
+            assert_eq!(net.mesh.leftovers(host).unwrap().total(), 0);
+        }
+    });
+}
