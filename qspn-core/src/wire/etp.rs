@@ -56,7 +56,8 @@ pub struct EtpRequest {
 }
 
 impl Etp {
-    pub(crate) fn new(from: IdentityId, full: bool) -> Self {
+    /// One that says nothing yet.
+    pub fn new(from: IdentityId, full: bool) -> Self {
         let (own, paths, withdrawn, dead, claims, obituaries) = Default::default();
         Self { from, full, more: false, own, paths, withdrawn, dead, claims, obituaries }
     }
@@ -70,7 +71,7 @@ impl Etp {
     }
 
     /// Splits into ETPs of about a frame each. Sorted paths share their first hops, which are then sent once.
-    pub(crate) fn into_parts(mut self) -> Vec<Self> {
+    pub fn into_parts(mut self) -> Vec<Self> {
         const FIXED: usize = 32;
         const PATH: usize = 24;
         const HOP: usize = 8;
