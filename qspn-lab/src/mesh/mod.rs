@@ -13,6 +13,7 @@ mod view;
 use std::{
     collections::BTreeSet,
     fs,
+    net::IpAddr,
     path::PathBuf,
     process::Command,
     sync::atomic::{AtomicUsize, Ordering},
@@ -175,6 +176,15 @@ impl Mesh {
     pub fn spawn(&self, host: usize, command: &mut Command) -> Result<Process> {
         let child = self.inside(host, || command.spawn())?;
         child.map(Process).with_context(|| format!("cannot start {:?} on host {host}", command.get_program()))
+    }
+
+    /// Gives a host an address on `lo` or takes it away, for a daemon that assigns none itself.
+    pub fn set_address(&self, host: usize, ip: IpAddr, held: bool) -> Result<()> {
+        let (family, octets) = view::family_and_octets(ip);
+        let header = [[family, octets.len() as u8 * 8, 0, 0], self.index(host, "lo")?.to_ne_bytes()].concat();
+        let kind = if held { libc::RTM_NEWADDR } else { libc::RTM_DELADDR };
+        let done = self.host(host)?.space.netlink.ask(kind, 0, &[header, netlink::attribute(libc::IFA_LOCAL, octets)]);
+        done.map(drop).with_context(|| format!("cannot change the address {ip} of host {host}"))
     }
 
     /// Makes a link drop every frame, while its carrier stays up.

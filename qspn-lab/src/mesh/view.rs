@@ -60,6 +60,13 @@ fn ip(bytes: &[u8]) -> Option<IpAddr> {
     <[u8; 4]>::try_from(bytes).map(IpAddr::from).or(<[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
 }
 
+pub(super) fn family_and_octets(ip: IpAddr) -> (u8, Vec<u8>) {
+    match ip {
+        IpAddr::V4(ip) => (libc::AF_INET as u8, ip.octets().to_vec()),
+        IpAddr::V6(ip) => (libc::AF_INET6 as u8, ip.octets().to_vec()),
+    }
+}
+
 pub(super) fn link(reply: &Reply) -> Option<Link> {
     Some(Link {
         index: word(&reply.header, 4)?,
@@ -154,11 +161,8 @@ impl Mesh {
     /// The neighbour to which `host` would hand a packet for `to`, if any. Of several, it is the one for one flow.
     pub fn next_hop(&self, host: usize, to: IpAddr) -> Result<Option<usize>> {
         let space = &self.host(host)?.space;
-        let (family, octets) = match to {
-            IpAddr::V4(ip) => (libc::AF_INET, ip.octets().to_vec()),
-            IpAddr::V6(ip) => (libc::AF_INET6, ip.octets().to_vec()),
-        };
-        let header = [&[family as u8, octets.len() as u8 * 8][..], &[0; 10]].concat();
+        let (family, octets) = family_and_octets(to);
+        let header = [&[family, octets.len() as u8 * 8][..], &[0; 10]].concat();
         // The kernel answers with an error when there is no way.
         let answer = space.netlink.ask(libc::RTM_GETROUTE, 0, &[header, attribute(libc::RTA_DST, octets)]);
         let Some((index, gateway)) = answer.iter().flatten().flat_map(next_hops).next() else { return Ok(None) };
