@@ -66,6 +66,7 @@ impl Eq for Entry {}
 pub(super) struct Totals {
     pub frames: u64,
     pub bytes: u64,
+    pub news_bytes: u64,
     pub renumbered: u64,
     pub link_failures: u64,
     /// Grows whenever forwarding may have changed.
@@ -298,6 +299,7 @@ impl<'a> Engine<'a> {
             }
         };
         if frame.is_news() {
+            self.totals.news_bytes += (bytes.len() + HEADERS) as u64;
             self.last_news = self.now;
         }
         let (air, host) = (&self.scenario.air, &mut self.hosts[node]);

@@ -97,6 +97,21 @@ impl<'a> Simulation<'a> {
         self.engine.now - Time::ZERO
     }
 
+    /// All that has been sent so far, with Ethernet, IPv6 and UDP headers.
+    pub fn bytes_sent(&self) -> u64 {
+        self.engine.totals.bytes
+    }
+
+    /// The part of [`Simulation::bytes_sent`] that was no hello or probe.
+    pub fn news_sent(&self) -> u64 {
+        self.engine.totals.news_bytes
+    }
+
+    /// Drops the samples and past events kept for the outcome, which would pass for a leak in a long run.
+    pub fn forget_history(&mut self) {
+        self.recorder.forget();
+    }
+
     pub fn advance(&mut self, span: Duration) {
         let end = self.engine.now + span;
         while self.engine.now < end {

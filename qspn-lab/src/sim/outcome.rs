@@ -140,6 +140,11 @@ impl Recorder {
         }
     }
 
+    pub fn forget(&mut self) {
+        self.samples.clear();
+        self.events.drain(..self.events.len().saturating_sub(1));
+    }
+
     /// Closes the account of the event before.
     pub fn next_event(&mut self, engine: &Engine, what: &str) {
         let (since, before) = std::mem::replace(&mut self.start, (engine.now, engine.totals));
