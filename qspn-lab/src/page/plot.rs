@@ -12,6 +12,10 @@ const RIGHT: f64 = 544.0;
 const TOP: f64 = 20.0;
 const BOTTOM: f64 = 240.0;
 
+const STYLE: &str = "text{fill:#5d6878;font:11px sans-serif}.axis{fill:#1c2430;font-size:12px;text-anchor:middle}\
+    .rule{stroke:#dfe3ea}.series{fill:none;stroke-width:1.6;stroke-linecap:round}\
+    .marker path{stroke:#5d6878;stroke-dasharray:4 2}.marker .grip{stroke:none}";
+
 #[derive(Clone, Debug, Default)]
 pub struct Plot {
     pub x: Axis,
@@ -35,22 +39,24 @@ pub struct Marker {
 }
 
 impl Plot {
-    pub(super) fn write(&self, out: &mut String) {
-        let points = || self.series.iter().flat_map(Series::finite);
-        let x = Scale::fit(&self.x, points().map(|point| point.0).chain(self.markers.iter().map(|marker| marker.x)));
-        let y = Scale::fit(&self.y, points().map(|point| point.1));
-        out.push_str("<svg viewBox=\"0 0 560 284\">");
-        self.write_axes(out, &x, &y);
-        self.write_markers(out, &x);
+    /// The plot as a file of its own, with its style and legend inside.
+    pub fn svg(&self) -> String {
+        const ROW: usize = 16;
+        let (mut out, height) = (String::new(), 292 + ROW * self.series.len());
+        put!(out, "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 560 {height}'><style>{STYLE}</style>");
+        out.push_str("<rect width='100%' height='100%' fill='#fff'/>");
+        self.write_lines(&mut out);
         for (index, series) in self.series.iter().enumerate() {
-            let points: Vec<_> = series.finite().map(|(a, b)| (across(x.share(a)), up(y.share(b)))).collect();
-            put!(out, "<polyline class=series stroke=\"{}\" points=\"", COLOURS[index % COLOURS.len()]);
-            // The first point comes twice, so that a series of one point shows as a dot.
-            for (x, y) in points.first().into_iter().chain(&thinned(&points)) {
-                put!(out, "{x:.1},{y:.1} ");
-            }
-            put!(out, "\"><title>{}</title></polyline>", Escaped(&series.name));
+            let (y, colour) = (296 + ROW * index, COLOURS[index % COLOURS.len()]);
+            put!(out, "<path class='series' stroke='{colour}' d='M{LEFT} {y}h18'/>");
+            put!(out, "<text x='{}' y='{}'>{}</text>", LEFT + 24.0, y + 4, Escaped(&series.name));
         }
+        out + "</svg>\n"
+    }
+
+    pub(super) fn write(&self, out: &mut String) {
+        out.push_str("<svg viewBox=\"0 0 560 284\">");
+        self.write_lines(out);
         out.push_str("</svg><ul class=legend>");
         for (index, series) in self.series.iter().enumerate() {
             put!(out, "<li><i style=\"background:{}\"></i>{}", COLOURS[index % COLOURS.len()], Escaped(&series.name));
@@ -61,20 +67,43 @@ impl Plot {
         out.push_str("</ul>");
     }
 
+    /// Well-formed XML, since a file of its own is read as that.
+    fn write_lines(&self, out: &mut String) {
+        let points = || self.series.iter().flat_map(Series::finite);
+        let x = Scale::fit(&self.x, points().map(|point| point.0).chain(self.markers.iter().map(|marker| marker.x)));
+        let y = Scale::fit(&self.y, points().map(|point| point.1));
+        self.write_axes(out, &x, &y);
+        self.write_markers(out, &x);
+        for (index, series) in self.series.iter().enumerate() {
+            let points: Vec<_> = series.finite().map(|(a, b)| (across(x.share(a)), up(y.share(b)))).collect();
+            put!(out, "<polyline class=\"series\" stroke=\"{}\" points=\"", COLOURS[index % COLOURS.len()]);
+            // The first point comes twice, so that a series of one point shows as a dot.
+            for (x, y) in points.first().into_iter().chain(&thinned(&points)) {
+                put!(out, "{x:.1},{y:.1} ");
+            }
+            put!(out, "\"><title>{}</title></polyline>", Escaped(&series.name));
+        }
+    }
+
     fn write_axes(&self, out: &mut String, x: &Scale, y: &Scale) {
         for (share, label) in x.ticks() {
             let at = across(share);
-            put!(out, "<path class=rule d=\"M{at:.1} {BOTTOM}v5\"/>");
-            put!(out, "<text x={at:.1} y={} text-anchor=middle>{label}</text>", BOTTOM + 18.0);
+            put!(out, "<path class=\"rule\" d=\"M{at:.1} {BOTTOM}v5\"/>");
+            put!(out, "<text x=\"{at:.1}\" y=\"{}\" text-anchor=\"middle\">{label}</text>", BOTTOM + 18.0);
         }
         for (share, label) in y.ticks() {
             let at = up(share);
-            put!(out, "<path class=rule d=\"M{LEFT} {at:.1}H{RIGHT}\"/>");
-            put!(out, "<text x={} y={:.1} text-anchor=end>{label}</text>", LEFT - 7.0, at + 4.0);
+            put!(out, "<path class=\"rule\" d=\"M{LEFT} {at:.1}H{RIGHT}\"/>");
+            put!(out, "<text x=\"{}\" y=\"{:.1}\" text-anchor=\"end\">{label}</text>", LEFT - 7.0, at + 4.0);
         }
         let (x_title, y_title) = (self.x.caption(), self.y.caption());
-        put!(out, "<text class=axis x={} y=278>{}</text>", across(0.5), Escaped(&x_title));
-        put!(out, "<text class=axis transform=\"rotate(-90)\" x=-{} y=13>{}</text>", up(0.5), Escaped(&y_title));
+        put!(out, "<text class=\"axis\" x=\"{}\" y=\"278\">{}</text>", across(0.5), Escaped(&x_title));
+        put!(
+            out,
+            "<text class=\"axis\" transform=\"rotate(-90)\" x=\"-{}\" y=\"13\">{}</text>",
+            up(0.5),
+            Escaped(&y_title)
+        );
     }
 
     fn write_markers(&self, out: &mut String, x: &Scale) {
@@ -89,7 +118,10 @@ impl Plot {
         let mut free_from = 0.0;
         for together in markers.chunk_by(|a, b| a.0.round() == b.0.round()) {
             let (at, first) = together[0];
-            put!(out, "<g class=marker><path d=\"M{at:.1} 8V{end}\"/><path class=grip d=\"M{at:.1} 8V{end}\"/><title>");
+            put!(
+                out,
+                "<g class=\"marker\"><path d=\"M{at:.1} 8V{end}\"/><path class=\"grip\" d=\"M{at:.1} 8V{end}\"/><title>"
+            );
             for (_, label) in together.iter().take(CROWD) {
                 put!(out, "{}\n", Escaped(label));
             }
@@ -100,7 +132,7 @@ impl Plot {
             let label = shortened(first, 16) + if together.len() > 1 { " +" } else { "" };
             let label_end = at + 6.0 + LETTER_WIDTH * label.chars().count() as f64;
             if !crowded && at >= free_from && label_end <= RIGHT + 16.0 {
-                put!(out, "<text x={:.1} y=14>{}</text>", at + 3.0, Escaped(&label));
+                put!(out, "<text x=\"{:.1}\" y=\"14\">{}</text>", at + 3.0, Escaped(&label));
                 free_from = label_end;
             }
             out.push_str("</g>");
