@@ -1,0 +1,122 @@
+//! Where churn plays: on real daemons, or in the simulator.
+
+use std::{fs, io::ErrorKind, thread, time::Duration};
+
+use anyhow::{Context, Result, bail, ensure};
+use qspn_lab::{
+    events::Action,
+    mesh::{Medium, Mesh},
+    sim::Simulation,
+    topology::Topology,
+};
+
+use super::{faults::is_witness, heap};
+use crate::{
+    daemon::{Daemon, Ntkd},
+    graph,
+    referee::{HOLD, Referee},
+    report::mean,
+};
+
+pub trait Arena {
+    /// What [`Arena::kib`] measures.
+    const MEMORY: &str;
+
+    fn apply(&mut self, action: Action) -> Result<()>;
+
+    fn pass(&mut self, span: Duration) -> Result<()>;
+
+    fn kib(&self) -> Result<f64>;
+
+    /// Fails unless the mesh comes to work again.
+    fn recover(self) -> Result<()>;
+}
+
+impl Arena for Simulation<'_> {
+    const MEMORY: &'static str = "heap of the whole simulation, KiB";
+
+    fn apply(&mut self, action: Action) -> Result<()> {
+        self.act(action);
+        Ok(())
+    }
+
+    fn pass(&mut self, span: Duration) -> Result<()> {
+        self.advance(span);
+        self.forget_history();
+        Ok(())
+    }
+
+    fn kib(&self) -> Result<f64> {
+        Ok(heap::kib())
+    }
+
+    fn recover(mut self) -> Result<()> {
+        self.settle();
+        let problems = self.finish().problems;
+        ensure!(problems.is_empty(), "{}", problems.join("; "));
+        Ok(())
+    }
+}
+
+pub struct Real<'a> {
+    daemons: Vec<Option<Daemon>>,
+    mesh: Mesh,
+    topology: &'a Topology,
+    ntkd: &'a Ntkd,
+    levels: String,
+}
+
+impl<'a> Real<'a> {
+    pub fn boot(topology: &'a Topology, ntkd: &'a Ntkd, levels: String) -> Result<Self> {
+        let nodes = topology.names.len();
+        let mesh = Mesh::new(nodes, &graph::ends(topology), Medium::Radio)?;
+        let mut real = Self { daemons: (0..nodes).map(|_| None).collect(), mesh, topology, ntkd, levels };
+        (0..nodes).try_for_each(|node| real.apply(Action::Start(node)))?;
+        real.settle(Duration::ZERO).context("the mesh does not boot")?;
+        Ok(real)
+    }
+
+    fn settle(&mut self, hold: Duration) -> Result<()> {
+        let check = || self.daemons.iter_mut().flatten().try_for_each(Daemon::check_alive);
+        Referee::new(self.topology).settle(&self.mesh, hold, check).map(drop)
+    }
+
+    fn link(&self, a: usize, b: usize) -> Result<usize> {
+        self.topology.links.iter().position(|link| (link.a, link.b) == (a, b)).context("there is no such link")
+    }
+}
+
+impl Arena for Real<'_> {
+    const MEMORY: &'static str = "mean private memory of daemons never killed, KiB";
+
+    fn apply(&mut self, action: Action) -> Result<()> {
+        match action {
+            Action::Cut(a, b) => self.mesh.cut(self.link(a, b)?)?,
+            Action::Restore(a, b) => self.mesh.restore(self.link(a, b)?)?,
+            Action::Kill(node) => self.daemons[node] = None,
+            Action::Start(node) => {
+                self.daemons[node] = Some(self.ntkd.start(&self.mesh, node, &["--levels", &self.levels])?);
+            }
+            Action::Forget(node) => match fs::remove_file(self.mesh.folder(node).join("state.json")) {
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                removed => removed?,
+            },
+            other => bail!("{other:?} is no part of churn"),
+        }
+        Ok(())
+    }
+
+    fn pass(&mut self, span: Duration) -> Result<()> {
+        thread::sleep(span);
+        self.daemons.iter_mut().flatten().try_for_each(Daemon::check_alive)
+    }
+
+    fn kib(&self) -> Result<f64> {
+        let witnesses = self.daemons.iter().enumerate().filter(|(node, _)| is_witness(*node));
+        Ok(mean(witnesses.flat_map(|(_, daemon)| daemon).map(Daemon::private_kib).collect::<Result<Vec<_>>>()?))
+    }
+
+    fn recover(mut self) -> Result<()> {
+        self.settle(HOLD)
+    }
+}

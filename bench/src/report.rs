@@ -1,0 +1,59 @@
+//! Figures as Markdown, with what is needed to take them again.
+
+use std::{env, fs, thread};
+
+/// The first column is text, and the others are numbers.
+pub fn table(columns: &[&str], rows: impl IntoIterator<Item = Vec<String>>) {
+    println!("| {} |\n| --- |{}", columns.join(" | "), " ---: |".repeat(columns.len() - 1));
+    rows.into_iter().for_each(|row| println!("| {} |", row.join(" | ")));
+    println!();
+}
+
+pub fn row(label: impl ToString, values: impl IntoIterator<Item = f64>) -> Vec<String> {
+    [label.to_string()].into_iter().chain(values.into_iter().map(number)).collect()
+}
+
+/// Whole numbers in full, and others to four digits or three decimals.
+pub fn number(value: f64) -> String {
+    let decimals = if value.fract() == 0.0 { 0.0 } else { (3.0 - value.abs().log10().floor()).clamp(0.0, 3.0) };
+    format!("{value:.*}", decimals as usize)
+}
+
+pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values = Vec::from_iter(values);
+    values.sort_by(f64::total_cmp);
+    let count = values.len();
+    if count == 0 { f64::NAN } else { values[count / 2].midpoint(values[(count - 1) / 2]) }
+}
+
+pub fn mean(values: impl IntoIterator<Item = f64>) -> f64 {
+    let (sum, count) = values.into_iter().fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
+    sum / count
+}
+
+/// The command and the machine.
+pub fn provenance() {
+    let quoted = |word: String| if word.contains(' ') { format!("'{word}'") } else { word };
+    let words: Vec<_> = env::args().skip(1).map(quoted).collect();
+    let cpus = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let model = cpus.lines().find_map(|line| Some(line.strip_prefix("model name")?.split_once(':')?.1.trim()));
+    println!(
+        "`ntkd-bench {}` on {}, {} cores, Linux {}.{}",
+        words.join(" "),
+        model.unwrap_or(env::consts::ARCH),
+        thread::available_parallelism().map_or(1, usize::from),
+        fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default().trim(),
+        if cfg!(debug_assertions) { " This is a debug build: its timings mean nothing." } else { "" },
+    );
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn numbers_keep_what_a_target_needs() {
+        assert_eq!([0.0, 1.0204, 17.86, 9500.4, 0.0123].map(number), ["0", "1.020", "17.86", "9500", "0.012"]);
+        assert_eq!((median([9.0, 1.0, 2.0]), median([4.0, 1.0, 2.0, 9.0])), (2.0, 3.0));
+    }
+}

@@ -1,0 +1,183 @@
+//! What one daemon is put through: a boot, idleness, cuts and a death.
+
+use std::{
+    fs, thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, ensure};
+use fastrand::Rng;
+use qspn_lab::{
+    mesh::{Family, Mesh, Signal},
+    topology::Topology,
+};
+
+use super::{Flags, contender::Contender, tap::Tap};
+use crate::{
+    daemon::Daemon,
+    graph,
+    referee::{HOLD, Referee, Settled},
+    report::{mean, median},
+};
+
+/// A restored link is given this long to come back into use. A daemon may have reasons to shun it for longer.
+const COMEBACK: Duration = Duration::from_secs(30);
+
+struct Trial<'a> {
+    mesh: &'a mut Mesh,
+    topology: &'a Topology,
+    whole: Referee,
+    daemons: Vec<Daemon>,
+    /// Seeded alike for all contenders, so that they meet the same faults.
+    rng: Rng,
+}
+
+struct Repair {
+    seconds: f64,
+    bytes_per_node: f64,
+    looped: f64,
+}
+
+/// Leaves the hosts as it found them.
+pub fn run(mesh: &mut Mesh, topology: &Topology, who: Contender, flags: &Flags) -> Result<Vec<(&'static str, f64)>> {
+    who.lend_addresses(mesh, true)?;
+    let (whole, start) = (Referee::new(topology), Instant::now());
+    let daemons = (0..mesh.size()).map(|host| who.start(mesh, host, flags)).collect::<Result<_>>()?;
+    let mut trial = Trial { mesh, topology, whole, daemons, rng: Rng::with_seed(flags.seed) };
+    let boot = (trial.settle(HOLD)?.at - start).as_secs_f64();
+    eprintln!("  booted in {boot:.2} s");
+
+    let (idle_bytes, idle_cpu) = trial.idle(flags.idle)?;
+    let private = median(trial.daemons.iter().map(Daemon::private_kib).collect::<Result<Vec<_>>>()?);
+    let routes = (0..trial.mesh.size()).map(|host| Ok(trial.mesh.routes(host)?.len() as f64));
+    let routes = mean(routes.collect::<Result<Vec<_>>>()?);
+    let stretch = trial.settle(Duration::ZERO)?.stretch;
+
+    let mut tap = Tap::open(trial.mesh)?;
+    let cuts = (0..flags.cuts).map(|_| trial.cut(&mut tap)).collect::<Result<Vec<_>>>()?;
+    let death = trial.death(&mut tap)?;
+    trial.stop()?;
+    who.lend_addresses(mesh, false)?;
+    for host in 0..mesh.size() {
+        let left = mesh.leftovers(host)?;
+        ensure!(left.total() == 0, "host {host} is not bare for the next daemon: {left:?}");
+    }
+    Ok(vec![
+        ("boot, s", boot),
+        ("idle, bytes a node a second", idle_bytes),
+        ("idle CPU, µs a node a second", idle_cpu),
+        ("private memory, KiB", private),
+        ("kernel routes a node", routes),
+        ("stretch", stretch),
+        ("cut, s", median(cuts.iter().map(|cut| cut.seconds))),
+        ("cut, bytes a node", median(cuts.iter().map(|cut| cut.bytes_per_node))),
+        ("cut, looped packets", cuts.iter().map(|cut| cut.looped).sum()),
+        ("death, s", death.seconds),
+        ("death, bytes a node", death.bytes_per_node),
+        ("death, looped packets", death.looped),
+    ])
+}
+
+impl Trial<'_> {
+    fn settle(&mut self, hold: Duration) -> Result<Settled> {
+        self.whole.settle(self.mesh, hold, || self.daemons.iter_mut().try_for_each(Daemon::check_alive))
+    }
+
+    /// Bytes and microseconds of CPU, for a node and a second. No probe is sent meanwhile.
+    fn idle(&self, span: Duration) -> Result<(f64, f64)> {
+        let cpu = || self.daemons.iter().map(Daemon::cpu).sum::<Result<Duration>>();
+        // The boot's last words, and the neighbour discovery that probes have set off, are not idle costs.
+        thread::sleep(span / 2);
+        let (bytes, used, start) = (self.mesh.bytes_sent()?, cpu()?, Instant::now());
+        thread::sleep(span);
+        let node_seconds = start.elapsed().as_secs_f64() * self.daemons.len() as f64;
+        let (bytes, used) = (self.mesh.bytes_sent()? - bytes, cpu()? - used);
+        Ok((bytes as f64 / node_seconds, used.as_secs_f64() * 1e6 / node_seconds))
+    }
+
+    fn is_used(&self, link: usize) -> Result<bool> {
+        let link = self.topology.links[link];
+        let hops = self.mesh.probe(&[(link.a, link.b), (link.b, link.a)], Family::V6, Duration::from_millis(200))?;
+        Ok(hops.contains(&Some(1)))
+    }
+
+    fn shuffled(&mut self, count: usize) -> Vec<usize> {
+        let mut numbers = Vec::from_iter(0..count);
+        self.rng.shuffle(&mut numbers);
+        numbers
+    }
+
+    /// Silences a link that carries traffic and that the mesh can do without, and then restores it.
+    fn cut(&mut self, tap: &mut Tap) -> Result<Repair> {
+        let links = self.shuffled(self.topology.links.len());
+        let mut spare = links.into_iter().filter(|&link| graph::without(self.topology, &[link]).parts().len() == 1);
+        let link = spare.find(|&link| self.is_used(link).unwrap_or(false)).context("no spare link is in use")?;
+        let repair = self.fail(&[link], None, tap)?;
+        eprintln!("  repaired the cut of link {link} in {:.2} s", repair.seconds);
+        self.mesh.restore(link)?;
+        let restored = Instant::now();
+        while !self.is_used(link)? && restored.elapsed() < COMEBACK {
+            thread::sleep(Duration::from_millis(100));
+        }
+        self.settle(HOLD / 2)?;
+        Ok(repair)
+    }
+
+    /// A relay falls silent for good. It is frozen and not killed, so that it can clear its host afterwards.
+    fn death(&mut self, tap: &mut Tap) -> Result<Repair> {
+        let ends = graph::ends(self.topology);
+        let links_of = |node| Vec::from_iter((0..ends.len()).filter(|&it| ends[it].0 == node || ends[it].1 == node));
+        let nodes = self.shuffled(self.daemons.len()).into_iter().map(|node| (node, links_of(node)));
+        let mut relays = nodes.filter(|(_, links)| links.len() > 1);
+        let spare = relays.find(|(_, links)| graph::without(self.topology, links).parts().len() == 2);
+        let (node, links) = spare.context("the mesh can spare no relay")?;
+        let repair = self.fail(&links, Some(node), tap)?;
+        eprintln!("  repaired the death of node {node} in {:.2} s", repair.seconds);
+        links.into_iter().try_for_each(|link| self.mesh.restore(link))?;
+        self.daemons[node].process.signal(Signal::SIGCONT)?;
+        Ok(repair)
+    }
+
+    fn fail(&mut self, links: &[usize], node: Option<usize>, tap: &mut Tap) -> Result<Repair> {
+        let referee = Referee::new(&graph::without(self.topology, links));
+        // Otherwise each fault would come at the same point between two hellos.
+        thread::sleep(Duration::from_millis(self.rng.u64(..1000)));
+        let expired = self.expired()?;
+        tap.reset();
+        let start = Instant::now();
+        node.map(|node| self.daemons[node].process.signal(Signal::SIGSTOP)).transpose()?;
+        links.iter().try_for_each(|&link| self.mesh.cut(link))?;
+        let settled = referee.settle(self.mesh, HOLD, || {
+            tap.drain();
+            self.daemons.iter_mut().try_for_each(Daemon::check_alive)
+        })?;
+        Ok(Repair {
+            seconds: (settled.at - start).as_secs_f64(),
+            bytes_per_node: tap.bytes()? as f64 / self.daemons.len() as f64,
+            looped: (self.expired()? - expired) as f64,
+        })
+    }
+
+    /// Packets whose hop limit ran out. The kernel counts each as a header error, while its ICMP is rate-limited.
+    fn expired(&self) -> Result<u64> {
+        let on = |host| {
+            let counters = self.mesh.inside(host, || fs::read_to_string("/proc/thread-self/net/snmp6"))??;
+            let count = counters.lines().find_map(|line| line.strip_prefix("Ip6InHdrErrors"));
+            Ok(count.context("the kernel has no counter Ip6InHdrErrors")?.trim().parse::<u64>()?)
+        };
+        (0..self.mesh.size()).map(on).sum()
+    }
+
+    fn stop(mut self) -> Result<()> {
+        // All at once, since each takes a while to say goodbye.
+        self.daemons.iter_mut().try_for_each(|daemon| daemon.process.signal(Signal::SIGTERM))?;
+        let start = Instant::now();
+        for daemon in &mut self.daemons {
+            while daemon.process.try_wait()?.is_none() {
+                ensure!(start.elapsed() < Duration::from_secs(60), "a daemon does not stop:\n{}", daemon.last_words());
+                thread::sleep(Duration::from_millis(10));
+            }
+        }
+        Ok(())
+    }
+}
