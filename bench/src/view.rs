@@ -56,7 +56,11 @@ impl Layer {
             let links = graph::ends(&field).into_iter().filter_map(|(a, b)| number(a).zip(number(b)));
             (kept.len() == members).then(|| Topology::from_links(members, links).neighbours())
         };
-        let neighbours = (0..100).find_map(|_| piece(rng.u64(..))).context("no geo graph is connected enough")?;
+        // Pieces differ twofold in how far their first member is from the others, so a typical one is picked.
+        let mut pieces: Vec<_> = (0..1000).filter_map(|_| piece(rng.u64(..))).take(15).collect();
+        pieces.sort_by_cached_key(|piece| graph::ways(piece, 0).iter().map(|(_, way)| way.len()).sum::<usize>());
+        let middle = pieces.len() / 2;
+        let neighbours = pieces.into_iter().nth(middle).context("no geo graph is connected enough")?;
         let summary = |_| {
             let fingerprint = Fingerprint { eldership: rng.u32(1..1 << 16), id: IdentityId(rng.u64(..)) };
             Summary { fingerprint, nodes: nodes_in_each }
