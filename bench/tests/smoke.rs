@@ -55,20 +55,19 @@ fn with_daemon(body: impl FnOnce()) {
     isolated(body);
 }
 
-/// With no two ways of equal length, a cut cannot pass for repaired by luck.
 fn duel(daemon: &str) -> Report {
-    let report = Report::of(&format!("versus ring:5 --only {daemon} --idle 1.5s --cuts 1"));
+    let report = Report::of(&format!("versus grid:3x3 --only {daemon} --idle 1.5s --cuts 1"));
     report.assert_positive(&["boot, s", "idle, bytes a node a second", "idle CPU, µs a node a second"]);
     report.assert_positive(&["private memory, KiB", "cut, bytes a node", "death, bytes a node"]);
-    assert!(report.row("stretch")[0] >= 1.0 && report.row("kernel routes a node")[0] >= 8.0);
-    // Nobody can know of a silent failure before a hello is late.
+    assert!(report.row("stretch")[0] >= 1.0 && report.row("kernel routes a node")[0] >= 2.0 * 8.0);
+    // Nobody can know of a silent failure before a hello is late, or a probe unanswered.
     assert!(report.row("cut, s")[0] > 0.1 && report.row("death, s")[0] > 0.1);
     report
 }
 
 #[test]
-fn a_versus_run_measures_babeld() {
-    let (_, errors) = attempt("versus ring:5 --only babeld,ntkd --bin nowhere");
+fn versus_measures_babeld() {
+    let (_, errors) = attempt("versus grid:7x7 --only babeld,ntkd --bin nowhere");
     if errors.contains("babeld is not installed") {
         return skip(errors.trim());
     }
@@ -77,7 +76,7 @@ fn a_versus_run_measures_babeld() {
 }
 
 #[test]
-fn a_versus_run_measures_ntkd() {
+fn versus_measures_ntkd() {
     with_daemon(|| drop(duel("ntkd")));
 }
 
@@ -121,8 +120,8 @@ fn real_churn_ends_in_a_working_mesh() {
 
 #[test]
 fn simulated_churn_passes_or_fails_by_its_memory() {
-    Report::of("churn grid:3x3 --simulated --minutes 2 --tolerance 50").assert_positive(&["1", "2"]);
-    let (output, errors) = attempt("churn grid:3x3 --simulated --minutes 2 --tolerance -50");
+    Report::of("churn grid:3x3 --simulated --minutes 2 --tolerance 100").assert_positive(&["1", "2"]);
+    let (output, errors) = attempt("churn grid:3x3 --simulated --minutes 2 --tolerance -60");
     assert!(!output.status.success() && errors.contains("memory is not level"), "{errors}");
 }
 

@@ -52,7 +52,8 @@ pub fn run(flags: &Flags) -> Result<()> {
     let topology = Topology::load(&flags.topology, flags.seed)?;
     let (nodes, links) = (topology.names.len(), graph::ends(&topology));
     ensure!(topology.parts().len() == 1, "{} is not connected", flags.topology);
-    ensure!(links.len() >= nodes, "{} has no link to spare: a repair needs a second way", flags.topology);
+    let spare = links.len() + 1 - nodes;
+    ensure!(spare > flags.cuts.into(), "{} can spare {spare} links: too few for the cuts and a death", flags.topology);
     ensure!(!flags.idle.is_zero(), "--idle must be above zero");
     let titles = flags.only.iter().map(|contender| contender.title(flags)).collect::<Result<Vec<_>>>()?;
     let (medium, medium_name) = match flags.medium {

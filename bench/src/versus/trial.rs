@@ -20,13 +20,11 @@ use crate::{
     report::{mean, median},
 };
 
-/// A restored link is given this long to come back into use. A daemon may have reasons to shun it for longer.
-const COMEBACK: Duration = Duration::from_secs(30);
-
 struct Trial<'a> {
     mesh: &'a mut Mesh,
     topology: &'a Topology,
-    whole: Referee,
+    /// Cut links stay cut. babeld takes half a minute to trust one again, which would disturb the next repair.
+    gone: Vec<usize>,
     daemons: Vec<Daemon>,
     /// Seeded alike for all contenders, so that they meet the same faults.
     rng: Rng,
@@ -43,15 +41,15 @@ pub fn run(mesh: &mut Mesh, topology: &Topology, who: Contender, flags: &Flags) 
     who.lend_addresses(mesh, true)?;
     let (whole, start) = (Referee::new(topology), Instant::now());
     let daemons = (0..mesh.size()).map(|host| who.start(mesh, host, flags)).collect::<Result<_>>()?;
-    let mut trial = Trial { mesh, topology, whole, daemons, rng: Rng::with_seed(flags.seed) };
-    let boot = (trial.settle(HOLD)?.at - start).as_secs_f64();
+    let mut trial = Trial { mesh, topology, gone: Vec::new(), daemons, rng: Rng::with_seed(flags.seed) };
+    let boot = (trial.settle(&whole, HOLD)?.at - start).as_secs_f64();
     eprintln!("  booted in {boot:.2} s");
 
     let (idle_bytes, idle_cpu) = trial.idle(flags.idle)?;
     let private = median(trial.daemons.iter().map(Daemon::private_kib).collect::<Result<Vec<_>>>()?);
     let routes = (0..trial.mesh.size()).map(|host| Ok(trial.mesh.routes(host)?.len() as f64));
     let routes = mean(routes.collect::<Result<Vec<_>>>()?);
-    let stretch = trial.settle(Duration::ZERO)?.stretch;
+    let stretch = trial.settle(&whole, Duration::ZERO)?.stretch;
 
     let mut tap = Tap::open(trial.mesh)?;
     let cuts = (0..flags.cuts).map(|_| trial.cut(&mut tap)).collect::<Result<Vec<_>>>()?;
@@ -79,8 +77,8 @@ pub fn run(mesh: &mut Mesh, topology: &Topology, who: Contender, flags: &Flags) 
 }
 
 impl Trial<'_> {
-    fn settle(&mut self, hold: Duration) -> Result<Settled> {
-        self.whole.settle(self.mesh, hold, || self.daemons.iter_mut().try_for_each(Daemon::check_alive))
+    fn settle(&mut self, referee: &Referee, hold: Duration) -> Result<Settled> {
+        referee.settle(self.mesh, hold, || self.daemons.iter_mut().try_for_each(Daemon::check_alive))
     }
 
     /// Bytes and microseconds of CPU, for a node and a second. No probe is sent meanwhile.
@@ -107,39 +105,43 @@ impl Trial<'_> {
         numbers
     }
 
-    /// Silences a link that carries traffic and that the mesh can do without, and then restores it.
+    /// How many parts the mesh would be in without these links too.
+    fn parts_without(&self, links: &[usize]) -> usize {
+        graph::without(self.topology, &[&self.gone, links].concat()).parts().len()
+    }
+
+    /// Silences a link that carries traffic and that the mesh can do without.
     fn cut(&mut self, tap: &mut Tap) -> Result<Repair> {
         let links = self.shuffled(self.topology.links.len());
-        let mut spare = links.into_iter().filter(|&link| graph::without(self.topology, &[link]).parts().len() == 1);
-        let link = spare.find(|&link| self.is_used(link).unwrap_or(false)).context("no spare link is in use")?;
+        let mut spare = links.into_iter().filter(|link| !self.gone.contains(link) && self.parts_without(&[*link]) == 1);
+        let link = spare.find(|&link| self.is_used(link).unwrap_or(false));
+        let link = link.context("no spare link is in use: take fewer --cuts, or a denser topology")?;
         let repair = self.fail(&[link], None, tap)?;
         eprintln!("  repaired the cut of link {link} in {:.2} s", repair.seconds);
-        self.mesh.restore(link)?;
-        let restored = Instant::now();
-        while !self.is_used(link)? && restored.elapsed() < COMEBACK {
-            thread::sleep(Duration::from_millis(100));
-        }
-        self.settle(HOLD / 2)?;
         Ok(repair)
     }
 
     /// A relay falls silent for good. It is frozen and not killed, so that it can clear its host afterwards.
     fn death(&mut self, tap: &mut Tap) -> Result<Repair> {
-        let ends = graph::ends(self.topology);
+        let (ends, near) = (graph::ends(self.topology), graph::without(self.topology, &self.gone).neighbours());
         let links_of = |node| Vec::from_iter((0..ends.len()).filter(|&it| ends[it].0 == node || ends[it].1 == node));
-        let nodes = self.shuffled(self.daemons.len()).into_iter().map(|node| (node, links_of(node)));
-        let mut relays = nodes.filter(|(_, links)| links.len() > 1);
-        let spare = relays.find(|(_, links)| graph::without(self.topology, links).parts().len() == 2);
-        let (node, links) = spare.context("the mesh can spare no relay")?;
-        let repair = self.fail(&links, Some(node), tap)?;
+        // Nobody would miss a node that no shortest way needs.
+        let one_way = |a: usize, b: &usize| {
+            !near[a].contains(b) && near[a].iter().filter(|it| near[*b].contains(it)).count() == 1
+        };
+        let is_relay = |node: usize| near[node].iter().any(|&a| near[node].iter().any(|b| a < *b && one_way(a, b)));
+        let mut nodes = self.shuffled(near.len()).into_iter();
+        let node = nodes.find(|&node| is_relay(node) && self.parts_without(&links_of(node)) == 2);
+        let node = node.context("the mesh can spare no relay: take fewer --cuts, or another topology")?;
+        let repair = self.fail(&links_of(node), Some(node), tap)?;
         eprintln!("  repaired the death of node {node} in {:.2} s", repair.seconds);
-        links.into_iter().try_for_each(|link| self.mesh.restore(link))?;
         self.daemons[node].process.signal(Signal::SIGCONT)?;
         Ok(repair)
     }
 
     fn fail(&mut self, links: &[usize], node: Option<usize>, tap: &mut Tap) -> Result<Repair> {
-        let referee = Referee::new(&graph::without(self.topology, links));
+        self.gone.extend(links);
+        let referee = Referee::new(&graph::without(self.topology, &self.gone));
         // Otherwise each fault would come at the same point between two hellos.
         thread::sleep(Duration::from_millis(self.rng.u64(..1000)));
         let expired = self.expired()?;
@@ -178,6 +180,6 @@ impl Trial<'_> {
                 thread::sleep(Duration::from_millis(10));
             }
         }
-        Ok(())
+        self.gone.iter().try_for_each(|&link| self.mesh.restore(link))
     }
 }
