@@ -12,7 +12,8 @@ mod station;
 mod versus;
 mod view;
 
-use anyhow::Result;
+use std::process::ExitCode;
+
 use clap::Parser;
 
 /// Measures ntkd. Needs no root: daemons run in namespaces that end with this program.
@@ -31,12 +32,13 @@ enum Command {
     Micro(micro::Flags),
 }
 
-fn main() -> Result<()> {
-    match Command::parse() {
+fn main() -> ExitCode {
+    let outcome = match Command::parse() {
         Command::Versus(flags) => versus::run(&flags),
         Command::Growth(flags) => growth::run(&flags),
         Command::Huge(flags) => huge::run(&flags),
         Command::Churn(flags) => churn::run(&flags),
         Command::Micro(flags) => micro::run(&flags),
-    }
+    };
+    outcome.inspect_err(|error| eprintln!("ntkd-bench: {error:#}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
