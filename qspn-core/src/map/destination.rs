@@ -13,6 +13,9 @@ use super::{
 };
 use crate::{Time, wire::Path};
 
+/// How long our bad news needs to reach the neighbours, and how long its cause's other effects do, on fast links.
+const CAUTION: Duration = Duration::from_millis(20);
+pub(super) const HOLD: Duration = Duration::from_millis(50);
 /// Paths this close to the best share its traffic.
 const NEAR_EQUAL: Cost = Cost(Cost::HOP.0 / 4);
 
@@ -33,13 +36,22 @@ pub(super) struct Choice {
     pub rivalry: Option<Box<Rivalry>>,
 }
 
+/// The time after bad news. An offer below the cost before it cannot lead back through us, and any other may.
+#[derive(Clone, Copy, Debug)]
+struct Setback {
+    until: Time,
+    cost: Cost,
+    /// Then a dearer offer that avoids the cause is sound, and is advertised at once. It carries traffic only when the
+    /// neighbours have heard, since they may be sharing theirs with us. With no cause named it may be stale, and waits.
+    is_named: bool,
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Destination {
     /// Ordered by slot.
     offers: Vec<Offer>,
     pub choice: Option<Choice>,
-    /// After bad news with no named cause: until when dearer offers are suspect, and the cost before the news.
-    hold: Option<(Time, Cost)>,
+    setback: Option<Setback>,
     pub dirty: bool,
 }
 
@@ -48,7 +60,8 @@ pub(super) struct Conditions<'a> {
     pub arcs: &'a Arcs,
     pub graveyard: &'a Graveyard,
     pub notary: Option<&'a Notary>,
-    pub hold: Duration,
+    /// That of the slowest link, and zero if all are fast.
+    pub round_trip: Duration,
     pub max_paths: usize,
 }
 
@@ -108,7 +121,7 @@ impl Destination {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.offers.is_empty() && self.choice.is_none() && self.hold.is_none()
+        self.offers.is_empty() && self.choice.is_none() && self.setback.is_none()
     }
 
     pub fn paths(&self) -> impl Iterator<Item = &Arc<Path>> {
@@ -138,19 +151,23 @@ impl Destination {
         let old = before.as_ref().map(|choice| &choice.path);
         let is_incumbent = |way: &Way| old.and_then(|path| path.hops.first()) == Some(&way.arc.hop);
 
-        self.hold.take_if(|(until, _)| *until <= now);
-        if let Some(old) = old.filter(|old| self.hold.is_none() && graveyard.dead_until(old, 0).is_none())
+        self.setback.take_if(|setback| setback.until <= now);
+        if let Some(old) = old.filter(|_| self.setback.is_none())
             && self.ways(arcs).find(is_incumbent).is_none_or(|way| way.cost() > old.cost + tolerance(old))
         {
-            self.hold = Some((now + conditions.hold, old.cost));
+            let is_named = graveyard.dead_until(old, 0).is_some();
+            let until = now + conditions.round_trip + if is_named { CAUTION } else { HOLD };
+            self.setback = Some(Setback { until, cost: old.cost, is_named });
         }
+        let is_safe = |way: &Way| self.setback.is_none_or(|setback| way.offer.cost < setback.cost);
+        let is_sound = |way: &Way| is_safe(way) || self.setback.is_some_and(|setback| setback.is_named);
 
         // The incumbent stays until its own neighbour says otherwise: a notice from elsewhere opens no gap.
-        let mut revisit = self.hold.map(|(until, _)| until);
+        let mut revisit = self.setback.map(|setback| setback.until);
         let mut ways = Ways::new();
         for way in self.ways(arcs) {
             let dead_until = graveyard.dead_until(way.offer, way.start());
-            if is_incumbent(&way) || (dead_until.is_none() && self.hold.is_none_or(|(_, cost)| way.offer.cost < cost)) {
+            if is_incumbent(&way) || (dead_until.is_none() && is_sound(&way)) {
                 ways.push(way);
             } else {
                 revisit = revisit.or(dead_until);
@@ -159,7 +176,15 @@ impl Destination {
         let best = ways.iter().copied().min_by_key(|way| (way.cost(), !is_incumbent(way)));
         let choice = best.map(|best| {
             let path = advertised(best, old, conditions.notary);
-            let gateways = gateways(best, &ways, path.cost, conditions.max_paths);
+            let mut gateways = gateways(best, &ways, path.cost, conditions.max_paths);
+            if self.setback.is_some() {
+                let way = |gateway: &(ArcId, Slot)| self.ways(arcs).find(|way| (way.arc.hop.arc, way.slot) == *gateway);
+                let used = before.as_ref().map_or(&[][..], |choice| &choice.gateways);
+                gateways.retain(|it| used.contains(it) || way(it).is_some_and(|way| is_safe(&way)));
+                if gateways.is_empty() {
+                    gateways.extend(used.iter().copied().filter(|it| way(it).is_some()));
+                }
+            }
             Choice { path, gateways, slot: best.slot, rivalry: rivalry(&ways) }
         });
         drop(ways);

@@ -39,9 +39,7 @@ use crate::{
 /// The least time between two rounds of ETPs, with and without bad news. A change after a quiet spell goes at once.
 const URGENT_GAP: Duration = Duration::from_millis(2);
 const BATCH_GAP: Duration = Duration::from_millis(20);
-/// How long bad news needs to reach the neighbours too, on fast links.
-const HOLD: Duration = Duration::from_millis(50);
-/// Slow links add their round trip to the hold, up to this.
+/// Slow links add their round trip to the waits after bad news, up to this.
 const LONGEST_TRIP: Duration = Duration::from_millis(750);
 /// Added to an arc whose far end is about to go: more than any likely detour.
 const DRAINING: Cost = Cost(100 * Cost::HOP.0);
@@ -286,13 +284,13 @@ impl Map {
         let first = self.last_flush.replace(now).is_none();
         self.next_flush = None;
         self.graveyard.forget(now);
-        let hold = HOLD + self.arcs.iter().map(|arc| arc.round_trip).max().unwrap_or_default().min(LONGEST_TRIP);
+        let round_trip = self.arcs.iter().map(|arc| arc.round_trip).max().unwrap_or_default().min(LONGEST_TRIP);
         let conditions = Conditions {
             now,
             arcs: &self.arcs,
             graveyard: &self.graveyard,
             notary: self.notary.as_deref(),
-            hold,
+            round_trip,
             max_paths: self.max_paths,
         };
 

@@ -35,7 +35,8 @@ struct Dialogue {
 impl Dialogue {
     fn with(peers: &[u64]) -> Self {
         let (fingerprint, patience) = (summary(0).fingerprint, Duration::from_secs(3));
-        let setup = MapSetup { address: address(0, 0), fingerprint, entry: 0, patience, max_paths: 4, seed: 1, signer: None };
+        let setup =
+            MapSetup { address: address(0, 0), fingerprint, entry: 0, patience, max_paths: 4, seed: 1, signer: None };
         let mut map = Map::new(Time::ZERO, setup);
         for &peer in peers {
             let quality = Quality { via: Endpoint::Mac([peer as u8; 6]), cost: Cost::HOP, round_trip: Duration::ZERO };
@@ -104,8 +105,16 @@ fn a_named_cause_switches_at_once_to_a_path_that_avoids_it() {
     dialogue.full(1, &[&[6, 9]]);
     dialogue.full(2, &[&[5, 6, 9]]);
     dialogue.full(3, &[&[4, 7, 8, 9]]);
-    dialogue.hear(Etp { withdrawn: vec![Coordinate::new(1, 9.into())], dead: vec![ArcId(6)], ..Etp::new(IdentityId(1), false) });
+    dialogue.hear(Etp {
+        withdrawn: vec![Coordinate::new(1, 9.into())],
+        dead: vec![ArcId(6)],
+        ..Etp::new(IdentityId(1), false)
+    });
     assert_eq!(dialogue.cost_to(9), Some(500));
+    let in_use = |dialogue: &Dialogue| dialogue.map.report().routes.last().unwrap().paths[0].in_use;
+    assert!(!in_use(&dialogue), "the neighbour has to hear first");
+    dialogue.wait(Duration::from_millis(20));
+    assert!(in_use(&dialogue));
 }
 
 #[test]
@@ -115,6 +124,6 @@ fn with_no_cause_named_a_dearer_offer_waits_in_case_it_is_stale_too() {
     dialogue.full(2, &[&[5, 6, 9]]);
     dialogue.hear(Etp { withdrawn: vec![Coordinate::new(1, 9.into())], ..Etp::new(IdentityId(1), false) });
     assert_eq!(dialogue.cost_to(9), None);
-    dialogue.wait(HOLD);
+    dialogue.wait(destination::HOLD);
     assert_eq!(dialogue.cost_to(9), Some(400));
 }

@@ -27,14 +27,24 @@ fn decode(bytes: &[u8]) -> Result<Body, Malformed> {
 fn etp(signed: bool) -> Etp {
     let bytes = |byte| Bytes([byte; 4].into());
     let claim = Claim { cost: Cost(100), serial: 9, signature: bytes(0xcc) };
-    let crossing = Crossing { key: bytes(0xaa), tail: ID, tail_address: address(), admission: bytes(0xbb), onward: claim.clone() };
+    let crossing =
+        Crossing { key: bytes(0xaa), tail: ID, tail_address: address(), admission: bytes(0xbb), onward: claim.clone() };
     let path = |hops: &[(u8, u32)]| {
-        let hops: Box<_> = hops.iter().map(|&(level, at)| Hop { gnode: Coordinate::new(level, at.into()), arc: ArcId(at << 20) }).collect();
+        let hops: Box<_> = hops
+            .iter()
+            .map(|&(level, at)| Hop { gnode: Coordinate::new(level, at.into()), arc: ArcId(at << 20) })
+            .collect();
         let crossings = vec![Arc::new(crossing.clone()); hops.len()];
         let proof = Proof { crossings, leads: vec![(0, claim.clone())], aggregates: vec![(1, bytes(0xdd))] };
-        Arc::new(Path { cost: Cost(100 * hops.len() as u32), hops, summary: SUMMARY, proof: signed.then(|| proof.into()) })
+        Arc::new(Path {
+            cost: Cost(100 * hops.len() as u32),
+            hops,
+            summary: SUMMARY,
+            proof: signed.then(|| proof.into()),
+        })
     };
-    let mut etp = Etp { own: vec![(1, SUMMARY)], paths: vec![path(&[(0, 5)]), path(&[(0, 5), (2, 77)])], ..Etp::new(ID, true) };
+    let mut etp =
+        Etp { own: vec![(1, SUMMARY)], paths: vec![path(&[(0, 5)]), path(&[(0, 5), (2, 77)])], ..Etp::new(ID, true) };
     etp.withdrawn.push(Coordinate::new(1, 8.into()));
     if signed {
         etp.obituaries.push(Obituary { arc: ArcId(6), key: bytes(0xaa), signature: bytes(0xee) });
@@ -47,8 +57,15 @@ fn etp(signed: bool) -> Etp {
 
 fn messages() -> Vec<(&'static str, Message)> {
     let (gnode, room) = (address(), [0, 2].into_iter().collect());
-    let member = Member { fingerprint: SUMMARY.fingerprint, address: gnode, retiring: false, ready: true, room, scarce: room };
-    let roster = Roster { system: SystemId(5), wants_reply: true, members: vec![member], candidate: Some(Candidate { id: 9, hops: 2 }), hub: false };
+    let member =
+        Member { fingerprint: SUMMARY.fingerprint, address: gnode, retiring: false, ready: true, room, scarce: room };
+    let roster = Roster {
+        system: SystemId(5),
+        wants_reply: true,
+        members: vec![member],
+        candidate: Some(Candidate { id: 9, hops: 2 }),
+        hub: false,
+    };
     let signal = |body| Message::Signal(Signal { from: ID, to: IdentityId(2), token: 77, body });
     let ask = |question| signal(SignalBody::Ask(Ask { gnode, level: 1, question }));
     let reply = |answer| signal(SignalBody::Reply(Reply { answer }));
@@ -61,7 +78,15 @@ fn messages() -> Vec<(&'static str, Message)> {
         ("etp", Message::Etp(etp(false))),
         ("signed-etp", Message::Etp(etp(true))),
         ("etp-request", Message::EtpRequest(EtpRequest { from: ID, to: IdentityId(2) })),
-        ("admission", Message::Admission(Admission { from: ID, to: IdentityId(2), key: Bytes([1].into()), signature: Bytes([2].into()) })),
+        (
+            "admission",
+            Message::Admission(Admission {
+                from: ID,
+                to: IdentityId(2),
+                key: Bytes([1].into()),
+                signature: Bytes([2].into()),
+            }),
+        ),
         ("ask-holder", ask(Question::Holder(Nothing {}))),
         ("ask-place", ask(Question::Place(Place { alone: true }))),
         ("ask-yield", ask(Question::Yield(holder))),
@@ -72,7 +97,10 @@ fn messages() -> Vec<(&'static str, Message)> {
         ("reply-busy", reply(Answer::Busy(Nothing {}))),
         ("explore", signal(SignalBody::Explore(explore))),
         ("echo", signal(SignalBody::Echo(Echo { neighbours: 2, host: Some(host), ..Echo::default() }))),
-        ("move", signal(SignalBody::Move(Move { block: 0, vacated: 1, grant: Some(grant), eldest: 2, migration: true }))),
+        (
+            "move",
+            signal(SignalBody::Move(Move { block: 0, vacated: 1, grant: Some(grant), eldest: 2, migration: true })),
+        ),
         ("search", signal(SignalBody::Search(search.clone()))),
         ("found", signal(SignalBody::Found(search))),
         ("plea", signal(SignalBody::Plea(Plea { level: None, budget: 4 }))),
@@ -80,7 +108,8 @@ fn messages() -> Vec<(&'static str, Message)> {
 }
 
 fn frames() -> Vec<(&'static str, Vec<u8>, Body)> {
-    let (hello, repair) = (Hello { digest: Plan::default().digest(), count: 5 }, Repair { to: SENDER, missing: vec![7, 8] });
+    let (hello, repair) =
+        (Hello { digest: Plan::default().digest(), count: 5 }, Repair { to: SENDER, missing: vec![7, 8] });
     let probe = Probe { to: SENDER, digest: 1, is_answer: true, session: 2, echo: 3, stamp: 4, proved: true, loss: 1 };
     let mut frames = vec![
         ("hello", SENDER.hello(300, &hello, false), Body::Hello(hello)),
@@ -89,7 +118,8 @@ fn frames() -> Vec<(&'static str, Vec<u8>, Body)> {
         ("goodbye", SENDER.goodbye(300), Body::Goodbye),
         ("piece", SENDER.piece(300, true, false, b"ab"), Body::Piece { first: true, last: false, bytes: b"ab".into() }),
     ];
-    let framed = |(name, it): (_, Message)| (name, SENDER.messages(300, &it.encode()), Body::Messages(vec![Arc::new(it)], 0));
+    let framed =
+        |(name, it): (_, Message)| (name, SENDER.messages(300, &it.encode()), Body::Messages(vec![Arc::new(it)], 0));
     frames.extend(messages().into_iter().map(framed));
     frames
 }

@@ -187,6 +187,6 @@ impl<'a> Simulation<'a> {
     pub fn finish(mut self) -> Outcome {
         let quiet = self.is_quiet();
         self.recorder.next_event(&self.engine, "");
-        self.recorder.finish(self.scenario, &self.engine, quiet)
+        self.recorder.finish(self.scenario, self.engine, quiet)
     }
 }

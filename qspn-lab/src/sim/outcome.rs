@@ -163,13 +163,14 @@ impl Recorder {
         }));
     }
 
-    pub fn finish(self, scenario: &Scenario, engine: &Engine, quiet: bool) -> Outcome {
-        let verdict = oracle::judge(engine);
+    pub fn finish(self, scenario: &Scenario, mut engine: Engine, quiet: bool) -> Outcome {
+        let verdict = oracle::judge(&engine);
         let restless = (!quiet).then(|| "the network did not fall quiet".to_owned());
-        let state: Vec<_> = (0..engine.hosts.len()).map(|node| NodeOutcome::of(engine, node)).collect();
-        let daemons = engine.hosts.iter().filter_map(|host| host.daemon.as_ref());
-        let memory: Vec<usize> =
-            daemons.map(|it| it.identities.values().map(|(_, map)| map.machine.memory()).sum()).collect();
+        // The maps are dropped on the way, which makes room for a copy of the routes.
+        let maps =
+            engine.hosts.iter_mut().filter_map(|host| Some(std::mem::take(&mut host.daemon.as_mut()?.identities)));
+        let memory: Vec<usize> = maps.map(|maps| maps.values().map(|(_, map)| map.machine.memory()).sum()).collect();
+        let state: Vec<_> = (0..engine.hosts.len()).map(|node| NodeOutcome::of(&engine, node)).collect();
         let routes: Vec<_> = state.iter().filter(|node| node.alive).map(|node| node.routes.len()).collect();
         let mean = |values: &[usize]| values.iter().sum::<usize>() as f64 / values.len().max(1) as f64;
         let wires =
@@ -215,12 +216,12 @@ impl NodeOutcome {
             .main
             .iter()
             .map(|(start, length, gates)| (start, length, gates.iter().filter_map(next).collect()));
-        let address = daemon.system.machine.report(engine.now).address;
+        let system = daemon.system.machine.report(engine.now);
         Self {
             alive: true,
-            address,
+            address: system.address,
             ip: host.kernel.current(),
-            identities: daemon.identities.len(),
+            identities: system.identities.len(),
             routes: routes.collect(),
         }
     }
