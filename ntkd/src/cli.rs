@@ -82,7 +82,7 @@ enum Command {
         #[command(flatten)]
         query: Query,
     },
-    /// Run a dozen daemons in namespaces, cut a link, and watch them repair it
+    /// Run a small mesh in namespaces, cut a link, and watch it repair itself
     #[cfg(feature = "lab")]
     Demo,
     /// Run daemons in namespaces on any topology, and take orders for them

@@ -34,7 +34,7 @@ fn etp(signed: bool) -> Etp {
             .iter()
             .map(|&(level, at)| Hop { gnode: Coordinate::new(level, at.into()), arc: ArcId(at << 20) })
             .collect();
-        let crossings = vec![Arc::new(crossing.clone()); hops.len()];
+        let crossings = hops.iter().map(|_| Arc::new(crossing.clone())).collect();
         let proof = Proof { crossings, leads: vec![(0, claim.clone())], aggregates: vec![(1, bytes(0xdd))] };
         Arc::new(Path {
             cost: Cost(100 * hops.len() as u32),
