@@ -175,15 +175,17 @@ impl Link {
     }
 
     fn receive(&mut self, now: Time, from: Endpoint, frame: &Arc<Frame>, out: &mut impl FnMut(LinkOutput)) {
+        // An interface may have several addresses. We keep to the one in use until it falls silent, unless it has
+        // proved nothing yet and another has newer frames: it may be playing back a recording.
+        let outdates = self.credit.is_some() && frame.counter.is_some_and(|counter| self.window.is_newest(counter));
+        if from != self.endpoint && now - self.heard <= LATE && !outdates {
+            return;
+        }
         if frame.counter.is_some_and(|counter| !self.window.admits(counter)) {
             return out(LinkOutput::Event(LinkEvent::Replayed));
         }
         let was_silent = now - self.heard > 2 * LATE;
         if from != self.endpoint {
-            // An interface may have several addresses. We keep to the one in use until it falls silent.
-            if now - self.heard <= LATE {
-                return;
-            }
             self.fail(now, Trouble::Silent, out);
             (self.endpoint, self.credit) = (from, Some(0));
         }

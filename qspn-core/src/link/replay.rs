@@ -11,6 +11,10 @@ pub(super) struct Window {
 }
 
 impl Window {
+    pub fn is_newest(&self, counter: u64) -> bool {
+        counter > self.highest
+    }
+
     pub fn admits(&mut self, counter: u64) -> bool {
         if counter > self.highest {
             self.seen = if counter - self.highest < WINDOW { self.seen << (counter - self.highest) } else { 0 };
