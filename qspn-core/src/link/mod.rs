@@ -34,6 +34,8 @@ const HOPE: Duration = Duration::from_secs(5);
 const MEMORY: Duration = Duration::from_secs(30);
 /// Reordering fills a gap sooner than this.
 const GAP_PATIENCE: Duration = Duration::from_millis(5);
+/// What a millisecond adds to a session's number. That leaves room for 34 years of uptime.
+const SESSION_STEP: u64 = 1 << 24;
 
 /// The largest of our probes that the neighbour has answered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,15 +92,22 @@ pub struct Link {
 }
 
 impl Link {
-    pub(crate) fn new(now: Time, plan: Plan, key: LinkKey, own: Sender, endpoint: Endpoint, cost: PortCost) -> Self {
+    pub(crate) fn new(
+        now: Time,
+        plan: Plan,
+        key: LinkKey,
+        own: Sender,
+        endpoint: Endpoint,
+        cost: PortCost,
+        random: u64,
+    ) -> Self {
         Self {
             plan,
             digest: plan.digest(),
             key,
             own,
             endpoint,
-            // From the clock, so that it also rises past that of a forgotten link to the same neighbour.
-            session: now.micros() / 1000 + 1,
+            session: session_at(now, random),
             peer_session: 0,
             heard: now,
             same_settings: true,
@@ -378,7 +387,7 @@ impl Link {
     /// Gives the link up. The new session tells the neighbour, should it still hear us.
     fn fail(&mut self, now: Time, trouble: Trouble, out: &mut impl FnMut(LinkOutput)) {
         if matches!(self.state, State::Up(_)) {
-            self.session = (self.session + 1).max(now.micros() / 1000);
+            self.session = (self.session + SESSION_STEP).max(session_at(now, self.session));
             let recent = if now - self.flaps.1 > 2 * MEMORY { 0 } else { self.flaps.0 };
             self.flaps = (recent + 1, now);
             self.go_down(now, trouble, out);
@@ -404,6 +413,12 @@ impl State {
     fn fresh(now: Time) -> Self {
         Self::Down { proof: Proof::Nothing, peer_proved: false, tries: 0, next_try: now }
     }
+}
+
+/// From the clock, so that it also rises past that of a forgotten link to the same neighbour. Its low bits are random,
+/// so that only someone who hears us can echo it.
+fn session_at(now: Time, random: u64) -> u64 {
+    (now.micros() / 1000 + 1) * SESSION_STEP + random % SESSION_STEP
 }
 
 fn request(request: Request) -> LinkOutput {

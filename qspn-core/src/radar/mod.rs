@@ -211,7 +211,8 @@ impl Radar {
             }
             self.links.insert(key, Some(now));
             self.strangers.insert((now, key));
-            out(RadarOutput::StartLink(Box::new(Link::new(now, self.plan, key, own, from, cost))));
+            let link = Link::new(now, self.plan, key, own, from, cost, self.rng.u64(..));
+            out(RadarOutput::StartLink(Box::new(link)));
         }
         out(RadarOutput::ToLink(key, LinkInput::Frame(from, frame)));
     }
