@@ -87,6 +87,7 @@ impl Effect {
             RadarOutput::ToLink(key, input) => Self::Link(key, input),
             RadarOutput::StopLink(key) => Self::StopLink(key),
             RadarOutput::Locked(port, from, trouble) => Self::Notice(Notice::LinkBlocked(port, from, trouble)),
+            RadarOutput::Crowded => Self::report(Report::Refused(Limit::Strangers)),
             RadarOutput::Refused => Self::report(Report::Refused(Limit::Links)),
         }
     }
@@ -104,6 +105,7 @@ impl Effect {
             MapOutput::Routes(changes) => Self::report(Report::Routes(id, changes)),
             MapOutput::View(view) => Self::tell(id, Input::View(view)),
             MapOutput::Unproved => Self::report(Report::Unproved),
+            MapOutput::TooLong => Self::report(Report::Refused(Limit::Hops)),
             MapOutput::Refused => Self::report(Report::Refused(Limit::Destinations)),
         }
     }

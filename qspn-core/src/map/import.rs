@@ -77,6 +77,9 @@ impl Map {
             let hops = &path.hops[path.outside(level)..];
             // The acyclic rule applies to each path: a cyclic one replaces, and so withdraws, the offer before it.
             if let Some(end) = hops.last().filter(|end| end.gnode != peer.coordinate(end.gnode.level())) {
+                if hops.len() >= Path::MAX_HOPS {
+                    out(MapOutput::TooLong);
+                }
                 let is_sound = hops.len() < Path::MAX_HOPS && is_acyclic(hops, &self.address);
                 self.set_offer(end.gnode, slot, is_sound.then_some(path), out);
             }

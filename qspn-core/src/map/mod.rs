@@ -93,6 +93,8 @@ pub enum MapOutput {
     View(View),
     /// A path was turned away because of [`MAX_DESTINATIONS`].
     Refused,
+    /// A path was turned away because of [`Path::MAX_HOPS`](crate::wire::Path::MAX_HOPS).
+    TooLong,
     /// A path or notice was turned away for its signatures.
     Unproved,
 }

@@ -19,7 +19,7 @@ use crate::{
 pub(crate) const HELLO_INTERVAL: Duration = Duration::from_secs(1);
 /// The most links that a system keeps, and the most among them that have never worked.
 pub const MAX_LINKS: usize = 2048;
-const MAX_STRANGERS: usize = 1024;
+pub const MAX_STRANGERS: usize = 1024;
 /// A stranger gets this long to show that it hears us before a newer one may take its place.
 const PROBATION: Duration = Duration::from_secs(1);
 /// How many senders with whom we share no key are listed, and for how long after their last frame.
@@ -69,8 +69,9 @@ pub enum RadarOutput {
     StopLink(LinkKey),
     /// Someone new is heard with whom we share no key.
     Locked(PortId, Endpoint, Trouble),
-    /// A stranger was turned away for want of room.
+    /// A stranger was turned away because of [`MAX_LINKS`], or of [`MAX_STRANGERS`].
     Refused,
+    Crowded,
 }
 
 pub struct Radar {
@@ -206,6 +207,7 @@ impl Radar {
             if self.links.len() >= MAX_LINKS || self.strangers.len() >= MAX_STRANGERS {
                 match self.strangers.first().filter(|(met, _)| now - *met >= PROBATION) {
                     Some(&(_, oldest)) => self.forget(oldest, out),
+                    None if self.links.len() < MAX_LINKS => return out(RadarOutput::Crowded),
                     None => return out(RadarOutput::Refused),
                 }
             }

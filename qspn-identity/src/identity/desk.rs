@@ -13,7 +13,7 @@ use crate::Origin;
 
 /// A booked position is free again unless its holder shows up in the map by then.
 const BOOKING_LIFE: Duration = Duration::from_secs(3);
-const MAX_BOOKINGS: usize = 4096;
+pub(crate) const MAX_BOOKINGS: usize = 4096;
 /// How many vacated positions are remembered, to be handed out last: their holders may be back.
 const MAX_VACATED: usize = 256;
 /// A position stays empty this long, in which a second holder that the first was hiding shows up.
@@ -35,6 +35,10 @@ pub(super) struct Desk {
 }
 
 impl Desk {
+    pub fn is_full(&self) -> bool {
+        self.bookings.len() >= MAX_BOOKINGS
+    }
+
     pub fn note(&mut self, now: Time, gnode: Coordinate, is_held: bool) {
         if is_held {
             self.bookings.remove(&gnode);
@@ -97,7 +101,7 @@ impl Identity {
         }
         // Connectivity identities do not see each other, so with no real member each would take itself for the eldest.
         let may_book = self.address.virtual_level().is_none() || level < self.founded;
-        if !may_book || now < self.desk.open_at[usize::from(level)] || self.desk.bookings.len() >= MAX_BOOKINGS {
+        if !may_book || now < self.desk.open_at[usize::from(level)] || self.desk.is_full() {
             return Answer::Busy(Nothing {});
         }
         let Some(gnode) = self.pick(level) else { return NO };

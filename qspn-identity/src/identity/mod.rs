@@ -10,6 +10,7 @@ mod witness;
 
 use std::{collections::BTreeMap, time::Duration};
 
+pub(crate) use desk::MAX_BOOKINGS;
 use fastrand::Rng;
 use qspn_core::{
     Time,
@@ -18,6 +19,7 @@ use qspn_core::{
     wire::{Member, SignalBody},
 };
 use qspn_hier::{Address, IdentityId, Level, LevelSet, Plan, Position, Summary};
+pub(crate) use relay::MAX_EXCHANGES;
 
 pub(crate) use self::desk::random_address;
 use crate::{Effect, Machine, Origin, system::Report};

@@ -13,11 +13,15 @@ use qspn_core::{
 use qspn_hier::Level;
 
 use super::{Identity, Step};
+use crate::{
+    Effect,
+    system::{Limit, Report},
+};
 
 /// How long a relay remembers where a message came from.
 const TRAIL_LIFE: Duration = Duration::from_secs(4);
 /// Beyond this many, new exchanges are turned away.
-const MAX_EXCHANGES: usize = 8192;
+pub(crate) const MAX_EXCHANGES: usize = 8192;
 
 /// What is remembered of each exchange for a fixed time.
 pub(super) struct Ledger<T> {
@@ -81,6 +85,9 @@ impl Identity {
     }
 
     pub(super) fn route(&mut self, step: &mut Step, from: Option<Neighbour>, token: u64, ask: Ask) {
+        if self.trails.entries.len() >= MAX_EXCHANGES {
+            step.out.push(Effect::report(Report::Refused(Limit::Exchanges)));
+        }
         // A question that comes round again has met maps that disagree for the moment.
         if self.own.is_empty() || !self.trails.open(step.now, token, from) {
             return self.reply(step, from, token, BUSY);
@@ -102,6 +109,10 @@ impl Identity {
         let answer = match ask.question {
             Question::Holder(_) => self.summary(ask.level).map(|summary| Answer::Holder(Holder { summary })),
             Question::Place(_) if self.leaving => Some(BUSY),
+            Question::Place(_) if self.desk.is_full() => {
+                step.out.push(Effect::report(Report::Refused(Limit::Bookings)));
+                Some(BUSY)
+            }
             Question::Place(place) => Some(self.book(step.now, ask.level - 1, place.alone)),
             Question::Yield(rival) => return self.challenged(step, ask.level, rival.summary),
             Question::Migrate(host) => return self.migrate_in_chain(step, host),

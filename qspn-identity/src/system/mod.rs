@@ -15,14 +15,17 @@ use qspn_core::{
     kernel::KernelChange,
     link::{LinkEvent, LinkKey, Quality},
     map::{Forwarding, MAX_DESTINATIONS, MapInput, Neighbour},
-    radar::MAX_LINKS,
+    radar::{MAX_LINKS, MAX_STRANGERS},
     table::{Reshape, Table},
-    wire::{Admission, EtpRequest, Member, Message, Move, Roster, Signal, SignalBody, SystemId},
+    wire::{Admission, EtpRequest, Member, Message, Move, Path, Roster, Signal, SignalBody, SystemId},
 };
 use qspn_hier::{Address, Coordinate, Cost, IdentityId, Level, LevelSet, Plan};
 pub use report::{IdentityReport, NeighbourReport, Phase, SystemReport};
 
-use crate::{Effect, Machine, Notice, Origin, Refusal, identity::Input};
+use crate::{
+    Effect, Machine, Notice, Origin, Refusal,
+    identity::{Input, MAX_BOOKINGS, MAX_EXCHANGES},
+};
 
 /// The least time between two rosters that say nothing urgent.
 const ROSTER_GAP: Duration = Duration::from_millis(5);
@@ -102,6 +105,10 @@ pub(crate) enum Report {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Limit {
     Links,
+    Strangers,
+    Hops,
+    Bookings,
+    Exchanges,
     Destinations,
     Identities,
     Signals,
@@ -334,6 +341,10 @@ impl System {
         if *count == 1 {
             step.notice(match limit {
                 Limit::Signals => Notice::LimitReached("requests in a burst from one neighbour", SIGNAL_BURST as usize),
+                Limit::Strangers => Notice::LimitReached("strangers", MAX_STRANGERS),
+                Limit::Hops => Notice::LimitReached("hops in a path", Path::MAX_HOPS),
+                Limit::Bookings => Notice::LimitReached("bookings", MAX_BOOKINGS),
+                Limit::Exchanges => Notice::LimitReached("requests under way", MAX_EXCHANGES),
                 Limit::Links => Notice::LimitReached("neighbours", MAX_LINKS),
                 Limit::Destinations => Notice::LimitReached("g-nodes in a map", MAX_DESTINATIONS),
                 Limit::Identities => Notice::LimitReached("identities", Roster::MAX_MEMBERS),
