@@ -32,6 +32,9 @@ const ROSTER_GAP: Duration = Duration::from_millis(5);
 /// A link may bring our identities one signal in this time, after a burst. Those who ask for more time out.
 const SIGNAL_GAP: Duration = Duration::from_micros(500);
 const SIGNAL_BURST: u32 = 4096;
+/// Forged senders cost nothing, so after a burst the log names one unusable neighbour in this time. All are listed.
+const COMPLAINT_GAP: Duration = Duration::from_secs(60);
+const COMPLAINT_BURST: u32 = 8;
 /// With this many neighbours a system calls itself a hub.
 const HUB: usize = 8;
 /// Between two identities of one system: next to nothing, but costs must rise along every path.
@@ -154,6 +157,7 @@ pub struct System {
     /// The ports that are due a roster, and whether it asks for one back.
     roster_due: BTreeMap<PortId, bool>,
     roster_sent: Time,
+    complaints_paid_at: Time,
     refused: BTreeMap<Limit, u64>,
     unsound: u64,
     unproved: u64,
@@ -203,6 +207,7 @@ impl System {
             sweep_at: stored.seat.is_none().then_some(now),
             roster_due: BTreeMap::new(),
             roster_sent: now,
+            complaints_paid_at: now,
             refused: BTreeMap::new(),
             unsound: 0,
             unproved: 0,
@@ -275,7 +280,11 @@ impl System {
             LinkEvent::Message(message) => self.dispatch(step, key, message),
             LinkEvent::Replayed => self.replayed += 1,
             LinkEvent::Unsound => self.unsound += 1,
-            LinkEvent::Blocked(endpoint, trouble) => step.notice(Notice::LinkBlocked(key.port, endpoint, trouble)),
+            LinkEvent::Blocked(..) if self.complaints_paid_at >= step.now + COMPLAINT_GAP * COMPLAINT_BURST => {}
+            LinkEvent::Blocked(endpoint, trouble) => {
+                self.complaints_paid_at = self.complaints_paid_at.max(step.now) + COMPLAINT_GAP;
+                step.notice(Notice::LinkBlocked(key.port, endpoint, trouble));
+            }
         }
         if was_hub != (self.contacts.len() > HUB) {
             self.roster_changed();
