@@ -89,11 +89,11 @@ impl Signer {
         self.scheme
     }
 
-    pub(crate) fn public(&self) -> &Bytes {
+    pub fn public(&self) -> &Bytes {
         &self.public
     }
 
-    pub(crate) fn sign(&self, message: &[u8]) -> Bytes {
+    pub fn sign(&self, message: &[u8]) -> Bytes {
         Bytes(match &self.secret {
             Secret::Ed25519(key) => ed25519_dalek::Signer::sign(key, message).to_bytes().into(),
             #[cfg(feature = "bls")]
