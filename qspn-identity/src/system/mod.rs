@@ -280,7 +280,7 @@ impl System {
             LinkEvent::Message(message) => self.dispatch(step, key, message),
             LinkEvent::Replayed => self.replayed += 1,
             LinkEvent::Unsound => self.unsound += 1,
-            LinkEvent::Blocked(..) if self.complaints_paid_at >= step.now + COMPLAINT_GAP * COMPLAINT_BURST => {}
+            LinkEvent::Blocked(..) if self.complaints_paid_at > step.now + COMPLAINT_GAP * (COMPLAINT_BURST - 1) => {}
             LinkEvent::Blocked(endpoint, trouble) => {
                 self.complaints_paid_at = self.complaints_paid_at.max(step.now) + COMPLAINT_GAP;
                 step.notice(Notice::LinkBlocked(key.port, endpoint, trouble));
