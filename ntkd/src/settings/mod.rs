@@ -12,7 +12,9 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-pub use flags::{NetworkFlags, RunFlags};
+#[cfg(feature = "lab")]
+pub use flags::NetworkFlags;
+pub use flags::RunFlags;
 pub use interface::{InterfaceSettings, Interfaces};
 use keys::KeyFile;
 pub use keys::generate as generate_key;

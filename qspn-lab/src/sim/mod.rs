@@ -15,7 +15,11 @@ use anyhow::{Result, ensure};
 use engine::Engine;
 pub use medium::{Air, Medium};
 pub use outcome::{EventOutcome, NodeOutcome, Outcome, Sample};
-use qspn_core::{Time, map::MapReport, wire::{Keyring, SystemId}};
+use qspn_core::{
+    Time,
+    map::MapReport,
+    wire::{Keyring, SystemId},
+};
 use qspn_hier::Plan;
 use qspn_identity::{Notice, Seat, Settings, Stored, SystemReport};
 pub use schedule::random_scenario;
@@ -109,7 +113,7 @@ impl<'a> Simulation<'a> {
 
     /// Gives a node the stored address that it resumes at its next start.
     pub fn store(&mut self, node: usize, seat: Seat) {
-        self.engine.hosts[node].stored = Some(Stored { system: SystemId(node as u64), seat: Some(seat) });
+        self.engine.hosts[node].stored = Some(Stored::new(SystemId(node as u64), Some(seat)));
     }
 
     /// Gives the link between two nodes, if there is one, a new one-way delay. The daemons have to measure it.
@@ -124,6 +128,11 @@ impl<'a> Simulation<'a> {
     /// How many ETPs each node has sent: each of about a frame, once for each interface, without repairs.
     pub fn etps_sent(&self) -> &[u64] {
         &self.engine.etps
+    }
+
+    /// How many ETPs each node has heard over its arcs.
+    pub fn etps_heard(&self) -> &[u64] {
+        &self.engine.etps_heard
     }
 
     /// Runs until every failure has been noticed and only periodic timers are left, or for five minutes.
