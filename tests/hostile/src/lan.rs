@@ -25,7 +25,7 @@ pub fn endpoint(node: usize) -> Endpoint {
 /// The state of a node that was at `place`, top level first. Lower numbers are elder.
 pub fn seat(node: usize, place: &[u32]) -> Stored {
     let address = Address::try_from(Vec::from_iter(place.iter().copied().map(Position::from))).unwrap();
-    Stored { system: SystemId(node as u64 + 1), seat: Some(Seat { address, eldership: node as u32 }) }
+    Stored::new(SystemId(node as u64 + 1), Some(Seat { address, eldership: node as u32 }))
 }
 
 pub struct Lan {
