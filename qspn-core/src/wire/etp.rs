@@ -1,4 +1,4 @@
-use std::sync::Arc;
+use std::{mem::take, sync::Arc};
 
 use qspn_hier::{
     ArcId, Coordinate, Cost, Fingerprint, Hop, IdentityId, Level, MAX_LEVELS, Plan, Summary, is_ascending, outside_part,
@@ -77,20 +77,40 @@ impl Etp {
         const ITEM: usize = 5;
         const SIGNED_ITEM: usize = 160;
         self.paths.sort_unstable_by(|a, b| a.hops.cmp(&b.hops));
-        let paths = std::mem::take(&mut self.paths);
-        let mut size = FIXED + PATH * self.own.len() + ITEM * (self.withdrawn.len() + self.dead.len());
-        size += SIGNED_ITEM * (self.claims.len() + self.obituaries.len());
+        let (paths, withdrawn) = (take(&mut self.paths), take(&mut self.withdrawn));
+        let (dead, obituaries) = (take(&mut self.dead), take(&mut self.obituaries));
+        let mut size = FIXED + PATH * self.own.len() + SIGNED_ITEM * self.claims.len();
         let mut parts = Vec::new();
+        let mut make_room = |etp: &mut Self, size: &mut usize, weight: usize| {
+            if *size + weight > Frame::ROOM {
+                let next = Self::new(etp.from, etp.full);
+                parts.push(Self { more: true, ..std::mem::replace(etp, next) });
+                *size = FIXED;
+            }
+        };
+        // Causes go before their effects.
+        for obituary in obituaries {
+            make_room(&mut self, &mut size, SIGNED_ITEM);
+            size += SIGNED_ITEM;
+            self.obituaries.push(obituary);
+        }
+        for arc in dead {
+            make_room(&mut self, &mut size, ITEM);
+            size += ITEM;
+            self.dead.push(arc);
+        }
+        for gnode in withdrawn {
+            make_room(&mut self, &mut size, ITEM);
+            size += ITEM;
+            self.withdrawn.push(gnode);
+        }
         for path in paths {
             let weight = |previous: Option<&Arc<Path>>| {
                 let proof = path.proof.as_ref().map_or(0, |proof| proof.weight(shared_crossings(previous, proof)));
                 PATH + HOP * (path.hops.len() - shared(previous, &path)) + proof
             };
-            if size + weight(self.paths.last()) > Frame::ROOM {
-                let next = Self::new(self.from, self.full);
-                parts.push(Self { more: true, ..std::mem::replace(&mut self, next) });
-                size = FIXED;
-            }
+            let in_this_part = weight(self.paths.last());
+            make_room(&mut self, &mut size, in_this_part);
             size += weight(self.paths.last());
             self.paths.push(path);
         }

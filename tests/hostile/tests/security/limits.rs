@@ -145,6 +145,18 @@ fn destinations() {
 }
 
 #[test]
+fn withdrawals_too_many_for_one_message_all_arrive() {
+    let mut lan = Lan::new(plan("2,65536"), &Keyring::default(), &[[0, 0], [0, 1], [0, 2]], &[(0, 1), (0, 2)]);
+    lan.run(10.0);
+    (3..25_000).for_each(|at| offer(&mut lan, at..at + 1));
+    lan.run(0.1);
+    assert_eq!(lan.nodes[2].map().routes.len(), 24_999);
+    lan.cut.push(WIRE);
+    lan.run(5.0);
+    assert_eq!((lan.nodes[2].map().routes.len(), lan.nodes[2].report().unsound), (1, 0));
+}
+
+#[test]
 fn hops() {
     let (mut lan, most) = (pair(), Path::MAX_HOPS as u32);
     // The arc to the sender is a hop too.
