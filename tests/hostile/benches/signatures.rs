@@ -88,7 +88,7 @@ fn paths(scheme: Option<Scheme>) {
         map
     };
     for hops in LENGTHS {
-        let path = etps().flat_map(|etp| &etp.paths).filter(|path| path.hops.len() == hops).last().unwrap().clone();
+        let path = etps().flat_map(|etp| &etp.paths).rfind(|path| path.hops.len() == hops).unwrap().clone();
         let empty = Etp { full: false, own: Vec::new(), claims: Vec::new(), ..greeting.clone() };
         let [empty, message] = [empty.clone(), Etp { paths: vec![path], ..empty }].map(Message::Etp);
         let size = |message| rmp_serde::to_vec(message).unwrap().len();

@@ -7,6 +7,7 @@ use ntkd_hostile::{fuzz, plan};
 use ntkd_tests::*;
 use qspn_core::{
     MAX_FRAME,
+    radar::MAX_STRANGERS,
     wire::{Frame, Keyring, Malformed},
 };
 
@@ -71,11 +72,12 @@ fn a_flood_of_strangers_evicts_no_neighbour_and_is_logged_once() {
         let (before, digest, mut strangers) = (losses(&net), plan(LEVELS).digest(), 0..200_000);
         // Every other one has settings to complain of.
         let mut knock = || strangers.next().map(|it| padded(hello(it, digest ^ (it % 2) as u32), KNOCK)).unwrap();
-        while counter(&net, 0, "refused") < 3000 {
-            flood(&net, &tap, "frames_received", counter(&net, 0, "frames_received") + 512, &mut knock);
-        }
-        until("the limit is logged", || net.logged(0, "the limit of 1024 strangers") > 0);
-        assert_eq!((losses(&net), net.logged(0, "the limit of")), (before, 1));
+        flood(&net, &tap, "frames_received", counter(&net, 0, "frames_received") + 3000, &mut knock);
+        assert!(net.list(0, "neighbours").len() <= 1 + MAX_STRANGERS);
+        // On a slow machine the oldest stranger has always had its second, and makes way: then nobody is refused.
+        let lines = || usize::from(counter(&net, 0, "refused") > 0);
+        until("a refusal is logged once", || net.logged(0, "the limit of 1024 strangers") == lines());
+        assert_eq!(losses(&net), before);
         let minutes = net.json(0, "status")["uptime_s"].as_u64().unwrap() as usize / 60;
         assert!(net.logged(0, "is not used") <= 8 + minutes);
         net.await_among(&[0, 1]);
