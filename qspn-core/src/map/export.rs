@@ -139,7 +139,7 @@ impl Map {
                 self.flush_within(now, FULL_GAP);
             }
             let mut etp = Etp::new(self.id, full);
-            audience.tell_own(&mut etp, &self.own, if full { &[] } else { told }, self.notary.as_deref_mut());
+            audience.tell_own(&mut etp, &self.published, if full { &[] } else { told }, self.notary.as_deref_mut());
             let notary = self.notary.as_deref();
             changes.iter().for_each(|change| audience.tell(&mut etp, change, &self.graveyard, notary));
             if full {

@@ -39,6 +39,8 @@ use crate::{
 /// The least time between two rounds of ETPs, with and without bad news. A change after a quiet spell goes at once.
 const URGENT_GAP: Duration = Duration::from_millis(2);
 const BATCH_GAP: Duration = Duration::from_millis(20);
+/// A g-node's count is news to its whole parent, so while it grows it is told this seldom. Fingerprints go at once.
+const COUNT_GAP: Duration = Duration::from_secs(1);
 /// Slow links add their round trip to the waits after bad news, up to this.
 const LONGEST_TRIP: Duration = Duration::from_millis(750);
 /// Added to an arc whose far end is about to go: more than any likely detour.
@@ -93,6 +95,8 @@ pub enum MapOutput {
     View(View),
     /// A path was turned away because of [`MAX_DESTINATIONS`].
     Refused,
+    /// A path was turned away because of [`Path::MAX_HOPS`](crate::wire::Path::MAX_HOPS).
+    TooLong,
     /// A path or notice was turned away for its signatures.
     Unproved,
 }
@@ -144,6 +148,9 @@ pub struct Map {
     graveyard: Graveyard,
     notary: Option<Box<Notary>>,
     own: Vec<Summary>,
+    /// The same as the neighbours know it, and when a count alone may next be news.
+    published: Vec<Summary>,
+    next_count: Time,
     /// For each level, the siblings there.
     census: Vec<Census>,
     last_flush: Option<Time>,
@@ -170,6 +177,8 @@ impl Map {
             graveyard: Graveyard::default(),
             notary: signer.map(|signer| Box::new(Notary::new(signer, address))),
             own: vec![alone; usize::from(address.depth()) + 1],
+            published: Vec::new(),
+            next_count: now,
             census: vec![Census::default(); address.depth().into()],
             last_flush: None,
             next_flush: None,
@@ -200,7 +209,10 @@ impl Map {
     fn pending(&self) -> Option<Time> {
         match self.bootstrap {
             Some((_, until)) => Some(until),
-            None => self.next_flush.into_iter().chain(self.revisits.first().map(|(at, _)| *at)).min(),
+            None => {
+                let count = (self.published != self.own).then_some(self.next_count);
+                [self.next_flush, count, self.revisits.first().map(|(at, _)| *at)].into_iter().flatten().min()
+            }
         }
     }
 
@@ -316,8 +328,8 @@ impl Map {
                 self.destinations.remove(&gnode);
             }
         }
-        let told = self.own.clone();
         self.summarise(&changes);
+        let told = self.publish(now);
         self.sign(&mut changes);
         // The neighbours first: until they know, they may send traffic back to us.
         self.announce(now, &changes, &told, out);
@@ -327,6 +339,19 @@ impl Map {
         if first || stirred || !siblings.is_empty() {
             out(MapOutput::View(View { own: self.own.clone(), changes: siblings }));
         }
+    }
+
+    /// Brings what we say of our own g-nodes up to date, and gives what we said before.
+    fn publish(&mut self, now: Time) -> Vec<Summary> {
+        let told = std::mem::replace(&mut self.published, self.own.clone());
+        if now >= self.next_count && told != self.own {
+            self.next_count = now + COUNT_GAP;
+            return told;
+        }
+        for (new, old) in self.published.iter_mut().zip(&told).filter(|(new, old)| new.fingerprint == old.fingerprint) {
+            *new = *old;
+        }
+        told
     }
 
     fn summarise(&mut self, changes: &[Change]) {

@@ -17,20 +17,26 @@ use qspn_core::{
     kernel::KernelChange,
     link::{LinkEvent, LinkKey, Quality},
     map::{Forwarding, MAX_DESTINATIONS, MapInput, Neighbour},
-    radar::MAX_LINKS,
+    radar::{MAX_LINKS, MAX_STRANGERS},
     table::{Reshape, Table},
-    wire::{Admission, EtpRequest, Member, Message, Move, Roster, Signal, SignalBody, SystemId},
+    wire::{Admission, EtpRequest, Member, Message, Move, Path, Roster, Signal, SignalBody, SystemId},
 };
 use qspn_hier::{Address, Coordinate, Cost, IdentityId, Level, LevelSet, Plan};
 pub use report::{IdentityReport, NeighbourReport, Phase, SystemReport};
 
-use crate::{Effect, Machine, Notice, Origin, Refusal, identity::Input};
+use crate::{
+    Effect, Machine, Notice, Origin, Refusal,
+    identity::{Input, MAX_BOOKINGS, MAX_EXCHANGES},
+};
 
 /// The least time between two rosters that say nothing urgent.
 const ROSTER_GAP: Duration = Duration::from_millis(5);
 /// A link may bring our identities one signal in this time, after a burst. Those who ask for more time out.
 const SIGNAL_GAP: Duration = Duration::from_micros(500);
 const SIGNAL_BURST: u32 = 4096;
+/// Forged senders cost nothing, so after a burst the log names one unusable neighbour in this time. All are listed.
+const COMPLAINT_GAP: Duration = Duration::from_secs(60);
+const COMPLAINT_BURST: u32 = 8;
 /// With this many neighbours a system calls itself a hub.
 const HUB: usize = 8;
 /// Between two identities of one system: next to nothing, but costs must rise along every path.
@@ -91,6 +97,10 @@ pub(crate) enum Report {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Limit {
     Links,
+    Strangers,
+    Hops,
+    Bookings,
+    Exchanges,
     Destinations,
     Identities,
     Signals,
@@ -140,6 +150,7 @@ pub struct System {
     /// The ports that are due a roster, and whether it asks for one back.
     roster_due: BTreeMap<PortId, bool>,
     roster_sent: Time,
+    complaints_paid_at: Time,
     refused: BTreeMap<Limit, u64>,
     unsound: u64,
     unproved: u64,
@@ -190,6 +201,7 @@ impl System {
             sweep_at: stored.seat.is_none().then_some(now),
             roster_due: BTreeMap::new(),
             roster_sent: now,
+            complaints_paid_at: now,
             refused: BTreeMap::new(),
             unsound: 0,
             unproved: 0,
@@ -263,7 +275,11 @@ impl System {
             LinkEvent::Message(message) => self.dispatch(step, key, message),
             LinkEvent::Replayed => self.replayed += 1,
             LinkEvent::Unsound => self.unsound += 1,
-            LinkEvent::Blocked(endpoint, trouble) => step.notice(Notice::LinkBlocked(key.port, endpoint, trouble)),
+            LinkEvent::Blocked(..) if self.complaints_paid_at > step.now + COMPLAINT_GAP * (COMPLAINT_BURST - 1) => {}
+            LinkEvent::Blocked(endpoint, trouble) => {
+                self.complaints_paid_at = self.complaints_paid_at.max(step.now) + COMPLAINT_GAP;
+                step.notice(Notice::LinkBlocked(key.port, endpoint, trouble));
+            }
         }
         if was_hub != (self.contacts.len() > HUB) {
             self.roster_changed();
@@ -330,6 +346,10 @@ impl System {
         if *count == 1 {
             step.notice(match limit {
                 Limit::Signals => Notice::LimitReached("requests in a burst from one neighbour", SIGNAL_BURST as usize),
+                Limit::Strangers => Notice::LimitReached("strangers", MAX_STRANGERS),
+                Limit::Hops => Notice::LimitReached("hops in a path", Path::MAX_HOPS),
+                Limit::Bookings => Notice::LimitReached("bookings", MAX_BOOKINGS),
+                Limit::Exchanges => Notice::LimitReached("requests under way", MAX_EXCHANGES),
                 Limit::Links => Notice::LimitReached("neighbours", MAX_LINKS),
                 Limit::Destinations => Notice::LimitReached("g-nodes in a map", MAX_DESTINATIONS),
                 Limit::Identities => Notice::LimitReached("identities", Roster::MAX_MEMBERS),
