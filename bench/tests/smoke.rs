@@ -4,10 +4,9 @@ use std::{
     fs,
     path::Path,
     process::{Command, Output},
-    sync::Once,
 };
 
-use qspn_lab::mesh::{is_isolated, isolated, skip};
+use qspn_lab::mesh::{isolated, skip};
 use quick_xml::{Reader, events::Event};
 
 const BENCH: &str = env!("CARGO_BIN_EXE_ntkd-bench");
@@ -40,19 +39,8 @@ impl Report {
     }
 }
 
-/// Cargo builds no other package's binary for a test.
 fn with_daemon(body: impl FnOnce()) {
-    static BUILT: Once = Once::new();
-    if !is_isolated() {
-        BUILT.call_once(|| {
-            let folder = Path::new(BENCH).parent().unwrap();
-            let profile = if folder.ends_with("debug") { "dev".as_ref() } else { folder.file_name().unwrap() };
-            let mut cargo = Command::new(env!("CARGO"));
-            cargo.args(["build", "--quiet", "--workspace", "--bin", "ntkd", "--profile"]).arg(profile);
-            assert!(cargo.arg("--target-dir").arg(folder.parent().unwrap()).status().unwrap().success());
-        });
-    }
-    isolated(body);
+    ntkd_tests::scenario(&[], body);
 }
 
 fn duel(daemon: &str) -> Report {

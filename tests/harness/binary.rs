@@ -37,7 +37,9 @@ pub fn build() {
         let folder = profile_folder();
         let profile = folder.file_name().filter(|name| *name != "debug").unwrap_or("dev".as_ref());
         let mut cargo = Command::new(env!("CARGO"));
-        cargo.current_dir(workspace()).args(["build", "--package", "ntkd", "--profile"]).arg(profile);
+        // By way of its own tests, which gives the features of `cargo test --workspace`, so nothing is built twice.
+        cargo.current_dir(workspace()).args(["test", "--workspace", "--no-run", "--test", "operator", "--profile"]);
+        cargo.arg(profile);
         let output = cargo.arg("--target-dir").arg(folder.parent().unwrap()).output().expect("cargo runs");
         (!output.status.success()).then(|| String::from_utf8_lossy(&output.stderr).into())
     });
