@@ -376,7 +376,7 @@ impl Link {
     fn repair(&mut self, now: Time, out: &mut impl FnMut(LinkOutput)) {
         let State::Up(working) = &mut self.state else { return };
         let Some((_, since)) = working.repair.filter(|(at, _)| *at <= now) else { return };
-        if now - since > HISTORY / 2 {
+        if now - since > HISTORY {
             return self.fail(now, Trouble::StreamStalled, out);
         }
         working.repair = Some((now + (self.meter.latest() * 3 / 2).clamp(PROBE_GAP / 2, HELLO_INTERVAL / 2), since));

@@ -14,7 +14,7 @@ const TAIL_HELLO: Duration = Duration::from_millis(100);
 /// However many strangers are heard, eager hellos are this far apart.
 const EAGER_GAP: Duration = Duration::from_millis(200);
 /// How long a stream frame can be asked for again.
-pub(crate) const HISTORY: Duration = Duration::from_secs(10);
+pub(crate) const HISTORY: Duration = Duration::from_secs(5);
 const MAX_HISTORY: usize = 4096;
 
 pub(super) struct Port {
