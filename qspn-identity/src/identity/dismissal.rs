@@ -23,6 +23,7 @@ const PROMISE: Duration = Duration::from_secs(3);
 const CHECK_LIMIT: Duration = Duration::from_secs(2);
 /// The wait after a change. It doubles with each check that fails, four times at most.
 const RECHECK: Duration = Duration::from_millis(500);
+const SLOW_CHECKS: u32 = 8;
 const PERIOD: Duration = Duration::from_secs(600);
 /// Most detours are short, so a first wave goes no further.
 const NEARBY: u16 = 3;
@@ -89,7 +90,10 @@ impl Identity {
         let Some(dismissal) = self.dismissal.as_mut().filter(|_| !self.leaving) else { return };
         if dismissal.check.take_if(|check| check.until <= now).is_some() {
             dismissal.failures += 1;
-            return self.stir(now);
+            // On links too slow for any check to end in time, staying is the safe choice.
+            return if dismissal.failures <= SLOW_CHECKS {
+                self.stir(now)
+            };
         }
         if dismissal.check.is_some() || dismissal.due.unwrap_or(dismissal.periodic()).min(dismissal.periodic()) > now {
             return;

@@ -8,7 +8,7 @@ use qspn_core::{
 };
 use qspn_hier::{Level, Summary};
 
-use super::{Identity, Step, survey::through};
+use super::{Identity, Step, patience, survey::through};
 use crate::{Effect, Origin, Refusal, system::Report};
 
 /// How long a block may look for a place.
@@ -49,11 +49,13 @@ pub(super) struct Errands {
     /// We founded a network that has no other top-level g-node yet, so any that appears is another network's.
     unmet: bool,
     meeting: Option<Time>,
+    /// How many surveys and questions have gone unanswered.
+    silences: u32,
 }
 
 impl Errands {
     pub fn new(origin: Origin) -> Self {
-        Self { current: None, unmet: origin == Origin::Founded, meeting: None }
+        Self { current: None, unmet: origin == Origin::Founded, meeting: None, silences: 0 }
     }
 
     pub fn has_met(&mut self) {
@@ -77,7 +79,7 @@ impl Identity {
     }
 
     fn begin(&mut self, step: &mut Step, reason: Reason, block: Level, explore: Explore) {
-        let (token, until) = (self.rng.u64(..), step.now + PATIENCE);
+        let (token, until) = (self.rng.u64(..), step.now + patience(PATIENCE, self.errands.silences));
         self.errands.current = Some(Errand { reason, block, vacated: explore.level, token, booking: None, until });
         self.survey(step, token, Explore { block: Some(block), ..explore }, None);
     }
@@ -149,9 +151,10 @@ impl Identity {
         let Some(errand) = &mut self.errands.current else { return };
         if errand.until <= step.now {
             let is_loser = errand.booking.is_some();
+            self.errands.silences = self.errands.silences.saturating_add(1);
             self.abandon(step, Refusal::NoAnswer, is_loser);
         } else if let Some((host, retry)) = errand.booking.as_mut().filter(|(_, retry)| *retry <= step.now) {
-            *retry = step.now + SILENT_RETRY;
+            *retry = step.now + patience(SILENT_RETRY, self.errands.silences);
             let level = host.level + 1;
             let ask = Ask { gnode: host.gateway.gnode(level), level, question: Question::Place(Place { alone: true }) };
             errand.token = self.rng.u64(..);

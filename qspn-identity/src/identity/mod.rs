@@ -192,12 +192,17 @@ impl Identity {
         }
     }
 
-    /// The next timer that is not periodic.
+    /// The next timer that is neither periodic nor just forgets an old exchange.
     fn pending(&self) -> Option<Time> {
         let dismissal = self.dismissal.as_ref().and_then(|dismissal| dismissal.pending()).filter(|_| !self.leaving);
-        let duties = [self.desk.deadline(), self.cases.deadline(), self.waves.deadline(), self.errands.deadline()];
-        duties.into_iter().chain([self.trails.deadline(), self.search.deadline(), dismissal]).flatten().min()
+        let duties = [self.desk.deadline(), self.cases.deadline(), self.errands.deadline()];
+        duties.into_iter().chain([self.search.deadline(), dismissal]).flatten().min()
     }
+}
+
+/// How long to wait for an answer after so many have not come. The way to an eldest may take seconds on slow links.
+pub(crate) fn patience(first: Duration, silences: u32) -> Duration {
+    (first * (1 << silences.min(4))).min(relay::TRAIL_LIFE)
 }
 
 pub(crate) fn jitter(rng: &mut Rng, span: Duration) -> Duration {
@@ -235,7 +240,8 @@ impl Machine for Identity {
 
     fn deadline(&self) -> Option<Time> {
         let periodic = self.dismissal.as_ref().filter(|_| !self.leaving).map(|dismissal| dismissal.periodic());
-        self.pending().into_iter().chain(periodic).min()
+        let tidying = [self.trails.deadline(), self.waves.deadline(), self.search.visits.deadline()];
+        tidying.into_iter().chain([self.pending(), periodic]).flatten().min()
     }
 
     fn wake(&mut self, now: Time, out: &mut Vec<Effect>) {

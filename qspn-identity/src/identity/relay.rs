@@ -18,8 +18,8 @@ use crate::{
     system::{Limit, Report},
 };
 
-/// How long a relay remembers where a message came from.
-const TRAIL_LIFE: Duration = Duration::from_secs(4);
+/// How long a relay remembers where a message came from, and so the longest round trip that an exchange can take.
+pub(super) const TRAIL_LIFE: Duration = Duration::from_secs(24);
 /// Beyond this many, new exchanges are turned away.
 pub(crate) const MAX_EXCHANGES: usize = 8192;
 

@@ -16,7 +16,7 @@ const GATHER: Duration = Duration::from_millis(200);
 const REST_PER_STEP: Duration = Duration::from_millis(1500);
 
 /// The cheapest way by which a search has reached us.
-struct Visit {
+pub(super) struct Visit {
     from: Option<Neighbour>,
     changed: u32,
     /// What the cheapest path sent back would change.
@@ -25,7 +25,7 @@ struct Visit {
 
 #[derive(Default)]
 pub(super) struct Searching {
-    visits: Ledger<Visit>,
+    pub visits: Ledger<Visit>,
     /// For a search of our own: when it ends, and the best path so far.
     own: Option<(Time, Option<Search>)>,
     rest_until: Time,
@@ -33,7 +33,7 @@ pub(super) struct Searching {
 
 impl Searching {
     pub fn deadline(&self) -> Option<Time> {
-        self.visits.deadline().into_iter().chain(self.own.as_ref().map(|(until, _)| *until)).min()
+        self.own.as_ref().map(|(until, _)| *until)
     }
 }
 
@@ -100,6 +100,8 @@ impl Identity {
             (None, Some((_, best))) => {
                 *best = best.take().into_iter().chain([path]).min_by_key(|it| (it.changed, it.steps.len(), it.level));
             }
+            // From further away than we waited for.
+            (None, None) if step.now >= self.search.rest_until => self.search.own = Some((step.now, Some(path))),
             (None, None) => {}
         }
     }

@@ -9,7 +9,7 @@ use qspn_core::{
 };
 use qspn_hier::Coordinate;
 
-use super::{Identity, Step};
+use super::{Identity, Step, patience};
 
 /// How long two fingerprints must stand side by side, and how much longer for each level: a conflict inside a
 /// g-node makes its members disagree on its fingerprint, and should be settled first.
@@ -22,6 +22,7 @@ struct Case {
     due: Time,
     /// The question put to the winner.
     token: Option<u64>,
+    silences: u32,
 }
 
 #[derive(Default)]
@@ -44,7 +45,7 @@ impl Identity {
             Some(case) => case.rivalry = rivalry,
             None => {
                 let due = now + self.about(HOLD + HOLD_PER_LEVEL * gnode.level().into());
-                self.cases.0.insert(gnode, Case { rivalry, due, token: None });
+                self.cases.0.insert(gnode, Case { rivalry, due, token: None, silences: 0 });
             }
         }
     }
@@ -52,11 +53,13 @@ impl Identity {
     /// Asks each winner whether it is alive: a g-node must not lose to the ghost of its own dead eldest.
     pub(super) fn pursue_cases(&mut self, step: &mut Step) {
         let due = self.cases.0.iter().filter(|(_, case)| case.due <= step.now);
-        for (gnode, rivalry) in due.map(|(&gnode, case)| (gnode, case.rivalry)).collect::<Vec<_>>() {
+        let due =
+            due.map(|(&gnode, case)| (gnode, case.rivalry, case.token.map_or(0, |_| case.silences.saturating_add(1))));
+        for (gnode, rivalry, silences) in due.collect::<Vec<_>>() {
             let ask = self.about_gnode(gnode, Question::Holder(Nothing {}));
             let token = Some(self.ask_through(step, rivalry.winner.0, ask));
-            let due = step.now + self.about(RETRY);
-            self.cases.0.insert(gnode, Case { rivalry, due, token });
+            let due = step.now + self.about(patience(RETRY, silences));
+            self.cases.0.insert(gnode, Case { rivalry, due, token, silences });
         }
     }
 

@@ -13,7 +13,7 @@ use qspn_hier::{Address, IdentityId, Level};
 use super::{Seat, Step, Stored, System, election::Election, lifecycle::Birth};
 use crate::{
     Effect, Notice, Origin,
-    identity::{jitter, random_address},
+    identity::{jitter, patience, random_address},
 };
 
 /// How long a restarted system listens for neighbours, and then waits for word of another holder of its address.
@@ -69,6 +69,7 @@ pub(super) struct Hooking {
     shunned: Vec<(Address, Level, Time)>,
     /// While there is no room at level 0: when we may found a g-node, and until when a gateway may do it for us.
     founding: Option<(Time, Time)>,
+    silences: u32,
     searches: u32,
     last_search: Time,
     /// We ask nothing before this.
@@ -88,6 +89,7 @@ impl Hooking {
             asked: None,
             shunned: vec![],
             founding: None,
+            silences: 0,
             searches: 0,
             last_search: now,
             earliest: now,
@@ -206,7 +208,13 @@ impl System {
             return;
         }
         if let Some((_, Asked::Place(silent))) = hooking.asked.take() {
-            hooking.shunned.push((silent.address, silent.level, now + SHUN));
+            hooking.silences = hooking.silences.saturating_add(1);
+            // Silence may only mean a long way, so try another g-node only if it has room as low down.
+            let is_silent =
+                |address: &Address, level| level == silent.level && silent.address.shares(address, level + 1);
+            if self.best_opening(is_silent).is_some_and(|other| other.level <= silent.level) || hooking.silences > 4 {
+                hooking.shunned.push((silent.address, silent.level, now + SHUN));
+            }
         }
         hooking.shunned.retain(|(_, _, until)| *until > now);
         let shunned = &hooking.shunned;
@@ -231,7 +239,7 @@ impl System {
                 return self.ask(step, hooking, opening.gateway, plea, Asked::Room);
             }
         }
-        hooking.next = Some(now + ANSWER_WAIT);
+        hooking.next = Some(now + patience(ANSWER_WAIT, hooking.silences));
         self.ask(step, hooking, opening.gateway, opening.request(dead_end), Asked::Place(opening));
     }
 

@@ -13,7 +13,10 @@ use qspn_core::{
 use qspn_hier::{IdentityId, Level};
 
 use super::{Step, System, lifecycle::Birth};
-use crate::{Effect, Origin, identity::Input};
+use crate::{
+    Effect, Origin,
+    identity::{Input, patience},
+};
 
 const ANSWER_WAIT: Duration = Duration::from_millis(1500);
 /// The most addresses that a migration path may change.
@@ -46,7 +49,8 @@ impl System {
             }
             Some(opening) => {
                 let (token, asker) = (self.rng.u64(..), IdentityId(self.rng.u64(..)));
-                self.anchoring = Some(Anchoring { token, until: step.now + ANSWER_WAIT });
+                self.anchoring =
+                    Some(Anchoring { token, until: step.now + patience(ANSWER_WAIT, self.anchor_silences) });
                 step.out.push(Effect::signal(asker, opening.gateway, token, opening.request(false)));
             }
             None if plea.level.is_none() => {
@@ -64,12 +68,15 @@ impl System {
     /// After a refusal we do nothing: those who still need room plead again.
     pub(super) fn anchor_answered(&mut self, step: &mut Step, token: u64, answer: &Answer) {
         if let (Some(_), Answer::Granted(grant)) = (self.anchoring.take_if(|it| it.token == token), answer) {
+            self.anchor_silences = self.anchor_silences.saturating_sub(1);
             let birth = Birth::stand_in(&mut self.rng, grant.place, 0, Origin::Anchor, grant.level);
             self.add(step, birth);
         }
     }
 
     pub(super) fn pursue_anchor(&mut self, step: &mut Step) {
-        self.anchoring.take_if(|anchoring| anchoring.until <= step.now);
+        if self.anchoring.take_if(|anchoring| anchoring.until <= step.now).is_some() {
+            self.anchor_silences = self.anchor_silences.saturating_add(1);
+        }
     }
 }

@@ -144,6 +144,7 @@ pub struct System {
     losses: (u32, Time),
     /// A booking for a connectivity identity that will host newcomers.
     anchoring: Option<hosting::Anchoring>,
+    anchor_silences: u32,
     /// When an operator's order to migrate has failed, unless it is carried out before.
     order_until: Option<Time>,
     sweep_at: Option<Time>,
@@ -196,6 +197,7 @@ impl System {
             hooking: Some(hooking::Hooking::new(now, &mut rng, stored.seat)),
             losses: (0, now),
             anchoring: None,
+            anchor_silences: 0,
             order_until: None,
             // With no address to resume, what a killed daemon left can only mislead.
             sweep_at: stored.seat.is_none().then_some(now),

@@ -55,3 +55,22 @@ fn a_flapping_link_is_held_down_and_returns_when_it_is_steady() {
     simulation.settle();
     assert_eq!(simulation.trace(0, 1).unwrap(), [0, 1]);
 }
+
+/// Askers once gave up before an answer from a far eldest could come, and asked again for ever.
+#[test]
+fn hooking_and_conflicts_end_where_a_round_trip_takes_many_seconds() {
+    let mut scenario = generated("ring:42", "4,64", 1);
+    scenario.air.delay = Duration::from_millis(150);
+    let members: String = (0..40).map(|position| format!("0.{position} ")).collect();
+    let mut simulation = arranged(&scenario, &format!("{members} - 1.0"), &[(40, 41)]);
+    simulation.act(Action::Start(40));
+    simulation.settle();
+    assert!(addresses(&simulation, 40..41)[0].starts_with("0."));
+    for action in [Action::Restore(40, 41), Action::Cut(9, 10)] {
+        simulation.act(action);
+        simulation.settle();
+    }
+    assert!(addresses(&simulation, 0..10).iter().all(|address| !address.starts_with("0.")));
+    assert!(addresses(&simulation, 10..41).iter().all(|address| address.starts_with("0.")));
+    sound(simulation);
+}
