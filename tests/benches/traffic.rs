@@ -24,10 +24,10 @@ fn main() -> Result<(), qspn_lab::mesh::Forbidden> {
         let runs = Vec::from_iter((0..MIGRATIONS).flat_map(|_| transit_during_migration(medium)));
         let (sent, lost) = runs.iter().fold((0, 0), |sum, run| (sum.0 + run.sent, sum.1 + run.lost));
         let gap = runs.iter().map(|run| run.gap).max().unwrap_or_default();
-        println!("{medium:?} migration: longest gap {gap:.1?} (target 100 ms), {lost} of {sent} datagrams lost");
+        println!("{medium:?} migration: longest gap {gap:.1?}, {lost} of {sent} datagrams lost");
     }
     let (one, two) = (throughput(&[(0, 1), (1, 2)], 2), throughput(DIAMOND, 3));
-    println!("{FLOWS} flows: {one:.1} Mbit/s on one path, {two:.1} on two, {:.2} times (target 1.7)", two / one);
+    println!("{FLOWS} flows: {one:.1} Mbit/s on one path, {two:.1} on two, {:.2} times", two / one);
     Ok(())
 }
 
