@@ -9,6 +9,7 @@ pub mod classic;
 pub mod kernel;
 pub mod link;
 pub mod map;
+mod pace;
 pub mod radar;
 pub mod signature;
 pub mod table;
@@ -17,5 +18,6 @@ mod transport;
 pub mod units;
 pub mod wire;
 
+pub use pace::Pace;
 pub use time::Time;
 pub use transport::{Endpoint, MAX_FRAME, PortId, Transport};

@@ -1,7 +1,8 @@
 //! The forwarding table: the maps of all of a system's identities, merged into what the kernel should hold.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
+use litemap::LiteMap;
 use qspn_hier::{Address, Block, Coordinate, IdentityId, Level, Plan};
 use rustc_hash::FxHashMap;
 
@@ -46,23 +47,23 @@ type Key = (Option<IdentityId>, Block);
 #[derive(Debug)]
 pub struct Table {
     plan: Plan,
-    holdings: BTreeMap<IdentityId, Holding>,
+    holdings: LiteMap<IdentityId, Holding>,
     /// The identity that names the system, which may be in bootstrap, and the one whose global address is current.
     main: Option<IdentityId>,
-    peer_lanes: BTreeSet<IdentityId>,
+    peer_lanes: LiteMap<IdentityId, ()>,
 }
 
 #[derive(Default)]
 struct Snapshot {
     addresses: Vec<HostAddress>,
-    lanes: BTreeMap<IdentityId, Vec<PortId>>,
+    lanes: LiteMap<IdentityId, Vec<PortId>>,
     /// With the identity that gives the source address.
     routes: BTreeMap<Key, (Vec<NextHop>, Option<Address>)>,
 }
 
 impl Table {
     pub fn new(plan: Plan) -> Self {
-        Self { plan, holdings: BTreeMap::new(), main: None, peer_lanes: BTreeSet::new() }
+        Self { plan, holdings: LiteMap::new(), main: None, peer_lanes: LiteMap::new() }
     }
 
     pub fn reshape(&mut self, steps: impl IntoIterator<Item = Reshape>) -> Vec<KernelChange> {
@@ -125,7 +126,7 @@ impl Table {
             Reshape::Promote(id) => self.main = Some(id),
             Reshape::Retire(id, level) => self.edit(id, |holding| holding.moved = level),
             Reshape::Remove(id) => drop(self.holdings.remove(&id)),
-            Reshape::PeerLane(id, true) => drop(self.peer_lanes.insert(id)),
+            Reshape::PeerLane(id, true) => drop(self.peer_lanes.insert(id, ())),
             Reshape::PeerLane(id, false) => drop(self.peer_lanes.remove(&id)),
             Reshape::Ports(id, ports) => self.edit(id, |holding| holding.ports = ports),
         }
@@ -183,11 +184,11 @@ impl Table {
             }
         }
         let next_hop = |&(hop, peer): &(NextHop, IdentityId)| match block.within {
-            Some(_) if self.peer_lanes.contains(&peer) => NextHop { via: Endpoint::Mac(Lane(peer).mac()), ..hop },
+            Some(_) if self.peer_lanes.contains_key(&peer) => NextHop { via: Endpoint::Mac(Lane(peer).mac()), ..hop },
             _ => hop,
         };
         let mut next_hops: Vec<_> = best?.gateways.iter().map(next_hop).collect();
-        next_hops.sort_unstable();
+        tiny_sort::unstable::sort(&mut next_hops);
         next_hops.dedup();
         Some(next_hops)
     }
@@ -224,10 +225,10 @@ impl Table {
             }
         }
         // A lane is there before it is needed: neighbours turn to it as soon as they hear of the identity.
-        let needs_lane = |holding: &Holding| !holding.ports.is_empty();
-        let lanes = self.holdings.iter().filter(|(_, holding)| needs_lane(holding));
-        snapshot.lanes = lanes.map(|(&id, holding)| (id, holding.ports.clone())).collect();
-        snapshot.addresses.sort_unstable();
+        for (&id, holding) in self.holdings.iter().filter(|(_, holding)| !holding.ports.is_empty()) {
+            snapshot.lanes.insert(id, holding.ports.clone());
+        }
+        tiny_sort::unstable::sort(&mut snapshot.addresses);
         snapshot
     }
 
@@ -249,7 +250,7 @@ impl Table {
             }
         }
         before.routes.into_keys().for_each(|key| self.emit(key, None, &mut out));
-        out.extend(before.lanes.into_keys().map(|id| KernelChange::Lane { lane: Lane(id), ports: Vec::new() }));
+        out.extend(before.lanes.keys().map(|&id| KernelChange::Lane { lane: Lane(id), ports: Vec::new() }));
         out
     }
 }

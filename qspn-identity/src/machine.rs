@@ -58,6 +58,24 @@ pub trait Machine {
     fn is_quiet(&self) -> bool;
 }
 
+/// The time of a step, and where its effects go.
+pub(crate) struct Step<'a> {
+    pub now: Time,
+    pub out: &'a mut Vec<Effect>,
+}
+
+impl Step<'_> {
+    pub fn notice(&mut self, notice: Notice) {
+        self.out.push(Effect::Notice(notice));
+    }
+
+    pub fn kernel(&mut self, changes: Vec<KernelChange>) {
+        if !changes.is_empty() {
+            self.out.push(Effect::Kernel(changes));
+        }
+    }
+}
+
 impl Effect {
     /// Sends to the neighbours on a port, or to this system's other identities.
     pub(crate) fn send(port: PortId, message: Message) -> Self {

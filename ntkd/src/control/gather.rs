@@ -1,6 +1,6 @@
 //! Asks the actors, and turns their reports into views.
 
-use std::{collections::BTreeMap, net::IpAddr};
+use std::net::IpAddr;
 
 use anyhow::{Context, Result, bail};
 use qspn_core::{
@@ -32,7 +32,7 @@ async fn links(hub: &Hub) -> Vec<LinkReport> {
     for actor in actors {
         links.extend(call(&actor, move |link, _| link.machine.report(clock.now())).await);
     }
-    links.sort_by_key(|link| (link.key.port, link.endpoint));
+    tiny_sort::stable::sort_by_key(&mut links, |link| (link.key.port, link.endpoint));
     links
 }
 
@@ -43,12 +43,20 @@ async fn maps(hub: &Hub) -> Vec<MapReport> {
     for actor in actors.await.unwrap_or_default() {
         maps.extend(call(&actor, |map, _| map.machine.report()).await);
     }
-    maps.sort_by_key(|map| (map.address.virtual_level(), map.address));
+    tiny_sort::stable::sort_by_key(&mut maps, |map| (map.address.virtual_level(), map.address));
     maps
 }
 
-async fn names(hub: &Hub) -> BTreeMap<PortId, String> {
-    call(&hub.ports, |ports, _| ports.names()).await.unwrap_or_default()
+struct Names(Vec<(PortId, String)>);
+
+impl Names {
+    fn of(&self, port: PortId) -> Option<String> {
+        self.0.iter().find(|(id, _)| *id == port).map(|(_, name)| name.clone())
+    }
+}
+
+async fn names(hub: &Hub) -> Names {
+    Names(call(&hub.ports, |ports, _| ports.names()).await.unwrap_or_default())
 }
 
 fn place(plan: &Plan, address: Option<Address>) -> Place {
@@ -116,7 +124,7 @@ pub async fn neighbours(hub: &Hub) -> Result<Vec<Neighbour>> {
         let known = system.neighbours.iter().find(|neighbour| neighbour.link == link.key);
         let main = known.and_then(|it| it.members.iter().find(|member| member.role() == Role::Main));
         Some(Neighbour {
-            interface: names.get(&link.key.port)?.clone(),
+            interface: names.of(link.key.port)?,
             endpoint: link.endpoint.to_string(),
             id: known.map(|neighbour| neighbour.system.to_string()),
             place: place(&hub.plan, main.map(|member| member.address)),
@@ -141,10 +149,10 @@ fn prefixes(plan: &Plan, address: Address, level: Level) -> Vec<String> {
     plan.prefixes(Block { address, level, within: None }).map(|prefix| prefix.to_string()).collect()
 }
 
-fn route(plan: &Plan, names: &BTreeMap<PortId, String>, own: Address, route: &RouteReport) -> Route {
+fn route(plan: &Plan, names: &Names, own: Address, route: &RouteReport) -> Route {
     let label = |gnode: &Coordinate| own.sibling(*gnode).label(gnode.level());
     let paths = route.paths.iter().map(|path| Path {
-        interface: path.next_hop.and_then(|hop| names.get(&hop.port).cloned()),
+        interface: path.next_hop.and_then(|hop| names.of(hop.port)),
         via: path.next_hop.map(|hop| hop.via.to_string()),
         cost: path.cost.0,
         hops: path.hops.iter().map(label).collect(),
@@ -213,7 +221,7 @@ pub async fn way(hub: &Hub, address: &str) -> Result<Way> {
 
 pub async fn identities(hub: &Hub) -> Result<Vec<Identity>> {
     let mut identities = system(hub).await?.identities;
-    identities.sort_by_key(|it| (it.member.role() != Role::Main, it.member.address));
+    tiny_sort::stable::sort_by_key(&mut identities, |it| (it.member.role() != Role::Main, it.member.address));
     let views = identities.into_iter().map(|identity| {
         let (role, reason) = match identity.member.role() {
             Role::Main => ("main", identity.origin.to_string()),

@@ -1,14 +1,10 @@
 //! A node's view of the network, drawn as a tree of g-nodes or as a graph.
 
-use std::collections::BTreeMap;
-
 use clap::ValueEnum;
+use litemap::LiteMap;
 use serde::Serialize;
 
-use super::{
-    table::with_header,
-    view::{Map, Route},
-};
+use super::{table::with_header, view::Map};
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Format {
@@ -84,13 +80,16 @@ impl<'a> Graph<'a> {
     /// A map holds paths and not links. So the links are the paths' steps, and a step costs what it adds to a path.
     fn of(map: &'a Map) -> Self {
         let here = map.address.as_str();
-        let mut nodes = BTreeMap::new();
-        nodes.extend(map.own.first().map(|own| (here, Properties { nodes: 1, prefixes: &own.prefixes })));
-        let cheapest = |route: &Route| route.paths.iter().map(|path| path.cost).min().unwrap_or(0);
-        let distances: BTreeMap<_, _> = map.routes.iter().map(|it| (it.gnode.as_str(), cheapest(it))).collect();
+        let (mut nodes, mut distances) = (LiteMap::<_, _>::new(), LiteMap::<_, _>::new());
+        if let Some(own) = map.own.first() {
+            nodes.insert(here, Properties { nodes: 1, prefixes: &own.prefixes });
+        }
+        for route in &map.routes {
+            distances.insert(route.gnode.as_str(), route.paths.iter().map(|path| path.cost).min().unwrap_or(0));
+        }
         let distance = |id| distances.get(id).copied().unwrap_or(0);
         // With each cost, whether it is a mere bound: one from a step that ends no path.
-        let mut steps = BTreeMap::new();
+        let mut steps = LiteMap::<_, _>::new();
         for route in &map.routes {
             nodes.insert(&route.gnode, Properties { nodes: route.nodes, prefixes: &route.prefixes });
             for path in &route.paths {

@@ -1,13 +1,14 @@
 //! The actor that keeps a transport open on each interface that is wanted and running.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::VecDeque,
     rc::Rc,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use actix::{Actor, AsyncContext, Context, Handler, Message};
+use litemap::LiteMap;
 use qspn_core::{Endpoint, PortId, Transport, link::PortCost, radar::RadarInput};
 use tokio::io::Interest;
 use tracing::{info, warn};
@@ -44,11 +45,11 @@ pub struct PortsActor {
     hub: Arc<Hub>,
     wanted: Interfaces,
     present: Vec<Interface>,
-    ports: BTreeMap<PortId, Port>,
+    ports: LiteMap<PortId, Port>,
     next_id: u32,
     closed: VecDeque<(PortId, String)>,
     /// Why each wanted interface is not in use, as last logged.
-    idle: BTreeMap<String, String>,
+    idle: LiteMap<String, String>,
     retrying: bool,
     received: Rc<Received>,
     sent: Counters,
@@ -94,8 +95,10 @@ impl PortsActor {
             return;
         }
         let names: Vec<_> = self.present.iter().map(|interface| interface.name.as_str()).collect();
-        let absent = self.wanted.absent(&names).into_iter().map(|name| (name, "does not exist".to_owned()));
-        let (mut idle, mut retry): (BTreeMap<_, _>, _) = (absent.collect(), false);
+        let (mut idle, mut retry) = (LiteMap::<_, String>::new(), false);
+        for name in self.wanted.absent(&names) {
+            idle.insert(name.clone(), "does not exist".into());
+        }
         for interface in self.present.clone() {
             let Some(settings) = self.wanted.matching(&interface.name).cloned() else { continue };
             let (name, cost) = (interface.name.clone(), settings.cost(interface.speed_mbit));
@@ -147,7 +150,7 @@ impl PortsActor {
         self.closed.push_front((id, port.interface.name));
     }
 
-    pub fn names(&self) -> BTreeMap<PortId, String> {
+    pub fn names(&self) -> Vec<(PortId, String)> {
         self.ports.iter().map(|(&id, port)| (id, port.interface.name.clone())).collect()
     }
 

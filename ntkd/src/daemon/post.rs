@@ -1,13 +1,13 @@
 //! Carries out the machines' effects by passing them between actors.
 
 use std::{
-    collections::BTreeMap,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use actix::{Actor, Addr, AsyncContext, Context, Handler, Message};
 use dashmap::DashMap;
+use litemap::LiteMap;
 use qspn_core::{Time, link::LinkKey, wire::Keyring};
 use qspn_hier::{Address, IdentityId, Plan};
 use qspn_identity::{Effect, Refusal};
@@ -65,14 +65,14 @@ pub struct Hub {
 pub struct Post {
     pub(super) hub: Arc<Hub>,
     /// The system knows all identities, and a map its own.
-    pub identities: BTreeMap<IdentityId, (Addr<IdentityActor>, Addr<MapActor>)>,
+    pub identities: LiteMap<IdentityId, (Addr<IdentityActor>, Addr<MapActor>)>,
     /// Who waits for the outcome of an order to migrate.
     pub order: Option<oneshot::Sender<Result<Address, Refusal>>>,
 }
 
 impl Post {
     pub(super) fn new(hub: &Arc<Hub>) -> Self {
-        Self { hub: hub.clone(), identities: BTreeMap::new(), order: None }
+        Self { hub: hub.clone(), identities: LiteMap::new(), order: None }
     }
 
     pub(super) fn deliver(&mut self, effect: Effect) {

@@ -1,7 +1,8 @@
 //! The mesh addresses, kept on the loopback interface so that they outlast any link.
 
-use std::{collections::BTreeMap, fmt, fs, io, net::IpAddr};
+use std::{fmt, fs, io, net::IpAddr};
 
+use litemap::LiteMap;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use qspn_core::kernel::HostAddress;
 use qspn_hier::Prefix;
@@ -34,8 +35,8 @@ pub struct Report {
 
 pub struct Addresses {
     /// `None` until the protocol has spoken, and so long an earlier daemon's stay.
-    wanted: Option<BTreeMap<IpAddr, Held>>,
-    held: BTreeMap<IpAddr, Held>,
+    wanted: Option<LiteMap<IpAddr, Held>>,
+    held: LiteMap<IpAddr, Held>,
     protocol: u8,
     /// Where the kernel keeps no marks, host addresses in these networks count as ours.
     unmarked: Vec<Prefix>,
@@ -87,14 +88,15 @@ fn marks_are_kept() -> bool {
 impl Addresses {
     pub fn new(networks: &[Prefix], protocol: u8) -> Self {
         let unmarked = if marks_are_kept() { Vec::new() } else { networks.to_vec() };
-        Self { wanted: None, held: BTreeMap::new(), protocol, unmarked }
+        Self { wanted: None, held: LiteMap::new(), protocol, unmarked }
     }
 
     /// Of several current addresses in a family, only the first stays so. Gives true if the set has changed.
     pub fn want(&mut self, addresses: &[HostAddress]) -> bool {
         let current = |ip: IpAddr| addresses.iter().find(|other| other.current && other.ip.is_ipv4() == ip.is_ipv4());
         let held = |ip| if current(ip).is_some_and(|first| first.ip == ip) { Held::Current } else { Held::Deprecated };
-        let wanted = addresses.iter().map(|address| (address.ip, held(address.ip))).collect();
+        let mut wanted = LiteMap::new();
+        addresses.iter().for_each(|address| _ = wanted.insert(address.ip, held(address.ip)));
         self.wanted.replace(wanted) != self.wanted
     }
 
@@ -124,12 +126,14 @@ impl Addresses {
     }
 
     pub fn survey(&mut self, netlink: &mut Netlink) -> io::Result<()> {
-        let mut reports = self.list(netlink)?;
-        // IPv4 can hold one address with two lengths, and then ours counts.
-        reports.sort_by_key(|report| report.held != Held::Foreign);
+        let reports = self.list(netlink)?;
         self.held.clear();
-        self.held
-            .extend(reports.iter().filter(|report| report.index == LOOPBACK).map(|report| (report.ip, report.held)));
+        for report in reports.iter().filter(|report| report.index == LOOPBACK) {
+            // IPv4 can hold one address with two lengths, and then ours counts.
+            if report.held != Held::Foreign || !self.held.contains_key(&report.ip) {
+                self.held.insert(report.ip, report.held);
+            }
+        }
         Ok(())
     }
 
@@ -141,9 +145,9 @@ impl Addresses {
     /// The source for a route that asks for `ip`: that, or if it is not there to stay, the current one of its family.
     pub fn source(&self, ip: IpAddr) -> Option<IpAddr> {
         let Some(wanted) = &self.wanted else { return self.held.contains_key(&ip).then_some(ip) };
-        let mut usable = wanted.iter().filter(|(ip, _)| self.held.contains_key(ip));
-        let asked = usable.clone().find(|&(&other, _)| other == ip);
-        let current = || usable.find(|&(other, &held)| held == Held::Current && other.is_ipv4() == ip.is_ipv4());
+        let usable = || wanted.iter().filter(|(ip, _)| self.held.contains_key(*ip));
+        let asked = usable().find(|&(&other, _)| other == ip);
+        let current = || usable().find(|&(other, &held)| held == Held::Current && other.is_ipv4() == ip.is_ipv4());
         asked.or_else(current).map(|(&ip, _)| ip)
     }
 

@@ -64,7 +64,7 @@ impl Form {
     pub const UNREACHABLE: Self = Self { kind: RTN_UNREACHABLE, hops: Vec::new(), source: None };
 
     pub fn new(mut hops: Vec<Hop>, source: Option<IpAddr>) -> Self {
-        hops.sort();
+        tiny_sort::unstable::sort(&mut hops);
         hops.dedup();
         if hops.is_empty() { Self::UNREACHABLE } else { Self { kind: RTN_UNICAST, hops, source } }
     }

@@ -4,10 +4,11 @@
 //! maps that to the hardware address, so that neither ARP nor neighbour discovery is needed.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
     fmt, io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
 };
+
+use litemap::LiteMap;
 
 use super::{
     message::{Family, Message, Request, UPSERT, word},
@@ -38,8 +39,8 @@ pub type Entry = Option<[u8; 6]>;
 
 #[derive(Default)]
 pub struct Gateways {
-    wanted: BTreeMap<Peer, IpAddr>,
-    held: BTreeMap<Key, Entry>,
+    wanted: LiteMap<Peer, IpAddr>,
+    held: LiteMap<Key, Entry>,
 }
 
 struct Step(Key, Entry);
@@ -98,15 +99,15 @@ impl Gateways {
         self.wanted.get(&peer).copied()
     }
 
-    /// Gives each of `peers` a gateway, and forgets all others.
-    pub fn want(&mut self, peers: BTreeSet<Peer>) {
-        self.wanted.retain(|peer, _| peers.contains(peer));
+    /// Gives each of `peers`, which are sorted, a gateway, and forgets all others.
+    pub fn want(&mut self, peers: Vec<Peer>) {
+        self.wanted.retain(|peer, _| peers.binary_search(peer).is_ok());
         let mut taken = self.keys();
         for peer in peers {
             self.wanted.entry(peer).or_insert_with(|| {
                 let mut free = |ip| {
                     self.held.get(&(peer.index, ip)).is_none_or(|&held| held.is_none_or(|mac| mac == peer.mac))
-                        && taken.insert((peer.index, ip))
+                        && taken.insert((peer.index, ip), ()).is_none()
                 };
                 let attempts = if peer.family == Family::V4 { 0..1 << 24 } else { 0..0 };
                 attempts.map(|attempt| peer.gateway(attempt)).find(|&ip| free(ip)).unwrap_or(peer.gateway(0))
@@ -114,14 +115,18 @@ impl Gateways {
         }
     }
 
-    fn keys(&self) -> BTreeSet<Key> {
-        self.wanted.iter().map(|(peer, &ip)| (peer.index, ip)).collect()
+    fn keys(&self) -> LiteMap<Key, ()> {
+        let mut keys = LiteMap::new();
+        self.wanted.iter().for_each(|(peer, &ip)| _ = keys.insert((peer.index, ip), ()));
+        keys
     }
 
     pub fn survey(&mut self, netlink: &mut Netlink) -> io::Result<()> {
         let protocol = netlink.protocol;
         let ours = |message: Message| parse(message, protocol).and_then(|(key, entry)| Some((key, entry?)));
-        self.held = netlink.dump(libc::RTM_GETNEIGH, &[[0; 4]; 3], ours)?.into_iter().collect();
+        let entries = netlink.dump(libc::RTM_GETNEIGH, &[[0; 4]; 3], ours)?;
+        self.held.clear();
+        entries.into_iter().for_each(|(key, entry)| _ = self.held.insert(key, entry));
         Ok(())
     }
 
@@ -143,7 +148,7 @@ impl Gateways {
         let wanted = self.keys();
         self.commit(
             netlink,
-            self.held.keys().filter(|key| !wanted.contains(key)).map(|&key| Step(key, None)).collect(),
+            self.held.keys().filter(|key| !wanted.contains_key(*key)).map(|&key| Step(key, None)).collect(),
         );
     }
 

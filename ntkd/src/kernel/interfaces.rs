@@ -1,11 +1,8 @@
 //! The host's interfaces, and which of them are the daemon's ports.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    io,
-    os::fd::AsRawFd,
-};
+use std::{io, os::fd::AsRawFd};
 
+use litemap::LiteMap;
 use qspn_core::PortId;
 
 use super::{
@@ -47,8 +44,8 @@ pub enum Report {
 
 #[derive(Default)]
 pub struct Interfaces {
-    links: BTreeMap<u32, Link>,
-    ports: BTreeMap<PortId, u32>,
+    links: LiteMap<u32, Link>,
+    ports: LiteMap<PortId, u32>,
     /// What [`Interfaces::list`] gives has changed.
     pub changed: bool,
 }
@@ -120,13 +117,13 @@ impl Interfaces {
     }
 
     /// Reads all interfaces anew, and gives those that are lane devices.
-    pub fn survey(&mut self, netlink: &mut Netlink) -> io::Result<BTreeMap<DeviceName, Device>> {
-        let (mut lanes, mut gone) = (BTreeMap::new(), BTreeSet::from_iter(self.links.keys().copied()));
+    pub fn survey(&mut self, netlink: &mut Netlink) -> io::Result<LiteMap<DeviceName, Device>> {
+        let (mut lanes, mut gone) = (LiteMap::new(), Vec::from_iter(self.links.keys().copied()));
         for report in netlink.dump(libc::RTM_GETLINK, &[[0; 4]; 4], Report::parse)? {
             match report {
                 Report::Lane(name, device) => _ = lanes.insert(name, device),
                 Report::Link(link) => {
-                    gone.remove(&link.interface.index);
+                    gone.retain(|&index| index != link.interface.index);
                     self.update(link);
                 }
             }

@@ -1,11 +1,9 @@
 //! Lanes: for each, a routing table, and on each of its ports a macvlan that only takes packets in.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    fmt,
-};
+use std::fmt;
 
 use libc::{IFLA_IFNAME, RTM_NEWLINK};
+use litemap::LiteMap;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use qspn_core::{PortId, kernel::Lane};
 
@@ -115,11 +113,11 @@ struct Wanted {
 
 #[derive(Default)]
 pub struct Lanes {
-    wanted: BTreeMap<Lane, Wanted>,
-    pub devices: BTreeMap<DeviceName, Device>,
+    wanted: LiteMap<Lane, Wanted>,
+    pub devices: LiteMap<DeviceName, Device>,
     pub rules: Rules,
     /// Slots in which an earlier daemon left something. They are neither touched nor given to another lane.
-    pub inherited: BTreeSet<Slot>,
+    pub inherited: Vec<Slot>,
     refused: usize,
 }
 
@@ -133,9 +131,10 @@ impl Lanes {
         let left =
             self.devices.iter().find(|(name, device)| device.mac == lane.mac() && self.inherited.contains(&name.slot));
         if let Some((name, _)) = left {
-            return self.inherited.take(&name.slot);
+            self.inherited.retain(|&slot| slot != name.slot);
+            return Some(name.slot);
         }
-        let taken: BTreeSet<Slot> = self.wanted.values().filter_map(|wanted| wanted.slot).collect();
+        let taken: Vec<Slot> = self.wanted.values().filter_map(|wanted| wanted.slot).collect();
         (0..SLOTS).map(Slot).find(|slot| !taken.contains(slot) && !self.inherited.contains(slot))
     }
 
@@ -149,13 +148,13 @@ impl Lanes {
     }
 
     /// The devices that should exist, with their hardware addresses.
-    fn plan(&self, interfaces: &Interfaces) -> BTreeMap<DeviceName, [u8; 6]> {
-        let mut plan = BTreeMap::new();
+    fn plan(&self, interfaces: &Interfaces) -> LiteMap<DeviceName, [u8; 6]> {
+        let mut plan = LiteMap::new();
         for (lane, wanted) in &self.wanted {
             let Some(slot) = wanted.slot else { continue };
             let parents = wanted.ports.iter().filter_map(|&port| Some(&interfaces.port(port)?.interface));
             let parents = parents.filter(|parent| parent.mac.is_some());
-            plan.extend(parents.map(|parent| (DeviceName { slot, parent: parent.index }, lane.mac())));
+            parents.for_each(|parent| _ = plan.insert(DeviceName { slot, parent: parent.index }, lane.mac()));
         }
         plan
     }

@@ -22,7 +22,6 @@ mod sysctl;
 mod tests;
 
 use std::{
-    collections::BTreeSet,
     io, mem,
     os::fd::{AsFd, BorrowedFd},
     path::PathBuf,
@@ -117,12 +116,13 @@ impl Kernel {
         ensure!(!reserved, "route protocol {protocol} is the system's: use a free number such as {DEFAULT_PROTOCOL}");
         ensure!(metric > 0, "route metric 0 would overwrite static routes: use one such as {DEFAULT_METRIC}");
         let netlink = Netlink::open(protocol).context("cannot open a netlink socket")?;
-        let families = BTreeSet::from_iter(networks.iter().map(|network| Family::of(network.start())));
+        let is_used = |family: &Family| networks.iter().any(|network| Family::of(network.start()) == *family);
+        let families = [Family::V4, Family::V6].into_iter().filter(is_used).collect();
         let mut kernel = Self {
             monitor: Monitor::open(netlink.port, protocol).context("cannot listen to netlink notifications")?,
             netlink,
             schedule: Schedule::new(),
-            settings: Settings::new(&state_dir, families.into_iter().collect()),
+            settings: Settings::new(&state_dir, families),
             interfaces: Interfaces::default(),
             addresses: Addresses::new(&networks, protocol),
             gateways: Gateways::default(),
@@ -361,9 +361,9 @@ impl Kernel {
         }
     }
 
-    /// The neighbours that routes name by hardware address.
-    fn peers(&self) -> BTreeSet<Peer> {
-        let mut peers = BTreeSet::new();
+    /// The neighbours that routes name by hardware address, sorted.
+    fn peers(&self) -> Vec<Peer> {
+        let mut peers = Vec::new();
         for next in self.routes.next_hops() {
             if let (Endpoint::Mac(mac), Some(link)) = (next.via, self.interfaces.port(next.port))
                 && link.up
@@ -373,6 +373,7 @@ impl Kernel {
                 peers.extend(families.map(|family| Peer { index: link.interface.index, mac, family }));
             }
         }
+        tiny_sort::unstable::sort(&mut peers);
         peers
     }
 

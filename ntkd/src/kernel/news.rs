@@ -1,8 +1,7 @@
 //! Tells from notifications whether the kernel's state may have left ours.
 
-use std::collections::BTreeMap;
-
 use libc::{RTM_DELADDR, RTM_DELLINK, RTM_NEWADDR, RTM_NEWLINK};
+use litemap::LiteMap;
 
 use super::{
     Kernel, fib, gateways,
@@ -24,7 +23,7 @@ impl Kernel {
         let (protocol, mut disturbed) = (netlink.protocol, false);
         // Our own changes to these are echoed, perhaps several in a row. Only the last word on each object counts.
         let (mut last_addresses, mut last_entries, mut last_devices) =
-            (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
+            (LiteMap::<_, _>::new(), LiteMap::<_, _>::new(), LiteMap::<_, _>::new());
         let complete = monitor.drain(|message| match message.kind {
             RTM_NEWLINK | RTM_DELLINK => match (Report::parse(message), message.kind == RTM_NEWLINK) {
                 (Some(Report::Link(link)), true) => disturbed |= interfaces.update(link),
@@ -40,7 +39,11 @@ impl Kernel {
                 (Some(report), false) => disturbed |= report.ip.is_ipv4() && interfaces.is_attached(report.index),
                 _ => {}
             },
-            libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => last_entries.extend(gateways::parse(message, protocol)),
+            libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => {
+                if let Some((key, news)) = gateways::parse(message, protocol) {
+                    last_entries.insert(key, news);
+                }
+            }
             libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
                 disturbed |= fib::Report::parse(message).is_some_and(|report| routes.is_concerned(&report, protocol));
             }

@@ -1,12 +1,8 @@
 //! The routes that the protocol wants, and how far the kernel has them.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    io, mem,
-    net::IpAddr,
-    sync::Arc,
-};
+use std::{collections::BTreeMap, io, mem, net::IpAddr, sync::Arc};
 
+use litemap::LiteMap;
 use qspn_core::{
     Endpoint,
     kernel::{Lane, NextHop, Route},
@@ -42,6 +38,7 @@ struct Entry {
     /// `None` until the removal is sent.
     target: Option<Arc<Target>>,
     installed: Option<Digest>,
+    refused: bool,
 }
 
 #[derive(Default)]
@@ -63,10 +60,10 @@ pub struct Host<'a> {
 #[derive(Default)]
 pub struct Routes {
     metric: u32,
-    tables: BTreeMap<Option<Lane>, Table>,
-    targets: BTreeSet<Arc<Target>>,
+    tables: LiteMap<Option<Lane>, Table>,
+    /// Sorted.
+    targets: Vec<Arc<Target>>,
     dirty: Vec<Key>,
-    refused: BTreeSet<Key>,
     /// The set of next hops in use may have changed.
     pub hops_changed: bool,
 }
@@ -117,20 +114,22 @@ impl Routes {
     pub fn want(&mut self, lane: Option<Lane>, prefix: Prefix, route: Option<Route>) {
         let target = route.map(|route| self.share(Target { next_hops: route.next_hops.into(), source: route.source }));
         // The removal of a route that we never set is sent all the same: an earlier daemon may have left it.
-        let fresh = Entry { target: None, installed: target.is_none().then_some(Digest::MAX) };
+        let fresh = Entry { target: None, installed: target.is_none().then_some(Digest::MAX), refused: false };
         let entry = self.tables.entry(lane).or_default().entries.entry(prefix).or_insert(fresh);
         if let Some(old) = mem::replace(&mut entry.target, target).filter(|old| Arc::strong_count(old) == 2) {
-            self.hops_changed |= self.targets.remove(&old);
+            self.targets.retain(|target| !Arc::ptr_eq(target, &old));
+            self.hops_changed = true;
         }
         self.dirty.push((lane, prefix));
     }
 
     fn share(&mut self, target: Target) -> Arc<Target> {
-        self.targets.get(&target).cloned().unwrap_or_else(|| {
-            let target = Arc::new(target);
-            self.hops_changed |= self.targets.insert(Arc::clone(&target));
-            target
-        })
+        let index = self.targets.binary_search_by(|known| (**known).cmp(&target)).unwrap_or_else(|index| {
+            self.targets.insert(index, Arc::new(target));
+            self.hops_changed = true;
+            index
+        });
+        self.targets[index].clone()
     }
 
     pub fn next_hops(&self) -> impl Iterator<Item = NextHop> {
@@ -145,7 +144,7 @@ impl Routes {
     }
 
     pub fn refused(&self) -> usize {
-        self.refused.len()
+        self.tables.values().flat_map(|table| table.entries.values()).filter(|entry| entry.refused).count()
     }
 
     /// Learns what is installed, and gives the routes with our mark that are not wanted.
@@ -159,13 +158,16 @@ impl Routes {
         // IPv4 shares next hops between routes, and keeps one dead until all those routes have been without it.
         maimed.retain(|&Step(place, _)| self.entry_at(place).is_some());
         netlink.commit(&maimed);
-        self.tables.values_mut().flat_map(|table| table.entries.values_mut()).for_each(|entry| entry.installed = None);
+        self.tables
+            .iter_mut()
+            .flat_map(|(_, table)| table.entries.values_mut())
+            .for_each(|entry| entry.installed = None);
         found.retain(|&(place, digest)| self.entry_at(place).map(|entry| entry.installed = Some(digest)).is_none());
         Ok(found.into_iter().map(|(place, _)| place).collect())
     }
 
     fn entry_at(&mut self, place: Place) -> Option<&mut Entry> {
-        let table = self.tables.values_mut().find(|table| table.number == Some(place.table))?;
+        let (_, table) = self.tables.iter_mut().find(|(_, table)| table.number == Some(place.table))?;
         table.entries.get_mut(&place.prefix).filter(|_| place.metric == self.metric)
     }
 
@@ -184,30 +186,26 @@ impl Routes {
                 table.number = number.or(table.number);
             }
         }
-        dirty.sort_unstable();
+        tiny_sort::unstable::sort(&mut dirty);
         dirty.dedup();
         dirty.chunks(CHUNK).for_each(|keys| self.sync_chunk(netlink, host, keys));
-        self.tables.retain(|&lane, table| {
-            table.number = host.table(lane);
-            !table.entries.is_empty()
-        });
+        self.tables.retain(|_, table| !table.entries.is_empty());
+        self.tables.iter_mut().for_each(|(&lane, table)| table.number = host.table(lane));
     }
 
     fn sync_chunk(&mut self, netlink: &mut Netlink, host: Host, keys: &[Key]) {
-        keys.iter().for_each(|key| _ = self.refused.remove(key));
         let wanted = keys.iter().map(|&(lane, prefix)| {
             let target = self.tables.get(&lane).and_then(|table| table.entries.get(&prefix)?.target.as_ref());
             ((lane, prefix), host.table(lane).and(target).and_then(|target| host.form(prefix, target)))
         });
         let refused = self.install(netlink, wanted.collect());
-        self.refused.extend(&refused);
         // The route that could not be replaced may be part of a loop by now.
-        self.install(netlink, refused.into_iter().map(|key| (key, Some(Form::UNREACHABLE))).collect());
-        for (lane, prefix) in keys {
-            if let Some(table) = self.tables.get_mut(lane)
-                && table.entries.get(prefix).is_some_and(|entry| entry.target.is_none())
-            {
-                table.entries.remove(prefix);
+        self.install(netlink, refused.iter().map(|&key| (key, Some(Form::UNREACHABLE))).collect());
+        for key @ (lane, prefix) in keys {
+            let Some(table) = self.tables.get_mut(lane) else { continue };
+            match table.entries.get_mut(prefix).filter(|entry| entry.target.is_some()) {
+                Some(entry) => entry.refused = refused.contains(key),
+                None => _ = table.entries.remove(prefix),
             }
         }
     }

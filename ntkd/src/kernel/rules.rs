@@ -4,7 +4,7 @@
 //! another node in a lane's. That rule has priority 0, and a new rule goes after its equals. So ours take priority 0
 //! too, and the local rule is moved behind them by adding a copy and removing the original.
 
-use std::{collections::BTreeSet, fmt, io};
+use std::{fmt, io};
 
 use netlink_packet_core::NLM_F_CREATE;
 
@@ -21,7 +21,7 @@ const FRA_PROTOCOL: u16 = 21;
 const FR_ACT_TO_TBL: u8 = 1;
 
 /// The rule of a lane device, or without one, the kernel's rule for the local table.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Rule {
     family: Family,
     device: Option<DeviceName>,
@@ -109,13 +109,16 @@ impl Rules {
         devices: impl Iterator<Item = DeviceName>,
         spared: impl Fn(DeviceName) -> bool,
     ) {
-        let mut missing: BTreeSet<Rule> = devices
+        let mut missing: Vec<Rule> = devices
             .flat_map(|device| families.iter().map(move |&family| Rule { family, device: Some(device) }))
             .collect();
         let mut surplus = self.held.clone();
-        surplus.retain(|rule| !missing.remove(rule) && rule.device.is_some_and(|device| !spared(device)));
+        surplus.retain(|rule| {
+            let wanted = missing.iter().position(|it| it == rule).map(|at| missing.remove(at));
+            wanted.is_none() && rule.device.is_some_and(|device| !spared(device))
+        });
         self.commit(netlink, surplus, false);
-        self.refused = self.commit(netlink, missing.into_iter().collect(), true);
+        self.refused = self.commit(netlink, missing, true);
 
         for &family in families {
             let local = Rule { family, device: None };

@@ -118,12 +118,9 @@ impl Interfaces {
     }
 
     /// The names and patterns that match none of `present`.
-    pub fn absent(&self, present: &[&str]) -> Vec<String> {
+    pub fn absent(&self, present: &[&str]) -> impl Iterator<Item = &String> {
         let is_absent = |pattern: &&String| !present.iter().any(|name| WildMatch::new(pattern).matches(name));
-        let mut absent: Vec<_> = self.rules().map(|(pattern, _)| pattern).filter(is_absent).cloned().collect();
-        absent.sort();
-        absent.dedup();
-        absent
+        self.rules().map(|(pattern, _)| pattern).filter(is_absent)
     }
 }
 

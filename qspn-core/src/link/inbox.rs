@@ -1,7 +1,8 @@
 //! The receiving end of a neighbour's stream: frames come out once each, in order.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::sync::Arc;
 
+use litemap::LiteMap;
 use qspn_hier::Plan;
 
 use crate::wire::{Body, Frame, Message};
@@ -17,14 +18,14 @@ pub(super) const MAX_MISSING: usize = 32;
 pub(super) struct Inbox {
     delivered: u64,
     latest: u64,
-    waiting: BTreeMap<u64, Arc<Frame>>,
+    waiting: LiteMap<u64, Arc<Frame>>,
     pieces: Option<Vec<u8>>,
 }
 
 impl Inbox {
     /// Starts with the frame after `number`.
     pub fn after(number: u32) -> Self {
-        Self { delivered: number.into(), latest: number.into(), waiting: BTreeMap::new(), pieces: None }
+        Self { delivered: number.into(), latest: number.into(), waiting: LiteMap::new(), pieces: None }
     }
 
     pub fn delivered(&self) -> u64 {

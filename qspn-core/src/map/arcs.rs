@@ -1,7 +1,8 @@
 //! An identity's arcs, each in a numbered slot so that offers can name it in four bytes.
 
-use std::{collections::BTreeMap, ops::Index, time::Duration};
+use std::{ops::Index, time::Duration};
 
+use litemap::LiteMap;
 use qspn_hier::{Address, Coordinate, Cost, Hop, IdentityId, Level};
 use rustc_hash::FxHashSet;
 
@@ -43,7 +44,7 @@ impl ArcState {
 pub(super) struct Arcs {
     slots: Vec<ArcState>,
     free: Vec<Slot>,
-    live: BTreeMap<(LinkKey, IdentityId), Slot>,
+    live: LiteMap<(LinkKey, IdentityId), Slot>,
 }
 
 impl Arcs {
@@ -52,7 +53,7 @@ impl Arcs {
     }
 
     pub fn on(&self, link: LinkKey) -> Vec<Slot> {
-        self.live.range((link, IdentityId(0))..=(link, IdentityId(u64::MAX))).map(|(_, &slot)| slot).collect()
+        self.live.iter().filter(|((on, _), _)| *on == link).map(|(_, &slot)| slot).collect()
     }
 
     /// Ordered by port.

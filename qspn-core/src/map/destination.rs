@@ -2,14 +2,15 @@
 
 use std::{sync::Arc, time::Duration};
 
-use qspn_hier::{ArcId, Cost, Hop};
+use qspn_hier::{ArcId, Cost, IdentityId, Level};
 use smallvec::SmallVec;
 
 use super::{
     Rivalry,
-    arcs::{ArcState, Arcs, Slot},
+    arcs::{Arcs, Slot},
     graveyard::Graveyard,
     notary::Notary,
+    way::{Advert, Offer, Way, Ways, disjoint},
 };
 use crate::{Time, wire::Path};
 
@@ -19,20 +20,16 @@ pub(super) const HOLD: Duration = Duration::from_millis(50);
 /// Paths this close to the best share its traffic.
 const NEAR_EQUAL: Cost = Cost(Cost::HOP.0 / 4);
 
-/// A neighbour's path as it was sent. The grouping rule is applied when it is read.
-#[derive(Debug)]
-struct Offer {
-    slot: Slot,
-    path: Arc<Path>,
-}
+type Gateways = SmallVec<[(ArcId, Slot); 2]>;
 
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub(super) struct Choice {
-    /// What we advertise. Its cost may lag a little behind the truth.
-    pub path: Arc<Path>,
+    pub advert: Advert,
     /// The first hops that traffic takes, in a fixed order.
-    pub gateways: SmallVec<[(ArcId, Slot); 2]>,
+    pub gateways: Gateways,
     pub slot: Slot,
+    /// No dearer way is used.
+    limit: Cost,
     pub rivalry: Option<Box<Rivalry>>,
 }
 
@@ -46,12 +43,15 @@ struct Setback {
     is_named: bool,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct Destination {
     /// Ordered by slot.
     offers: Vec<Offer>,
     pub choice: Option<Choice>,
     setback: Option<Setback>,
+    /// The id in the fingerprint of all offers, unless they are `disputed`.
+    holder: IdentityId,
+    disputed: bool,
     pub dirty: bool,
 }
 
@@ -65,55 +65,42 @@ pub(super) struct Conditions<'a> {
     pub max_paths: usize,
 }
 
-/// An offer together with the arc that it came over.
-#[derive(Clone, Copy)]
-pub(super) struct Way<'a> {
-    pub slot: Slot,
-    pub arc: &'a ArcState,
-    offer: &'a Path,
-}
-
-type Ways<'a> = SmallVec<[Way<'a>; 8]>;
-
-impl Way<'_> {
-    pub fn cost(&self) -> Cost {
-        self.arc.cost + self.offer.cost
-    }
-
-    /// The grouping rule: the first of the offer's hops that means something here.
-    fn start(&self) -> usize {
-        self.offer.outside(self.arc.level())
-    }
-
-    pub fn hops(&self) -> impl Iterator<Item = Hop> {
-        std::iter::once(self.arc.hop).chain(self.offer.hops[self.start()..].iter().copied())
-    }
-
-    /// The g-nodes and arcs on the way, hashed into bits so that two ways compare in a few instructions.
-    fn footprint(&self) -> [u64; 4] {
-        let mut bits = [0; 4];
-        for mark in self.hops().flat_map(|hop| [hop.gnode.into(), hop.arc.0]) {
-            let bit = mark.wrapping_mul(0x9e37_79b1) >> 24;
-            bits[bit as usize / 64] |= 1 << (bit % 64);
-        }
-        bits
-    }
+fn holder(path: &Path) -> IdentityId {
+    path.summary.fingerprint.id
 }
 
 impl Destination {
+    /// For a first offer, which is yet to be set.
+    pub fn new(path: &Path) -> Self {
+        Self { offers: Vec::new(), choice: None, setback: None, holder: holder(path), disputed: false, dirty: false }
+    }
+
     /// Sets or withdraws one arc's offer, and says whether that changed anything.
     pub fn offer(&mut self, slot: Slot, path: Option<&Arc<Path>>) -> bool {
+        let offer = |path: &Arc<Path>| Offer { slot, cost: path.cost, path: path.clone() };
+        self.disputed |= path.is_some_and(|path| holder(path) != self.holder);
         match (self.offers.binary_search_by_key(&slot, |offer| offer.slot), path) {
-            (Ok(index), Some(path)) => return std::mem::replace(&mut self.offers[index].path, path.clone()) != *path,
-            (Ok(index), None) => drop(self.offers.remove(index)),
-            (Err(index), Some(path)) => {
+            (Ok(at), Some(path)) if self.offers[at].cost == path.cost && self.offers[at].path == *path => return false,
+            (Ok(at), Some(path)) => self.offers[at] = offer(path),
+            (Ok(at), None) => drop(self.offers.remove(at)),
+            (Err(at), Some(path)) => {
                 // Most nodes have few neighbours, and doubling would waste half.
-                self.offers.reserve_exact(if self.offers.len() < 16 { 1 } else { 0 });
-                self.offers.insert(index, Offer { slot, path: path.clone() });
+                if self.offers.len() == self.offers.capacity() {
+                    self.offers.reserve_exact(2.max(self.offers.len() / 4));
+                }
+                self.offers.insert(at, offer(path));
             }
             (Err(_), None) => return false,
         }
         true
+    }
+
+    /// Whether the choice may change now that the way over an arc has this cost. Most news is of ways too dear to use.
+    pub fn minds(&self, slot: Slot, cost: Cost) -> bool {
+        let Some(choice) = self.choice.as_ref().filter(|_| self.setback.is_none() && !self.disputed) else {
+            return true;
+        };
+        cost <= choice.limit || slot == choice.slot || choice.gateways.iter().any(|&(_, used)| used == slot)
     }
 
     pub fn is_offered_by(&self, slot: Slot) -> bool {
@@ -125,7 +112,7 @@ impl Destination {
     }
 
     pub fn paths(&self) -> impl Iterator<Item = &Arc<Path>> {
-        self.offers.iter().map(|offer| &offer.path).chain(self.choice.as_ref().map(|choice| &choice.path))
+        self.offers.iter().map(|offer| &offer.path)
     }
 
     pub fn heap_bytes(&self) -> usize {
@@ -133,29 +120,36 @@ impl Destination {
     }
 
     fn ways<'a>(&'a self, arcs: &'a Arcs) -> impl Iterator<Item = Way<'a>> {
-        let ways = self.offers.iter().map(|offer| Way { slot: offer.slot, arc: &arcs[offer.slot], offer: &offer.path });
-        ways.filter(|way| way.cost() < Cost::INFINITE)
+        self.offers.iter().map(|offer| Way { arc: &arcs[offer.slot], offer }).filter(|way| way.cost() < Cost::INFINITE)
     }
 
     /// The paths in use and their backups, best first.
     pub fn kept<'a>(&'a self, arcs: &'a Arcs, max_paths: usize) -> Ways<'a> {
-        let ways: Ways = self.ways(arcs).collect();
-        let best = ways.iter().find(|way| self.choice.as_ref().is_some_and(|choice| choice.slot == way.slot));
-        best.map(|&best| disjoint(best, &ways, max_paths)).unwrap_or_default()
+        let (ways, Some(choice)) = (Ways::from_iter(self.ways(arcs)), &self.choice) else { return Ways::new() };
+        let used: Vec<_> = choice.gateways.iter().map(|&(_, slot)| slot).collect();
+        let best = ways.iter().find(|way| choice.slot == way.slot());
+        best.map(|&best| disjoint(best, &ways, max_paths, &used)).unwrap_or_default()
     }
 
     /// Chooses afresh. Gives the choice before, and when to look again because an offer was set aside.
-    pub fn choose(&mut self, conditions: &Conditions) -> (Option<Choice>, Option<Time>) {
-        let Conditions { now, arcs, graveyard, .. } = *conditions;
+    pub fn choose(&mut self, level: Level, conditions: &Conditions) -> (Option<Choice>, Option<Time>) {
+        let Conditions { now, arcs, graveyard, notary, .. } = *conditions;
+        if let Some(first) = self.offers.first().filter(|_| self.disputed) {
+            self.holder = holder(&first.path);
+            self.disputed = self.offers.iter().any(|offer| holder(&offer.path) != self.holder);
+        }
         let before = self.choice.take();
-        let old = before.as_ref().map(|choice| &choice.path);
-        let is_incumbent = |way: &Way| old.and_then(|path| path.hops.first()) == Some(&way.arc.hop);
+        let old = before.as_ref().map(|choice| &choice.advert);
+        let is_incumbent = |way: &Way| old.is_some_and(|old| old.first == way.arc.hop);
+        // How far a cost may drift before it is news. It grows with the level, and stays below one hop. A signed path
+        // has none: a cost that lagged behind its signed parts would be refused.
+        let tolerance = Cost(if notary.is_some() { 0 } else { NEAR_EQUAL.0 * u32::from(level.min(3)) });
 
         self.setback.take_if(|setback| setback.until <= now);
         if let Some(old) = old.filter(|_| self.setback.is_none())
-            && self.ways(arcs).find(is_incumbent).is_none_or(|way| way.cost() > old.cost + tolerance(old))
+            && self.ways(arcs).find(is_incumbent).is_none_or(|way| way.cost() > old.cost + tolerance)
         {
-            let is_named = graveyard.dead_until(old, 0).is_some();
+            let is_named = graveyard.dead_until(&old.to_path(), || 0).is_some();
             let until = now + conditions.round_trip + if is_named { CAUTION } else { HOLD };
             self.setback = Some(Setback { until, cost: old.cost, is_named });
         }
@@ -166,7 +160,7 @@ impl Destination {
         let mut revisit = self.setback.map(|setback| setback.until);
         let mut ways = Ways::new();
         for way in self.ways(arcs) {
-            let dead_until = graveyard.dead_until(way.offer, way.start());
+            let dead_until = graveyard.dead_until(&way.offer.path, || way.start());
             if is_incumbent(&way) || (dead_until.is_none() && is_sound(&way)) {
                 ways.push(way);
             } else {
@@ -175,17 +169,18 @@ impl Destination {
         }
         let best = ways.iter().copied().min_by_key(|way| (way.cost(), !is_incumbent(way)));
         let choice = best.map(|best| {
-            let path = advertised(best, old, conditions.notary);
-            let mut gateways = gateways(best, &ways, path.cost, conditions.max_paths);
+            let (advert, limit) = (advertised(best, old, tolerance, notary), best.cost() + NEAR_EQUAL);
+            let mut gateways = gateways(best, &ways, limit, advert.cost, conditions.max_paths);
             if self.setback.is_some() {
-                let way = |gateway: &(ArcId, Slot)| self.ways(arcs).find(|way| (way.arc.hop.arc, way.slot) == *gateway);
+                let way = |it: &(ArcId, Slot)| self.ways(arcs).find(|way| (way.arc.hop.arc, way.slot()) == *it);
                 let used = before.as_ref().map_or(&[][..], |choice| &choice.gateways);
                 gateways.retain(|it| used.contains(it) || way(it).is_some_and(|way| is_safe(&way)));
                 if gateways.is_empty() {
                     gateways.extend(used.iter().copied().filter(|it| way(it).is_some()));
                 }
             }
-            Choice { path, gateways, slot: best.slot, rivalry: rivalry(&ways) }
+            let rivalry = self.disputed.then(|| rivalry(&ways)).flatten();
+            Choice { advert, gateways, slot: best.slot(), limit, rivalry }
         });
         drop(ways);
         self.choice = choice;
@@ -193,70 +188,32 @@ impl Destination {
     }
 }
 
-/// How far a cost may drift before it is news. It grows with the level, and stays below one hop. A signed path has
-/// none: a cost that lagged behind its signed parts would be refused.
-fn tolerance(path: &Path) -> Cost {
-    let end = path.hops.last().filter(|_| path.proof.is_none());
-    Cost(NEAR_EQUAL.0 * end.map_or(0, |hop| u32::from(hop.gnode.level().min(3))))
-}
-
-fn advertised(best: Way, old: Option<&Arc<Path>>, notary: Option<&Notary>) -> Arc<Path> {
-    let proof = notary.and_then(|notary| notary.extend(best.arc, best.offer, best.start())).map(Box::new);
-    let still_good = |old: &&Arc<Path>| {
-        // We must always advertise more than our next hop does, or two routers could point at each other.
-        best.cost().0.abs_diff(old.cost.0) <= tolerance(old).0
-            && best.offer.cost < old.cost
-            && best.offer.summary == old.summary
-            && proof == old.proof
-            && best.hops().eq(old.hops.iter().copied())
-    };
-    let kept = old.filter(still_good).cloned();
-    kept.unwrap_or_else(|| {
-        Arc::new(Path { hops: best.hops().collect(), cost: best.cost(), summary: best.offer.summary, proof })
-    })
+fn advertised(best: Way, old: Option<&Advert>, tolerance: Cost, notary: Option<&Notary>) -> Advert {
+    let mut new = Advert::new(best, notary.and_then(|notary| notary.extend(best.arc, &best.offer.path, best.start())));
+    // We must always advertise more than our next hop does, or two routers could point at each other.
+    let is_close = |old: &&Advert| new.cost.0.abs_diff(old.cost.0) <= tolerance.0 && best.offer.cost < old.cost;
+    new.cost = old.filter(is_close).filter(|old| old.goes_like(&new)).map_or(new.cost, |old| old.cost);
+    new
 }
 
 /// Only a neighbour that offers less than we advertise may carry traffic: costs then fall along every branch.
-fn gateways<'a>(best: Way<'a>, ways: &Ways<'a>, advertised: Cost, max_paths: usize) -> SmallVec<[(ArcId, Slot); 2]> {
+fn gateways<'a>(best: Way<'a>, ways: &Ways<'a>, limit: Cost, advertised: Cost, max_paths: usize) -> Gateways {
     let shares_load = |way: &Way| {
-        way.cost() <= best.cost() + NEAR_EQUAL
-            && way.offer.cost < advertised
-            && way.offer.summary.fingerprint == best.offer.summary.fingerprint
+        way.cost() <= limit && way.offer.cost < advertised && way.summary().fingerprint == best.summary().fingerprint
     };
     let mut chosen: Ways = ways.iter().copied().filter(shares_load).collect();
-    if chosen.len() > 1 && ways.len() > max_paths {
-        chosen = disjoint(best, ways, max_paths).into_iter().filter(shares_load).collect();
+    if chosen.len() > max_paths {
+        chosen = disjoint(best, &chosen, max_paths, &[]);
     }
-    let mut gateways: SmallVec<_> = chosen.iter().map(|way| (way.arc.hop.arc, way.slot)).collect();
-    gateways.sort_unstable();
+    let mut gateways: Gateways = chosen.iter().map(|way| (way.arc.hop.arc, way.slot())).collect();
+    tiny_sort::unstable::sort(&mut gateways);
     gateways
-}
-
-/// Picks up to `count` ways, starting from the best. One that repeats a picked way counts as three times as dear.
-fn disjoint<'a>(best: Way<'a>, ways: &Ways<'a>, count: usize) -> Ways<'a> {
-    let others = ways.iter().filter(|way| way.slot != best.slot);
-    let mut left: SmallVec<[_; 8]> = others.map(|way| (*way, way.footprint(), 0)).collect();
-    let (mut picked, mut last) = (Ways::from_slice(&[best]), best.footprint());
-    while picked.len() < count {
-        for (_, bits, overlap) in &mut left {
-            // Every way ends at the destination, which is no overlap.
-            let common: u32 = bits.iter().zip(last).map(|(own, other)| (own & other).count_ones()).sum();
-            let all: u32 = bits.iter().map(|own| own.count_ones()).sum();
-            *overlap = (100 * common.saturating_sub(1) / all.saturating_sub(1).max(1)).max(*overlap);
-        }
-        let score = |&index: &usize| u64::from(left[index].0.cost().0) * u64::from(100 + 2 * left[index].2);
-        let Some(index) = (0..left.len()).min_by_key(score) else { break };
-        let (way, bits, _) = left.remove(index);
-        picked.push(way);
-        last = bits;
-    }
-    picked
 }
 
 /// Where the routers that reach one holder of a position meet those that reach another, someone sees both.
 fn rivalry(ways: &Ways) -> Option<Box<Rivalry>> {
-    let winner = ways.iter().reduce(|a, b| if b.offer.summary.outranks(&a.offer.summary) { b } else { a })?;
-    let id = |way: &Way| way.offer.summary.fingerprint.id;
+    let winner = ways.iter().reduce(|a, b| if b.summary().outranks(&a.summary()) { b } else { a })?;
+    let id = |way: &Way| holder(&way.offer.path);
     let loser = ways.iter().find(|way| id(way) != id(winner))?;
     let side = |way: &Way| (way.arc.neighbour(), id(way));
     Some(Box::new(Rivalry { winner: side(winner), loser: side(loser) }))

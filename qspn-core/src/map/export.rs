@@ -8,9 +8,10 @@ use super::{
     Map, MapOutput,
     graveyard::Graveyard,
     notary::{Notary, level_starts},
+    way::Advert,
 };
 use crate::{
-    Time,
+    Pace, Time,
     wire::{Etp, Message, Path},
 };
 
@@ -24,8 +25,7 @@ pub(super) struct Audience {
     /// What g-nodes they are to us, lowest level first.
     gnodes: Vec<Coordinate>,
     pub wants_full: bool,
-    /// When the full ETPs sent so far will have been paid for.
-    paid_at: Time,
+    fulls: Pace,
 }
 
 pub(super) struct Change {
@@ -100,19 +100,20 @@ impl Audience {
 }
 
 impl Map {
-    fn best_paths(&self) -> impl Iterator<Item = (Coordinate, &Arc<Path>)> {
-        self.destinations.iter().filter_map(|(&gnode, destination)| Some((gnode, &destination.choice.as_ref()?.path)))
+    fn adverts(&self) -> impl Iterator<Item = (Coordinate, &Advert)> {
+        self.destinations.iter().filter_map(|(&gnode, destination)| Some((gnode, &destination.choice.as_ref()?.advert)))
     }
 
     /// In a signed mesh: signs anew what has changed, and counts the paths that this touches as changed too.
     pub(super) fn sign(&mut self, changes: &mut Vec<Change>) {
         let Some(mut notary) = self.notary.take_if(|_| !changes.is_empty()) else { return };
         let choices = self.destinations.values().filter_map(|destination| destination.choice.as_ref());
-        notary.sign_leads(choices.map(|choice| (&*choice.path, self.arcs[choice.slot].cost)));
+        notary.sign_leads(choices.map(|choice| (&choice.advert, self.arcs[choice.slot].cost)));
         let known: rustc_hash::FxHashSet<_> = changes.iter().map(|change| change.gnode).collect();
-        for (gnode, path) in self.best_paths().filter(|(gnode, _)| !known.contains(gnode)) {
-            if path.hops.iter().any(|hop| notary.renewed.contains(&hop.arc)) {
-                changes.push(Change { gnode, old: Some(path.clone()), new: Some(path.clone()) });
+        for (gnode, advert) in self.adverts().filter(|(gnode, _)| !known.contains(gnode)) {
+            if advert.hops().any(|hop| notary.renewed.contains(&hop.arc)) {
+                let path = Some(advert.to_path());
+                changes.push(Change { gnode, old: path.clone(), new: path });
             }
         }
         self.notary = Some(notary);
@@ -127,15 +128,15 @@ impl Map {
     ) {
         let mut audiences = std::mem::take(&mut self.audiences);
         if std::mem::take(&mut self.audiences_stale) {
-            audiences.values_mut().for_each(|audience| audience.gnodes.clear());
+            audiences.iter_mut().for_each(|(_, audience)| audience.gnodes.clear());
             self.arcs.iter().for_each(|arc| audiences.entry(arc.link.port).or_default().add(arc.hop.gnode));
             audiences.retain(|_, audience| !audience.gnodes.is_empty());
         }
+        let mut all: Option<Vec<_>> = None;
         for (&port, audience) in &mut audiences {
-            let full = audience.wants_full && audience.paid_at <= now + FULL_GAP * FULL_BURST;
-            if full {
-                (audience.wants_full, audience.paid_at) = (false, audience.paid_at.max(now) + FULL_GAP);
-            } else if audience.wants_full {
+            let full = audience.wants_full && audience.fulls.admits(now, FULL_BURST, FULL_GAP);
+            audience.wants_full &= !full;
+            if audience.wants_full {
                 self.flush_within(now, FULL_GAP);
             }
             let mut etp = Etp::new(self.id, full);
@@ -143,8 +144,8 @@ impl Map {
             let notary = self.notary.as_deref();
             changes.iter().for_each(|change| audience.tell(&mut etp, change, &self.graveyard, notary));
             if full {
-                let heard = self.best_paths().filter(|(_, path)| audience.hears(path));
-                etp.paths.extend(heard.map(|(_, path)| audience.grouped(path, notary)));
+                let all = all.get_or_insert_with(|| self.adverts().map(|(_, advert)| advert.to_path()).collect());
+                etp.paths.extend(all.iter().filter(|path| audience.hears(path)).map(|it| audience.grouped(it, notary)));
             }
             if !(etp.own.is_empty() && etp.paths.is_empty() && etp.withdrawn.is_empty()) {
                 etp.into_parts().into_iter().for_each(|part| out(MapOutput::Send(port, Message::Etp(part))));

@@ -39,8 +39,11 @@ impl Graveyard {
     }
 
     /// Until when a path is to be passed over, going by its hops from `start` on.
-    pub fn dead_until(&self, path: &Path, start: usize) -> Option<Time> {
-        self.graves(path, start).map(|(_, (until, _))| *until).next()
+    pub fn dead_until(&self, path: &Path, start: impl FnOnce() -> usize) -> Option<Time> {
+        if self.0.is_empty() {
+            return None;
+        }
+        self.graves(path, start()).map(|(_, (until, _))| *until).next()
     }
 
     /// Names the dead arcs of a path as the cause of an ETP.

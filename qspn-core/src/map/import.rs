@@ -5,7 +5,7 @@ use std::sync::Arc;
 use qspn_hier::{Coordinate, Cost, is_acyclic};
 use rustc_hash::FxHashSet;
 
-use super::{BATCH_GAP, MAX_DESTINATIONS, Map, MapOutput, URGENT_GAP, arcs::Slot, mark};
+use super::{BATCH_GAP, MAX_DESTINATIONS, Map, MapOutput, URGENT_GAP, arcs::Slot, destination::Destination, mark};
 use crate::{
     Time,
     link::LinkKey,
@@ -123,13 +123,15 @@ impl Map {
             is_proved
         });
         let is_full = self.destinations.len() >= MAX_DESTINATIONS;
-        let destination = match self.destinations.get_mut(&gnode) {
-            Some(destination) => destination,
-            None if path.is_none() => return,
-            None if is_full => return out(MapOutput::Refused),
-            None => self.destinations.entry(gnode).or_default(),
+        let destination = match (self.destinations.get_mut(&gnode), path) {
+            (Some(destination), _) => destination,
+            (None, None) => return,
+            (None, Some(_)) if is_full => return out(MapOutput::Refused),
+            (None, Some(path)) => self.destinations.entry(gnode).or_insert(Destination::new(path)),
         };
-        if destination.offer(slot, path) {
+        let cost = path.map_or(Cost::INFINITE, |path| arc.cost + path.cost);
+        // Any new way may make a connectivity identity needless.
+        if destination.offer(slot, path) && (destination.minds(slot, cost) || self.address.virtual_level().is_some()) {
             mark(destination, gnode, &mut self.dirty);
         }
     }

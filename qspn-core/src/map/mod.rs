@@ -10,12 +10,9 @@ mod notary;
 mod report;
 #[cfg(test)]
 mod tests;
+mod way;
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use arcs::{ArcState, Arcs};
 use census::Census;
@@ -23,6 +20,7 @@ use destination::{Choice, Conditions, Destination};
 use export::{Audience, Change};
 use fastrand::Rng;
 use graveyard::Graveyard;
+use litemap::LiteMap;
 use notary::Notary;
 use qspn_hier::{Address, ArcId, Coordinate, Cost, Fingerprint, Hop, IdentityId, Level, Summary};
 pub use report::{MapReport, PathReport, RouteReport};
@@ -139,7 +137,7 @@ pub struct Map {
     /// During bootstrap: the entry level and the time to give up.
     bootstrap: Option<(Level, Time)>,
     arcs: Arcs,
-    audiences: BTreeMap<PortId, Audience>,
+    audiences: LiteMap<PortId, Audience>,
     /// An arc has gone, so the audiences may be too wide.
     audiences_stale: bool,
     destinations: FxHashMap<Coordinate, Destination>,
@@ -151,6 +149,7 @@ pub struct Map {
     /// The same as the neighbours know it, and when a count alone may next be news.
     published: Vec<Summary>,
     next_count: Time,
+    is_count_untold: bool,
     /// For each level, the siblings there.
     census: Vec<Census>,
     last_flush: Option<Time>,
@@ -169,7 +168,7 @@ impl Map {
             rng: Rng::with_seed(seed),
             bootstrap: Some((entry, now + patience)),
             arcs: Arcs::default(),
-            audiences: BTreeMap::new(),
+            audiences: LiteMap::new(),
             audiences_stale: false,
             destinations: FxHashMap::default(),
             dirty: Vec::new(),
@@ -179,6 +178,7 @@ impl Map {
             own: vec![alone; usize::from(address.depth()) + 1],
             published: Vec::new(),
             next_count: now,
+            is_count_untold: true,
             census: vec![Census::default(); address.depth().into()],
             last_flush: None,
             next_flush: None,
@@ -210,7 +210,7 @@ impl Map {
         match self.bootstrap {
             Some((_, until)) => Some(until),
             None => {
-                let count = (self.published != self.own).then_some(self.next_count);
+                let count = self.is_count_untold.then_some(self.next_count);
                 [self.next_flush, count, self.revisits.first().map(|(at, _)| *at)].into_iter().flatten().min()
             }
         }
@@ -223,7 +223,7 @@ impl Map {
         self.bootstrap = None;
         if now >= self.next_refresh {
             self.next_refresh = now + REFRESH + REFRESH * self.rng.u32(0..100) / 1000;
-            self.audiences.values_mut().for_each(|audience| audience.wants_full = true);
+            self.audiences.iter_mut().for_each(|(_, audience)| audience.wants_full = true);
         }
         while let Some(&(_, gnode)) = self.revisits.first().filter(|(at, _)| *at <= now) {
             self.revisits.pop_first();
@@ -311,17 +311,17 @@ impl Map {
         for gnode in std::mem::take(&mut self.dirty) {
             let Some(destination) = self.destinations.get_mut(&gnode) else { continue };
             destination.dirty = false;
-            let (old, revisit) = destination.choose(&conditions);
+            let (old, revisit) = destination.choose(gnode.level(), &conditions);
             let (old, new) = (old.as_ref(), destination.choice.as_ref());
             self.revisits.extend(revisit.map(|at| (at, gnode)));
-            if differ(old, new, |it| (it.path.cost, &it.gateways)) {
+            if differ(old, new, |it| (it.advert.cost, &it.gateways)) {
                 routes.push((gnode, new.map(|choice| forwarding(choice, &self.arcs))));
             }
-            if differ(old, new, |it| (it.path.hops.first(), it.path.summary, &it.rivalry)) {
+            if differ(old, new, |it| (it.advert.first, it.advert.summary(), &it.rivalry)) {
                 siblings.push((gnode, new.map(|choice| sibling(choice, &self.arcs))));
             }
-            if differ(old, new, |it| Arc::as_ptr(&it.path)) {
-                let [old, new] = [old, new].map(|choice| choice.map(|choice| choice.path.clone()));
+            if differ(old, new, |it| &it.advert) {
+                let [old, new] = [old, new].map(|choice| choice.map(|choice| choice.advert.to_path()));
                 changes.push(Change { gnode, old, new });
             }
             if destination.is_empty() {
@@ -330,6 +330,7 @@ impl Map {
         }
         self.summarise(&changes);
         let told = self.publish(now);
+        self.is_count_untold = self.published != self.own;
         self.sign(&mut changes);
         // The neighbours first: until they know, they may send traffic back to us.
         self.announce(now, &changes, &told, out);
@@ -378,9 +379,9 @@ fn differ<'a, T, K: PartialEq>(old: Option<&'a T>, new: Option<&'a T>, key: impl
 fn forwarding(choice: &Choice, arcs: &Arcs) -> Forwarding {
     let outward = choice.gateways.iter().map(|&(_, slot)| &arcs[slot]).filter(|arc| arc.link != LinkKey::LOCAL);
     let gateways = outward.map(|arc| (NextHop { port: arc.link.port, via: arc.via }, arc.peer)).collect();
-    Forwarding { cost: choice.path.cost, gateways }
+    Forwarding { cost: choice.advert.cost, gateways }
 }
 
 fn sibling(choice: &Choice, arcs: &Arcs) -> Sibling {
-    Sibling { via: arcs[choice.slot].neighbour(), summary: choice.path.summary, rivalry: choice.rivalry.clone() }
+    Sibling { via: arcs[choice.slot].neighbour(), summary: choice.advert.summary(), rivalry: choice.rivalry.clone() }
 }

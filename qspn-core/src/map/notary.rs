@@ -8,7 +8,7 @@ use qspn_hier::{Address, ArcId, Cost, Hop, IdentityId, Level, Summary};
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::Serialize;
 
-use super::arcs::ArcState;
+use super::{arcs::ArcState, way::Advert};
 use crate::{
     signature::{Bytes, Signer, Statement, aggregate, digest, id_of, verify},
     wire::{Admission, Claim, Crossing, Obituary, Path, Proof},
@@ -158,13 +158,14 @@ impl Notary {
     /// Signs the least cost to each arc that starts a level in one of our paths, given with its first arc's cost.
     ///
     /// That is what a border node signs for its g-node: the whole way through, whose hops outsiders never see.
-    pub fn sign_leads<'a>(&mut self, paths: impl Iterator<Item = (&'a Path, Cost)>) {
+    pub fn sign_leads<'a>(&mut self, paths: impl Iterator<Item = (&'a Advert, Cost)>) {
         let mut costs = FxHashMap::<_, Cost>::default();
         for (path, first) in paths {
             let Some(proof) = &path.proof else { continue };
-            for start in level_starts(&path.hops) {
+            let hops: Vec<_> = path.hops().collect();
+            for start in level_starts(&hops) {
                 let cost = proof.crossings[..start].iter().fold(first, |sum, crossing| sum + crossing.onward.cost);
-                let least = costs.entry((path.hops[start].arc, proof.crossings[start].key.clone())).or_insert(cost);
+                let least = costs.entry((hops[start].arc, proof.crossings[start].key.clone())).or_insert(cost);
                 *least = cost.min(*least);
             }
         }

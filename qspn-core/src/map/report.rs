@@ -45,12 +45,12 @@ impl Map {
                     .then_some(NextHop { port: way.arc.link.port, via: way.arc.via }),
                 cost: way.cost(),
                 hops: way.hops().map(|hop| hop.gnode).collect(),
-                in_use: choice.gateways.contains(&(way.arc.hop.arc, way.slot)),
+                in_use: choice.gateways.contains(&(way.arc.hop.arc, way.slot())),
             });
-            Some(RouteReport { gnode, summary: choice.path.summary, paths: paths.collect() })
+            Some(RouteReport { gnode, summary: choice.advert.summary(), paths: paths.collect() })
         };
         let mut routes: Vec<_> = self.destinations.iter().filter_map(route).collect();
-        routes.sort_by_key(|route| (route.gnode.level(), route.gnode.position()));
+        tiny_sort::unstable::sort_by_key(&mut routes, |route| (route.gnode.level(), route.gnode.position()));
         MapReport {
             address: self.address,
             own: self.own.clone(),

@@ -2,9 +2,10 @@
 
 mod port;
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use fastrand::Rng;
+use litemap::LiteMap;
 pub(crate) use port::HISTORY;
 use port::Port;
 use qspn_hier::{Cost, Plan};
@@ -81,12 +82,12 @@ pub struct Radar {
     rng: Rng,
     /// The part of every [`Sender`] that names this run.
     run: u64,
-    ports: BTreeMap<PortId, Port>,
+    ports: LiteMap<PortId, Port>,
     /// For those that have never worked, when they were met.
-    links: BTreeMap<LinkKey, Option<Time>>,
+    links: LiteMap<LinkKey, Option<Time>>,
     /// The same by time, to find the oldest.
-    strangers: std::collections::BTreeSet<(Time, LinkKey)>,
-    locked: BTreeMap<(PortId, Endpoint), (Trouble, Time)>,
+    strangers: LiteMap<(Time, LinkKey), ()>,
+    locked: LiteMap<(PortId, Endpoint), (Trouble, Time)>,
     /// Forged senders cost nothing, so they get one line in the log between them for a while.
     locked_said: Option<Time>,
     next_hello: Time,
@@ -141,7 +142,7 @@ impl Radar {
                 self.ports.get_mut(&key.port).into_iter().for_each(|port| port.serve(&request, &self.keys, out));
             }
             RadarInput::Leave => {
-                std::mem::take(&mut self.ports).values_mut().for_each(|port| port.leave(&self.keys, out))
+                std::mem::take(&mut self.ports).iter_mut().for_each(|(_, port)| port.leave(&self.keys, out))
             }
         }
     }
@@ -156,7 +157,7 @@ impl Radar {
         if regular {
             self.next_hello = now + HELLO_INTERVAL + HELLO_INTERVAL * self.rng.u32(0..100) / 1000;
         }
-        for port in self.ports.values_mut() {
+        for (_, port) in &mut self.ports {
             port.flush(now, &self.keys, out);
             if regular || port.early_hello.is_some_and(|at| at <= now) {
                 port.hello(now, self.digest, &self.keys, out);
@@ -166,8 +167,7 @@ impl Radar {
     }
 
     fn links_on(&self, port: PortId) -> Vec<LinkKey> {
-        let range = LinkKey { port, peer: Sender(0) }..=LinkKey { port, peer: Sender(u64::MAX) };
-        self.links.range(range).map(|(&key, _)| key).collect()
+        self.links.keys().copied().filter(|key| key.port == port).collect()
     }
 
     fn port_up(&mut self, now: Time, id: PortId, cost: PortCost, out: &mut impl FnMut(RadarOutput)) {
@@ -205,14 +205,14 @@ impl Radar {
             self.next_chore = self.next_chore.into_iter().chain(port.early_hello).min();
             // Only another stranger ever makes way, so a flood cannot push out a working neighbour.
             if self.links.len() >= MAX_LINKS || self.strangers.len() >= MAX_STRANGERS {
-                match self.strangers.first().filter(|(met, _)| now - *met >= PROBATION) {
+                match self.strangers.keys().next().filter(|(met, _)| now - *met >= PROBATION) {
                     Some(&(_, oldest)) => self.forget(oldest, out),
                     None if self.links.len() < MAX_LINKS => return out(RadarOutput::Crowded),
                     None => return out(RadarOutput::Refused),
                 }
             }
             self.links.insert(key, Some(now));
-            self.strangers.insert((now, key));
+            self.strangers.insert((now, key), ());
             let link = Link::new(now, self.plan, key, own, from, cost, self.rng.u64(..));
             out(RadarOutput::StartLink(Box::new(link)));
         }

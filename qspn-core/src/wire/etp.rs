@@ -6,7 +6,7 @@ use qspn_hier::{
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error, ser::SerializeSeq};
 use smallvec::SmallVec;
 
-use super::{Claim, Crossing, Frame, Obituary, Proof, tagged::open_list};
+use super::{Claim, Crossing, Frame, Obituary, Proof};
 use crate::signature::Bytes;
 
 /// A way from an identity to a g-node, which is the last hop.
@@ -184,7 +184,7 @@ fn write_paths<S: Serializer>(paths: &[Arc<Path>], serializer: S) -> Result<S::O
 fn read_paths<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Arc<Path>>, D::Error> {
     // Shared hops cost the sender nothing, so their total needs a limit of its own.
     const MAX_TOTAL_HOPS: usize = 64 * Path::MAX_HOPS;
-    let entries: Vec<Entry> = open_list(deserializer)?;
+    let entries = Vec::<Entry>::deserialize(deserializer)?;
     let (mut paths, mut total) = (Vec::<Arc<Path>>::with_capacity(entries.len()), 0);
     for Entry { shared, hops, cost, eldership, id, nodes, proof } in entries {
         let before = paths.last().map_or(&[][..], |path| &path.hops);

@@ -1,9 +1,13 @@
 use std::sync::Arc;
 
 use qspn_hier::Plan;
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize};
 
-use super::{Keyring, Message, seal, tagged::Open};
+use super::{
+    Keyring, Message,
+    reader::{Broken, Reader},
+    seal,
+};
 use crate::{MAX_FRAME, link::Trouble};
 
 const MAGIC: &[u8] = b"nq";
@@ -16,8 +20,6 @@ const FULL: usize = MAX_FRAME - seal::OVERHEAD;
 pub(crate) const KNOCK: usize = 72;
 /// What the magic, the version, the header and a piece's flags take at most.
 const OVERHEAD: usize = 24;
-/// Deeper than any message nests, and far less deep than the stack.
-const MAX_NESTING: usize = 16;
 
 /// Names one interface of one run of a daemon: 48 random bits for the run, then 16 for the interface.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -126,14 +128,10 @@ fn write(bytes: &mut Vec<u8>, value: &impl Serialize) {
     let _ = rmp_serde::encode::write(bytes, value);
 }
 
-fn read<T: DeserializeOwned>(bytes: &mut &[u8]) -> Result<T, Malformed> {
-    let mut reader = rmp_serde::Deserializer::new(bytes);
-    reader.set_max_depth(MAX_NESTING);
-    T::deserialize(&mut reader).map_err(|_| Malformed::Contents)
-}
-
-fn read_open<T: DeserializeOwned>(bytes: &mut &[u8]) -> Result<T, Malformed> {
-    read::<Open<T>>(bytes).map(|open| open.0)
+impl From<Broken> for Malformed {
+    fn from(_: Broken) -> Self {
+        Self::Contents
+    }
 }
 
 impl Frame {
@@ -152,20 +150,21 @@ impl Frame {
                 .ok_or(Malformed::Locked(Trouble::WrongKey))?,
             _ => return Err(Malformed::Magic),
         };
-        let (&version, mut rest) = bytes.get(MAGIC.len()..).and_then(<[u8]>::split_first).ok_or(Malformed::Magic)?;
+        let (&version, rest) = bytes.get(MAGIC.len()..).and_then(<[u8]>::split_first).ok_or(Malformed::Magic)?;
         if version != VERSION {
             return Err(Malformed::Version(version));
         }
-        let Header { sender, number, kind } = read_open(&mut rest)?;
+        let mut rest = Reader(rest);
+        let Header { sender, number, kind } = rest.read()?;
         let body = match kind {
-            HELLO => Body::Hello(read_open(&mut rest)?),
-            PROBE => Body::Probe(read_open(&mut rest)?),
-            REPAIR => Body::Repair(read_open(&mut rest)?),
+            HELLO => Body::Hello(rest.read()?),
+            PROBE => Body::Probe(rest.read()?),
+            REPAIR => Body::Repair(rest.read()?),
             GOODBYE => Body::Goodbye,
-            MESSAGES => Body::messages(rest, plan)?,
+            MESSAGES => Body::messages(rest.0, plan)?,
             PIECE => {
-                let (first, last) = read_open(&mut rest)?;
-                Body::Piece { first, last, bytes: rest.to_vec() }
+                let (first, last) = rest.read()?;
+                Body::Piece { first, last, bytes: rest.0.to_vec() }
             }
             _ => Body::Unknown,
         };
@@ -190,10 +189,10 @@ impl Frame {
 }
 
 impl Body {
-    pub(crate) fn messages(mut bytes: &[u8], plan: &Plan) -> Result<Self, Malformed> {
-        let (mut messages, mut unfit) = (Vec::new(), 0);
-        while !bytes.is_empty() {
-            let message: Message = read(&mut bytes)?;
+    pub(crate) fn messages(bytes: &[u8], plan: &Plan) -> Result<Self, Malformed> {
+        let (mut rest, mut messages, mut unfit) = (Reader(bytes), Vec::new(), 0);
+        while !rest.0.is_empty() {
+            let message: Message = rest.read()?;
             if message.fits(plan) {
                 messages.push(Arc::new(message));
             } else {

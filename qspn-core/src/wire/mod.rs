@@ -5,6 +5,7 @@ mod tagged;
 mod etp;
 mod frame;
 mod proof;
+mod reader;
 mod roster;
 mod seal;
 mod signal;

@@ -3,8 +3,6 @@ use std::fmt;
 use qspn_hier::{Address, Fingerprint, IdentityId, LevelSet, Plan};
 use serde::{Deserialize, Serialize};
 
-use super::tagged::open_list;
-
 /// A router's name for people. It is stored, so it outlives restarts and moves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
@@ -22,7 +20,6 @@ pub struct Roster {
     pub system: SystemId,
     /// The sender has a new link on this interface, and asks for the rosters of those who hear it.
     pub wants_reply: bool,
-    #[serde(deserialize_with = "open_list")]
     pub members: Vec<Member>,
     /// Whom the sender waits for, while it has no address.
     pub candidate: Option<Candidate>,

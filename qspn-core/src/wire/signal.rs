@@ -3,8 +3,6 @@
 use qspn_hier::{Address, IdentityId, Level, Plan, Summary};
 use serde::{Deserialize, Serialize};
 
-use super::tagged::open_list;
-
 /// A message from one identity to a neighbouring one.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Signal {
@@ -146,7 +144,6 @@ pub struct Search {
     /// How many addresses the steps so far would change, and how many they may.
     pub changed: u32,
     pub budget: u32,
-    #[serde(deserialize_with = "open_list")]
     pub steps: Vec<Step>,
 }
 

@@ -164,6 +164,19 @@ fn what_a_later_version_adds_is_skipped() {
     assert_eq!(decode(&hello), Ok(Body::Hello(Hello { digest: 7, count: 8 })));
     assert_eq!(decode(&[&b"nq\x01"[..], &(SENDER, 1, 99).pack()].concat()), Ok(Body::Unknown));
     assert_eq!(decode(b"nq\x02"), Err(Malformed::Version(2)));
+    let holder = (4, (ID, 2, 77, (2, ((1, (((3, ID, "new"), 12, "new"),)),)))).pack();
+    let (_, known) = messages().into_iter().find(|(name, _)| *name == "reply-holder").unwrap();
+    assert_eq!(decode(&SENDER.messages(1, &holder)), Ok(Body::Messages(vec![known.into()], 0)));
+}
+
+#[test]
+fn lengths_and_depths_that_no_frame_could_have_are_refused() {
+    let endless = [&SENDER.goodbye(1)[..14], &[3, 0x92, 1, 0xdd, 0xff, 0xff, 0xff, 0xff]].concat();
+    let with = |list: &[u8]| decode(&[&endless[..17], list].concat());
+    assert_eq!(with(&[0x91, 7]), Ok(Body::Repair(Repair { to: Sender(1), missing: vec![7] })));
+    assert_eq!([decode(&endless), with(&[0x91, 0xff])], [Err(Malformed::Contents), Err(Malformed::Contents)]);
+    let nested = |depth| decode(&SENDER.messages(1, &[&[0x92, 99][..], &vec![0x91; depth], &[0]].concat()));
+    assert_eq!((nested(8).is_ok(), nested(1000)), (true, Err(Malformed::Contents)));
 }
 
 trait Pack: serde::Serialize {

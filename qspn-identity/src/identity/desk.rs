@@ -1,7 +1,8 @@
 //! The eldest member of a g-node hands out its positions.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::time::Duration;
 
+use litemap::LiteMap;
 use qspn_core::{
     Time,
     wire::{Answer, Grant, Nothing},
@@ -27,8 +28,8 @@ const FOUNDING_GAP: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub(super) struct Desk {
-    bookings: BTreeMap<Coordinate, Time>,
-    vacated: BTreeMap<Coordinate, Time>,
+    bookings: LiteMap<Coordinate, Time>,
+    vacated: LiteMap<Coordinate, Time>,
     /// For each level, when its positions can next be booked.
     open_at: [Time; MAX_LEVELS],
     last_eldership: u32,

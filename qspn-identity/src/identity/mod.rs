@@ -12,6 +12,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 pub(crate) use desk::MAX_BOOKINGS;
 use fastrand::Rng;
+use litemap::LiteMap;
 use qspn_core::{
     Time,
     link::LinkKey,
@@ -22,7 +23,7 @@ use qspn_hier::{Address, IdentityId, Level, LevelSet, Plan, Position, Summary};
 pub(crate) use relay::MAX_EXCHANGES;
 
 pub(crate) use self::desk::random_address;
-use crate::{Effect, Machine, Origin, system::Report};
+use crate::{Effect, Machine, Origin, machine::Step, system::Report};
 
 /// A message for an [`Identity`] from another machine.
 #[derive(Debug)]
@@ -48,12 +49,6 @@ pub(crate) struct Peer {
     pub has_arc: bool,
 }
 
-/// The time of a step, and where its effects go.
-struct Step<'a> {
-    now: Time,
-    out: &'a mut Vec<Effect>,
-}
-
 pub struct Identity {
     plan: Plan,
     id: IdentityId,
@@ -67,7 +62,7 @@ pub struct Identity {
     own: Vec<Summary>,
     /// For each level, the other g-nodes in our parent.
     siblings: Vec<BTreeMap<Position, Sibling>>,
-    peers: BTreeMap<LinkKey, Vec<Peer>>,
+    peers: LiteMap<LinkKey, Vec<Peer>>,
     /// The system has been told to replace or dismiss this identity, which from then on only relays.
     leaving: bool,
     /// The room and scarcity last reported.
@@ -98,7 +93,7 @@ impl Identity {
             born: now,
             own: Vec::new(),
             siblings: (0..plan.depth()).map(|_| BTreeMap::new()).collect(),
-            peers: BTreeMap::new(),
+            peers: LiteMap::new(),
             leaving: false,
             room: None,
             trails: Default::default(),
@@ -138,7 +133,7 @@ impl Identity {
     fn mates(&self, level: Level) -> Vec<Neighbour> {
         let inside = self.peers().filter(|peer| peer.has_arc && self.address.shares(&peer.member.address, level));
         let mut mates: Vec<_> = inside.map(|peer| peer.neighbour).collect();
-        mates.sort_by_key(|mate| mate.id);
+        tiny_sort::stable::sort_by_key(&mut mates, |mate| mate.id);
         mates.dedup_by_key(|mate| mate.id);
         mates
     }

@@ -1,10 +1,8 @@
 //! Carries questions along the map to a g-node's eldest, and answers back the way they came.
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    time::Duration,
-};
+use std::{collections::VecDeque, time::Duration};
 
+use litemap::LiteMap;
 use qspn_core::{
     Time,
     map::Neighbour,
@@ -25,13 +23,13 @@ pub(crate) const MAX_EXCHANGES: usize = 8192;
 
 /// What is remembered of each exchange for a fixed time.
 pub(super) struct Ledger<T> {
-    entries: BTreeMap<u64, T>,
+    entries: LiteMap<u64, T>,
     expiry: VecDeque<(Time, u64)>,
 }
 
 impl<T> Default for Ledger<T> {
     fn default() -> Self {
-        Self { entries: BTreeMap::new(), expiry: VecDeque::new() }
+        Self { entries: LiteMap::new(), expiry: VecDeque::new() }
     }
 }
 

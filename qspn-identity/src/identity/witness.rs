@@ -1,7 +1,8 @@
 //! Whoever sees two holders of one position tells the loser, from whom the acyclic rule hides its rival.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::time::Duration;
 
+use litemap::LiteMap;
 use qspn_core::{
     Time,
     map::Rivalry,
@@ -26,7 +27,7 @@ struct Case {
 }
 
 #[derive(Default)]
-pub(super) struct Cases(BTreeMap<Coordinate, Case>);
+pub(super) struct Cases(LiteMap<Coordinate, Case>);
 
 impl Cases {
     pub fn deadline(&self) -> Option<Time> {

@@ -1,10 +1,12 @@
 //! How a system with no address gets one: it resumes the stored one, hooks to a neighbour, or founds a network.
 
-use std::{cmp::Reverse, collections::BTreeMap, time::Duration};
+use std::{cmp::Reverse, time::Duration};
 
 use fastrand::Rng;
+use litemap::LiteMap;
 use qspn_core::{
     Time,
+    link::LinkKey,
     map::Neighbour,
     wire::{Answer, Ask, Candidate, Nothing, Place, Plea, Question, SignalBody, SystemId},
 };
@@ -122,7 +124,7 @@ impl Hooking {
 impl System {
     pub(super) fn neighbourhood_changed(&mut self, now: Time) {
         let Some(mut hooking) = self.hooking.take() else { return };
-        let own = self.contacts.values().next_back().and_then(|local| local.roster.as_ref());
+        let own = self.contacts.get(&LinkKey::LOCAL).and_then(|local| local.roster.as_ref());
         let rosters = self.neighbour_rosters().chain(own.filter(|own| !own.members.is_empty()));
         let is_news = hooking.election.count(now, rosters);
         if matches!(hooking.asked, None | Some((_, Asked::Room))) && self.gateways().next().is_some() {
@@ -141,7 +143,7 @@ impl System {
             let mut members = self.gateways().map(|(_, member, _)| member).filter(|it| !it.room.contains(level));
             members.any(|it| it.address.shares(address, level + 1))
         };
-        let mut verdicts = BTreeMap::new();
+        let mut verdicts = LiteMap::<_, _>::new();
         let openings = self.gateways().filter_map(|(gateway, member, roster)| {
             let level = member.room.iter().find(|&level| {
                 let verdict = verdicts.entry((member.address.gnode(level + 1), level));
@@ -158,7 +160,9 @@ impl System {
         let mut openings: Vec<_> = openings.collect();
         let level = openings.iter().map(|opening| opening.level).min()?;
         openings.retain(|opening| opening.level == level);
-        openings.sort_by_cached_key(|it| (it.address.gnode(level + 1), it.address.virtual_level().is_some(), !it.hub));
+        tiny_sort::stable::sort_by_key(&mut openings, |it| {
+            (it.address.gnode(level + 1), it.address.virtual_level().is_some(), !it.hub)
+        });
         let gnodes = openings.chunk_by(|a, b| a.address.shares(&b.address, level + 1));
         gnodes.min_by_key(|links| Reverse(links.len())).map(|links| links[0])
     }

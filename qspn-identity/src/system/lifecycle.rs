@@ -118,7 +118,7 @@ impl System {
     /// Once their successors work, retiring identities drain: traffic leaves them before they go.
     fn hasten_retirement(&mut self, step: &mut Step) {
         if self.identities.values().all(|own| own.member.ready || own.member.retiring) {
-            for own in self.identities.values_mut().filter(|own| own.member.retiring) {
+            for (_, own) in self.identities.iter_mut().filter(|(_, own)| own.member.retiring) {
                 own.until = own.until.map(|until| until.min(step.now + OVERLAP));
                 own.member.ready = false;
             }
@@ -138,7 +138,7 @@ impl System {
             let theirs = contact.roster.iter().flat_map(|roster| &roster.members);
             peers.extend(theirs.filter(|peer| contact.arcs.binary_search(&(member.id(), peer.id())).is_ok()));
         }
-        peers.sort_by_key(|peer| peer.id());
+        tiny_sort::unstable::sort_by_key(&mut peers, |peer| peer.id());
         peers.dedup_by_key(|peer| peer.id());
         peers.iter().filter_map(|peer| member.address.divergence(&peer.address)).collect()
     }

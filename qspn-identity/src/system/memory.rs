@@ -64,7 +64,7 @@ impl System {
         let live =
             members.filter_map(|it| it.address.virtual_level().map(|level| (it.address.gnode(level + 1), level + 1)));
         let mut holds: Vec<_> = live.chain(self.dormant.iter().copied()).collect();
-        holds.sort_unstable();
+        tiny_sort::unstable::sort(&mut holds);
         holds.dedup();
         self.store(step, Stored { holds, ..self.stored.clone() });
     }

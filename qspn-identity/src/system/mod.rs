@@ -8,12 +8,13 @@ mod memory;
 mod report;
 mod wiring;
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use fastrand::Rng;
+use litemap::LiteMap;
 pub use memory::{Seat, Stored};
 use qspn_core::{
-    Endpoint, PortId, Time,
+    Endpoint, Pace, PortId, Time,
     kernel::KernelChange,
     link::{LinkEvent, LinkKey, Quality},
     map::{Forwarding, MAX_DESTINATIONS, MapInput, Neighbour},
@@ -27,6 +28,7 @@ pub use report::{IdentityReport, NeighbourReport, Phase, SystemReport};
 use crate::{
     Effect, Machine, Notice, Origin, Refusal,
     identity::{Input, MAX_BOOKINGS, MAX_EXCHANGES},
+    machine::Step,
 };
 
 /// The least time between two rosters that say nothing urgent.
@@ -112,8 +114,18 @@ struct Contact {
     roster: Option<Roster>,
     /// The arcs over this link: our identity, and theirs.
     arcs: Vec<(IdentityId, IdentityId)>,
-    /// When the signals that came so far will have been paid for.
-    paid_at: Time,
+    signals: Pace,
+}
+
+impl Contact {
+    fn new(quality: Quality) -> Self {
+        Self { quality, roster: None, arcs: Vec::new(), signals: Pace::default() }
+    }
+}
+
+/// All but the contact that joins our own identities.
+fn outside(contacts: &LiteMap<LinkKey, Contact>) -> impl Iterator<Item = (&LinkKey, &Contact)> {
+    contacts.iter().filter(|(key, _)| **key != LinkKey::LOCAL)
 }
 
 struct Own {
@@ -134,8 +146,8 @@ pub struct System {
     store_at: Option<Time>,
     started: Time,
     rng: Rng,
-    identities: BTreeMap<IdentityId, Own>,
-    contacts: BTreeMap<LinkKey, Contact>,
+    identities: LiteMap<IdentityId, Own>,
+    contacts: LiteMap<LinkKey, Contact>,
     table: Table,
     lanes: wiring::Lanes,
     /// While there is no main identity.
@@ -149,33 +161,15 @@ pub struct System {
     order_until: Option<Time>,
     sweep_at: Option<Time>,
     /// The ports that are due a roster, and whether it asks for one back.
-    roster_due: BTreeMap<PortId, bool>,
+    roster_due: LiteMap<PortId, bool>,
     roster_sent: Time,
-    complaints_paid_at: Time,
-    refused: BTreeMap<Limit, u64>,
+    complaints: Pace,
+    refused: LiteMap<Limit, u64>,
     unsound: u64,
     unproved: u64,
     replayed: u64,
     /// The source of our identities' keys, and how many it has given.
     secret: ([u8; 32], u64),
-}
-
-/// The time of a step, and where its effects go.
-struct Step<'a> {
-    now: Time,
-    out: &'a mut Vec<Effect>,
-}
-
-impl Step<'_> {
-    fn notice(&mut self, notice: Notice) {
-        self.out.push(Effect::Notice(notice));
-    }
-
-    fn kernel(&mut self, changes: Vec<KernelChange>) {
-        if !changes.is_empty() {
-            self.out.push(Effect::Kernel(changes));
-        }
-    }
 }
 
 impl System {
@@ -184,14 +178,15 @@ impl System {
     pub fn new(now: Time, settings: Settings, stored: Option<Stored>, seed: u64, secret: [u8; 32]) -> Self {
         let mut rng = Rng::with_seed(seed);
         let stored = stored.unwrap_or_else(|| Stored::new(SystemId(rng.u64(..)), None)).within(&settings.plan);
-        let local = Contact { quality: WITHIN, roster: None, arcs: Vec::new(), paid_at: Time::ZERO };
+        let mut contacts = LiteMap::new();
+        contacts.insert(LinkKey::LOCAL, Contact::new(WITHIN));
         Self {
             settings,
             dormant: stored.holds.clone(),
             store_at: None,
             started: now,
-            identities: BTreeMap::new(),
-            contacts: BTreeMap::from([(LinkKey::LOCAL, local)]),
+            identities: LiteMap::new(),
+            contacts,
             table: Table::new(settings.plan),
             lanes: Default::default(),
             hooking: Some(hooking::Hooking::new(now, &mut rng, stored.seat)),
@@ -201,10 +196,10 @@ impl System {
             order_until: None,
             // With no address to resume, what a killed daemon left can only mislead.
             sweep_at: stored.seat.is_none().then_some(now),
-            roster_due: BTreeMap::new(),
+            roster_due: LiteMap::new(),
             roster_sent: now,
-            complaints_paid_at: now,
-            refused: BTreeMap::new(),
+            complaints: Pace::default(),
+            refused: LiteMap::new(),
             unsound: 0,
             unproved: 0,
             replayed: 0,
@@ -228,7 +223,7 @@ impl System {
     }
 
     fn neighbour_rosters(&self) -> impl Iterator<Item = &Roster> {
-        self.contacts.range(..LinkKey::LOCAL).filter_map(|(_, contact)| contact.roster.as_ref())
+        outside(&self.contacts).filter_map(|(_, contact)| contact.roster.as_ref())
     }
 
     fn roster(&self, wants_reply: bool) -> Roster {
@@ -242,7 +237,7 @@ impl System {
     }
 
     fn roster_changed(&mut self) {
-        for key in self.contacts.range(..LinkKey::LOCAL).map(|(key, _)| key) {
+        for key in outside(&self.contacts).map(|(key, _)| key) {
             self.roster_due.entry(key.port).or_default();
         }
     }
@@ -263,7 +258,7 @@ impl System {
                     self.rewire(step, key, wiring::Cause::Cost);
                 }
                 None => {
-                    self.contacts.insert(key, Contact { quality, roster: None, arcs: Vec::new(), paid_at: Time::ZERO });
+                    self.contacts.insert(key, Contact::new(quality));
                     self.roster_due.insert(key.port, true);
                     step.notice(Notice::LinkUp(key.port, quality.via));
                 }
@@ -277,10 +272,10 @@ impl System {
             LinkEvent::Message(message) => self.dispatch(step, key, message),
             LinkEvent::Replayed => self.replayed += 1,
             LinkEvent::Unsound => self.unsound += 1,
-            LinkEvent::Blocked(..) if self.complaints_paid_at > step.now + COMPLAINT_GAP * (COMPLAINT_BURST - 1) => {}
             LinkEvent::Blocked(endpoint, trouble) => {
-                self.complaints_paid_at = self.complaints_paid_at.max(step.now) + COMPLAINT_GAP;
-                step.notice(Notice::LinkBlocked(key.port, endpoint, trouble));
+                if self.complaints.admits(step.now, COMPLAINT_BURST, COMPLAINT_GAP) {
+                    step.notice(Notice::LinkBlocked(key.port, endpoint, trouble));
+                }
             }
         }
         if was_hub != (self.contacts.len() > HUB) {
@@ -313,11 +308,10 @@ impl System {
     }
 
     fn hear_signal(&mut self, step: &mut Step, key: LinkKey, signal: &Signal) {
-        if let Some(contact) = self.contacts.get_mut(&key).filter(|_| self.identities.contains_key(&signal.to)) {
-            if contact.paid_at > step.now + SIGNAL_GAP * SIGNAL_BURST {
-                return self.refuse(step, Limit::Signals);
-            }
-            contact.paid_at = contact.paid_at.max(step.now) + SIGNAL_GAP;
+        if let Some(contact) = self.contacts.get_mut(&key).filter(|_| self.identities.contains_key(&signal.to))
+            && !contact.signals.admits(step.now, SIGNAL_BURST, SIGNAL_GAP)
+        {
+            return self.refuse(step, Limit::Signals);
         }
         let (from, token) = (Neighbour { port: key.port, id: signal.from }, signal.token);
         match (&signal.body, self.identities.contains_key(&signal.to)) {

@@ -9,7 +9,7 @@ use qspn_core::{
 };
 use qspn_hier::Address;
 
-use super::System;
+use super::{System, outside};
 use crate::Origin;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,14 +73,13 @@ impl System {
             Some(hooking) if hooking.has_no_room() => Phase::NoRoom,
             Some(_) => Phase::Hooking,
         };
-        let outside = || self.contacts.range(..LinkKey::LOCAL);
         let identities = self.identities.iter().map(|(id, own)| IdentityReport {
             member: own.member,
             origin: own.origin,
             age: now - own.born,
-            arcs: outside().flat_map(|(_, contact)| &contact.arcs).filter(|(own, _)| own == id).count(),
+            arcs: outside(&self.contacts).flat_map(|(_, contact)| &contact.arcs).filter(|(own, _)| own == id).count(),
         });
-        let neighbours = outside().filter_map(|(&link, contact)| {
+        let neighbours = outside(&self.contacts).filter_map(|(&link, contact)| {
             let roster = contact.roster.as_ref()?;
             Some(NeighbourReport { link, system: roster.system, members: roster.members.clone() })
         });

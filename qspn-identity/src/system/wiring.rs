@@ -1,7 +1,6 @@
 //! Which identities have arcs to which, over each link.
 
-use std::collections::{BTreeMap, BTreeSet};
-
+use litemap::LiteMap;
 use qspn_core::{
     PortId,
     link::LinkKey,
@@ -11,7 +10,7 @@ use qspn_core::{
 };
 use qspn_hier::IdentityId;
 
-use super::{Step, System};
+use super::{Step, System, outside};
 use crate::{
     Effect,
     identity::{Input, Peer},
@@ -28,8 +27,8 @@ pub(super) enum Cause {
 /// What the table has been told about lanes.
 #[derive(Default)]
 pub(super) struct Lanes {
-    own: BTreeMap<IdentityId, Vec<PortId>>,
-    peers: BTreeSet<IdentityId>,
+    own: LiteMap<IdentityId, Vec<PortId>>,
+    peers: LiteMap<IdentityId, ()>,
 }
 
 /// Pairs the identities that are each other's closest in the hierarchy. Both ends work out the same pairs.
@@ -70,7 +69,7 @@ impl System {
         self.roster_changed();
         self.send_rosters(step);
         self.store_holds_later(step);
-        for key in self.contacts.range(..LinkKey::LOCAL).map(|(key, _)| *key).collect::<Vec<_>>() {
+        for key in outside(&self.contacts).map(|(key, _)| *key).collect::<Vec<_>>() {
             self.wire(step, key, Cause::Identities);
         }
         self.mirror_roster(step);
@@ -93,7 +92,7 @@ impl System {
         let find = |members: &[Member], id| members.iter().find(|member| member.id() == id).map(|it| it.retiring);
         let lingers = |&&(a, b): &&_| find(&own, a).zip(find(theirs, b)).is_some_and(|(a, b)| a || b);
         arcs.extend(contact.arcs.iter().filter(lingers));
-        arcs.sort_unstable();
+        tiny_sort::unstable::sort(&mut arcs);
         arcs.dedup();
         let before = std::mem::replace(&mut contact.arcs, arcs);
         for member in &own {
@@ -127,10 +126,12 @@ impl System {
             return;
         }
         let mut lanes = Lanes::default();
-        for (key, contact) in self.contacts.range(..LinkKey::LOCAL) {
+        for (key, contact) in outside(&self.contacts) {
             let theirs = contact.roster.iter().flat_map(|roster| &roster.members);
             let is_paired = |member: &&Member| contact.arcs.iter().any(|(_, peer)| *peer == member.id());
-            lanes.peers.extend(theirs.filter(|it| it.role() != Role::Main).filter(is_paired).map(Member::id));
+            for member in theirs.filter(|it| it.role() != Role::Main).filter(is_paired) {
+                lanes.peers.insert(member.id(), ());
+            }
             for &(own, _) in &contact.arcs {
                 if self.identities.get(&own).is_some_and(|own| own.member.role() != Role::Main) {
                     let ports = lanes.own.entry(own).or_default();
@@ -139,8 +140,9 @@ impl System {
             }
         }
         let before = std::mem::replace(&mut self.lanes, lanes);
-        let flipped = before.peers.symmetric_difference(&self.lanes.peers);
-        let mut steps: Vec<_> = flipped.map(|&id| Reshape::PeerLane(id, self.lanes.peers.contains(&id))).collect();
+        let gone = before.peers.keys().filter(|id| !self.lanes.peers.contains_key(id)).map(|&id| (id, false));
+        let new = self.lanes.peers.keys().filter(|id| !before.peers.contains_key(id)).map(|&id| (id, true));
+        let mut steps: Vec<_> = gone.chain(new).map(|(id, has_lane)| Reshape::PeerLane(id, has_lane)).collect();
         for id in self.identities.keys().filter(|id| before.own.get(id) != self.lanes.own.get(id)) {
             steps.push(Reshape::Ports(*id, self.lanes.own.get(id).cloned().unwrap_or_default()));
         }

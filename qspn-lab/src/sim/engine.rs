@@ -1,8 +1,7 @@
-//! The event queue, and the carrying out of the machines' effects.
+//! Carries out the machines' effects, each at its time.
 
 use std::{
-    cmp::Ordering,
-    collections::{BTreeMap, BinaryHeap, VecDeque},
+    collections::{BTreeMap, VecDeque},
     sync::Arc,
     time::Duration,
 };
@@ -20,6 +19,7 @@ use smallvec::SmallVec;
 
 use super::{
     Medium, Scenario,
+    agenda::Agenda,
     host::{Daemon, Host, Part, Timed},
     kernel::Kernel,
     medium::{HEADERS, endpoint_of, node_at, wires},
@@ -34,33 +34,6 @@ enum Due {
     /// A frame reaches the far ends of these wires. It is decoded once for all of them.
     Frame(Arc<Frame>, SmallVec<[u32; 4]>),
 }
-
-struct Entry {
-    at: Time,
-    order: u64,
-    node: usize,
-    due: Due,
-}
-
-impl Ord for Entry {
-    fn cmp(&self, other: &Self) -> Ordering {
-        (other.at, other.order).cmp(&(self.at, self.order))
-    }
-}
-
-impl PartialOrd for Entry {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
-}
-
-impl PartialEq for Entry {
-    fn eq(&self, other: &Self) -> bool {
-        self.order == other.order
-    }
-}
-
-impl Eq for Entry {}
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Totals {
@@ -89,8 +62,7 @@ pub(super) struct Engine<'a> {
     pub ipv6: bool,
     pub faults: Vec<String>,
     pub listener: Option<Listener<'a>>,
-    queue: BinaryHeap<Entry>,
-    order: u64,
+    agenda: Agenda<(usize, Due)>,
     rng: Rng,
     effects: VecDeque<Effect>,
     fresh: Vec<Effect>,
@@ -111,8 +83,7 @@ impl<'a> Engine<'a> {
             ipv6: scenario.settings.plan.networks().any(|network| network.start().is_ipv6()),
             faults: Vec::new(),
             listener: None,
-            queue: BinaryHeap::new(),
-            order: 0,
+            agenda: Agenda::new(),
             rng: Rng::with_seed(scenario.seed),
             effects: VecDeque::new(),
             fresh: Vec::new(),
@@ -176,8 +147,7 @@ impl<'a> Engine<'a> {
     }
 
     fn push(&mut self, at: Time, node: usize, due: Due) {
-        self.order += 1;
-        self.queue.push(Entry { at: at.max(self.now), order: self.order, node, due });
+        self.agenda.push(at.max(self.now), (node, due));
     }
 
     fn set_alarm(&mut self, node: usize, part: Part, at: Option<Time>) {
@@ -186,8 +156,7 @@ impl<'a> Engine<'a> {
 
     pub fn run_until(&mut self, end: Time) {
         let mut spins = 0;
-        while self.queue.peek().is_some_and(|entry| entry.at <= end) {
-            let Some(Entry { at, node, due, .. }) = self.queue.pop() else { break };
+        while let Some((at, (node, due))) = self.agenda.pop(end) {
             spins = if at == self.now { spins } else { 0 };
             self.now = at;
             match due {

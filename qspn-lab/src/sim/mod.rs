@@ -1,5 +1,6 @@
 //! Discrete events on virtual time, driving the daemon's own machines through the real wire encoding.
 
+mod agenda;
 mod engine;
 mod host;
 mod kernel;

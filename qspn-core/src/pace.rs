@@ -1,0 +1,34 @@
+use std::time::Duration;
+
+use crate::Time;
+
+/// Lets a burst of events pass, and then one in each gap.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Pace {
+    /// When the events so far will have been paid for.
+    paid_at: Time,
+}
+
+impl Pace {
+    /// Says whether an event may pass now, and counts it if so.
+    pub fn admits(&mut self, now: Time, burst: u32, gap: Duration) -> bool {
+        let paid_at = self.paid_at.max(now) + gap;
+        let passes = paid_at <= now + gap * burst;
+        if passes {
+            self.paid_at = paid_at;
+        }
+        passes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_burst_passes_and_then_one_in_each_gap() {
+        let (mut pace, gap) = (Pace::default(), Duration::from_secs(1));
+        let mut passing = |seconds| (0..9).filter(|_| pace.admits(Time::ZERO + gap * seconds, 3, gap)).count();
+        assert_eq!([0, 0, 1, 3, 100].map(&mut passing), [3, 0, 1, 2, 3]);
+    }
+}
