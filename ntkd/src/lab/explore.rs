@@ -1,11 +1,8 @@
 //! `ntkd explore` and `ntkd experiments`.
 
 use std::{
-    fmt::Display,
-    fs::File,
     io::{self, BufWriter, Write},
     num::NonZeroU8,
-    path::PathBuf,
     time::Duration,
 };
 
@@ -16,9 +13,8 @@ use qspn_lab::{
     explore::{self, Algorithm, Disjointness, Exploration, Interest, Keep, Method, Setup, node_named},
     topology::Topology,
 };
-use serde::Serialize;
 
-use super::sim::{create, progress_bar};
+use super::output::{OutputFlags, progress_bar};
 use crate::settings::NetworkFlags;
 
 /// Each route that is read is compared with all that are kept.
@@ -86,7 +82,7 @@ pub struct Flags {
     #[arg(long)]
     trace: bool,
     #[command(flatten)]
-    output: Output,
+    output: OutputFlags,
 }
 
 #[derive(Args)]
@@ -95,17 +91,7 @@ pub struct ExperimentFlags {
     #[arg(long, default_value_t = 1)]
     seed: u64,
     #[command(flatten)]
-    output: Output,
-}
-
-#[derive(Args)]
-struct Output {
-    /// Print the result as JSON
-    #[arg(long)]
-    json: bool,
-    /// Write a page with tables and plots
-    #[arg(long, value_name = "FILE")]
-    report: Option<PathBuf>,
+    output: OutputFlags,
 }
 
 fn parse_keep(text: &str) -> Result<Keep> {
@@ -185,7 +171,7 @@ impl Flags {
 pub fn explore(flags: Flags) -> Result<()> {
     let topology = Topology::load(&flags.topology, flags.seed)?;
     let mut exploration = Exploration::new(&topology, flags.setup(&topology)?)?;
-    let (starters, report) = (flags.starters(&topology)?, flags.output.open()?);
+    let (starters, output) = (flags.starters(&topology)?, flags.output.open()?);
     let sink: Box<dyn Write> = if flags.output.json { Box::new(io::stderr()) } else { Box::new(io::stdout()) };
     let mut trace = BufWriter::new(sink);
     let outcome = exploration.run(&starters, |arrival| {
@@ -195,38 +181,18 @@ pub fn explore(flags: Flags) -> Result<()> {
         Ok(())
     })?;
     trace.flush()?;
-    flags.output.write(&outcome, report, || outcome.page(&flags.topology, &topology))
+    output.write(&outcome, || outcome.page(&flags.topology, &topology))
 }
 
 pub fn experiments(flags: ExperimentFlags) -> Result<()> {
-    let (report, bar) = (flags.output.open()?, progress_bar("{spinner} {msg}"));
+    let (output, bar) = (flags.output.open()?, progress_bar("{spinner} {msg}"));
     let plan = NetworkFlags::default().settings()?.0.plan;
     let findings = explore::experiments(plan, flags.seed, |graph| bar.set_message(graph.to_owned()));
     bar.finish_and_clear();
     let findings = findings?;
-    flags.output.write(&findings, report, || findings.page())?;
+    output.write(&findings, || findings.page())?;
     if let Some(problem) = findings.problems.first() {
         bail!("an invariant is broken, so do not trust the daemon's figures: {problem}");
     }
     Ok(())
-}
-
-impl Output {
-    /// Before the run, which may be long.
-    fn open(&self) -> Result<Option<BufWriter<File>>> {
-        self.report.as_deref().map(create).transpose()
-    }
-
-    fn write(
-        &self,
-        result: &(impl Serialize + Display),
-        report: Option<BufWriter<File>>,
-        page: impl FnOnce() -> String,
-    ) -> Result<()> {
-        if let Some(mut file) = report {
-            file.write_all(page().as_bytes()).and_then(|()| file.flush()).context("cannot write the report")?;
-        }
-        let text = if self.json { serde_json::to_string_pretty(result)? + "\n" } else { result.to_string() };
-        Ok(io::stdout().write_all(text.as_bytes())?)
-    }
 }

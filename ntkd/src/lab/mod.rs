@@ -4,5 +4,6 @@ mod bench;
 pub mod console;
 pub mod demo;
 pub mod explore;
+mod output;
 pub mod sim;
 mod stage;

@@ -1,15 +1,10 @@
 //! `ntkd sim`.
 
-use std::{
-    fs::File,
-    io::{BufWriter, Write},
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::{io::Write, path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueEnum};
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::ProgressBar;
 use qspn_core::units::{parse_duration, parse_rate, parse_share};
 use qspn_lab::{
     events,
@@ -17,6 +12,7 @@ use qspn_lab::{
     topology::Topology,
 };
 
+use super::output::{OutputFlags, create, progress_bar};
 use crate::settings::NetworkFlags;
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -58,7 +54,7 @@ pub struct Flags {
     #[arg(long, value_parser = parse_share, default_value = "0%")]
     reordering: f64,
     #[command(flatten)]
-    output: Output,
+    records: Records,
 }
 
 #[derive(Args)]
@@ -70,20 +66,16 @@ pub struct CampaignFlags {
     #[arg(long, default_value_t = 1000)]
     count: u64,
     #[command(flatten)]
-    output: Output,
+    records: Records,
 }
 
 #[derive(Args)]
-struct Output {
-    /// Print the result as JSON
-    #[arg(long)]
-    json: bool,
+struct Records {
+    #[command(flatten)]
+    output: OutputFlags,
     /// Write each live node's routes at the end, as JSON
     #[arg(long, value_name = "FILE")]
     dump: Option<PathBuf>,
-    /// Write a page with the network drawn and plots over time
-    #[arg(long, value_name = "FILE")]
-    report: Option<PathBuf>,
     /// Print what each node would log, on standard error
     #[arg(long)]
     log: bool,
@@ -104,13 +96,13 @@ pub fn simulate(flags: Flags) -> Result<()> {
         Some(Medium::Wired) => sim::Medium::Wired,
         None => air.medium,
     };
-    flags.output.run(&flags.topology, &scenario)
+    flags.records.run(&flags.topology, &scenario)
 }
 
 pub fn campaign(flags: CampaignFlags) -> Result<()> {
-    let Output { json, dump, report, log } = &flags.output;
+    let Records { output: OutputFlags { json, report }, dump, log } = &flags.records;
     if flags.count == 1 {
-        return flags.output.run(&format!("schedule {}", flags.first), &sim::random_scenario(flags.first)?);
+        return flags.records.run(&format!("schedule {}", flags.first), &sim::random_scenario(flags.first)?);
     }
     ensure!(!json && !log && dump.is_none() && report.is_none(), "--json, --dump, --report and --log need --count 1");
     let (bar, mut failures) = (progress_bar("{bar:40} {pos}/{len} schedules"), 0);
@@ -128,31 +120,14 @@ pub fn campaign(flags: CampaignFlags) -> Result<()> {
     Ok(writeln!(std::io::stdout(), "{} schedules, all invariants hold", flags.count)?)
 }
 
-/// Shown only on a terminal.
-pub(super) fn progress_bar(template: &str) -> ProgressBar {
-    ProgressBar::new(0)
-        .with_style(ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()))
-}
-
-pub(super) fn create(path: &Path) -> Result<BufWriter<File>> {
-    Ok(BufWriter::new(File::create(path).with_context(|| format!("cannot write {}", path.display()))?))
-}
-
-impl Output {
+impl Records {
     fn run(&self, title: &str, scenario: &Scenario) -> Result<()> {
-        // Before the run, which may be long.
-        let (dump, report) =
-            (self.dump.as_deref().map(create).transpose()?, self.report.as_deref().map(create).transpose()?);
+        let (dump, output) = (self.dump.as_deref().map(create).transpose()?, self.output.open()?);
         let outcome = self.play(scenario)?;
         if let Some(file) = dump {
             outcome.write_dump(scenario, file).context("cannot write the dump")?;
         }
-        if let Some(mut file) = report {
-            let page = outcome.page(title, scenario);
-            file.write_all(page.as_bytes()).and_then(|()| file.flush()).context("cannot write the report")?;
-        }
-        let text = if self.json { serde_json::to_string_pretty(&outcome)? + "\n" } else { outcome.to_string() };
-        std::io::stdout().write_all(text.as_bytes())?;
+        output.write(&outcome, || outcome.page(title, scenario))?;
         if let Some(problem) = outcome.problems.first() {
             bail!("an invariant is broken: {problem}");
         }

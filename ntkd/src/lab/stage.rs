@@ -1,4 +1,4 @@
-//! Where the demo plays: on real daemons in namespaces, or in the simulator.
+//! Where the demo plays: on real daemons in namespaces, which `ntkd lab` uses too, or in the simulator.
 
 use std::{
     fs::File,
