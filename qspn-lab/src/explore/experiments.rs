@@ -120,8 +120,9 @@ fn percent(count: usize, of: &Coverage) -> f64 {
     (1000 * count / of.connected.max(1)) as f64 / 10.0
 }
 
-/// The cells under "flux", "time", "a route" and "best route".
-fn cells(outcome: &Outcome) -> [String; 4] {
+const COLUMNS: [&str; 4] = ["flux", "time", "a route", "best route"];
+
+fn cells(outcome: &Outcome) -> [String; COLUMNS.len()] {
     let pairs = &outcome.download;
     [
         format!("{:.2}", outcome.mean_flux),
@@ -131,7 +132,9 @@ fn cells(outcome: &Outcome) -> [String; 4] {
     ]
 }
 
-fn daemon_cells(phase: &Phase) -> [String; 2] {
+const DAEMON_COLUMNS: [&str; 2] = ["daemon's ETPs", "its time"];
+
+fn daemon_cells(phase: &Phase) -> [String; DAEMON_COLUMNS.len()] {
     [format!("{:.2}", phase.mean()), format!("{:.2} s", phase.time_s)]
 }
 
@@ -172,17 +175,7 @@ impl Lab<'_> {
         }
         Ok(Table {
             title: title.to_owned(),
-            columns: vec![
-                "nodes",
-                "paper's flux",
-                "flux",
-                "time",
-                "a route",
-                "best route",
-                "daemon's ETPs",
-                "its time",
-                "its routes",
-            ],
+            columns: [&["nodes", "paper's flux"][..], &COLUMNS, &DAEMON_COLUMNS, &["its routes"]].concat(),
             rows,
             plots: vec![
                 ("Packets a node", plot("nodes", Axis::linear("mean", "packets"), counts.into())),
@@ -213,7 +206,7 @@ impl Lab<'_> {
         }
         Ok(Table {
             title: "Complete graphs, by number of starters".to_owned(),
-            columns: vec!["nodes", "starters", "paper's flux", "flux", "time", "a route", "best route"],
+            columns: [&["nodes", "starters", "paper's flux"][..], &COLUMNS].concat(),
             rows,
             plots: vec![
                 ("Mean flux", plot("starters", Axis::linear("mean", "packets"), fluxes)),
@@ -236,17 +229,7 @@ impl Lab<'_> {
         let etps = |at: usize| series(PHASES[at], theirs[at].etps.iter().copied());
         Ok(Table {
             title: "The 11 x 11 mesh from node 40, then with 16 delays halved and 16 doubled".to_owned(),
-            columns: vec![
-                "run",
-                "paper's flux",
-                "paper's time",
-                "flux",
-                "time",
-                "a route",
-                "best route",
-                "daemon's ETPs",
-                "its time",
-            ],
+            columns: [&["run", "paper's flux", "paper's time"][..], &COLUMNS, &DAEMON_COLUMNS].concat(),
             rows: vec![row(0), row(1)],
             plots: vec![
                 ("QSPN v2: flux of each node", flux_plot(vec![flux(0), flux(1)])),
@@ -308,7 +291,7 @@ impl Lab<'_> {
         };
         Ok(Table {
             title: "The floods on a 4 x 4 mesh".to_owned(),
-            columns: vec!["algorithm", "starters", "packets", "flux", "time", "a route", "best route"],
+            columns: [&["algorithm", "starters", "packets"][..], &COLUMNS].concat(),
             rows: runs.into_iter().map(row).collect::<Result<_>>()?,
             plots: Vec::new(),
         })
