@@ -13,7 +13,7 @@ use super::{
     Algorithm, Coverage, Disjointness, Exploration, Interest, Keep, Method, Outcome, Setup,
     daemon::{self, Change, DaemonRun, Phase},
     findings::{Findings, Table},
-    outcome::{flux_plot, series},
+    report::{flux_plot, series},
 };
 use crate::{
     page::{Axis, Plot, Series},

@@ -5,6 +5,7 @@ mod experiments;
 mod findings;
 mod judge;
 mod outcome;
+mod report;
 
 use std::{
     collections::{BTreeMap, VecDeque},
