@@ -2,6 +2,7 @@
 //!
 //! A program calls [`enter`] first, and a test wraps its body in [`isolated`]. Then either can build a [`Mesh`].
 
+mod isolation;
 mod namespace;
 mod netlink;
 mod probe;
@@ -24,14 +25,15 @@ use std::{
 use anyhow::{Context, Result, ensure};
 pub use nix::sys::signal::Signal;
 
+pub use self::{
+    isolation::{is_isolated, isolated, skip},
+    process::Process,
+    sandbox::{Forbidden, enter},
+    view::{HostRoute, Leftovers},
+};
 use self::{
     namespace::Namespace,
     switch::{Device, Switch},
-};
-pub use self::{
-    process::Process,
-    sandbox::{Forbidden, enter, is_isolated, isolated, skip},
-    view::{HostRoute, Leftovers},
 };
 
 /// As distributions ship a host, so that a daemon has to put it right; but with no wait for duplicate address detection

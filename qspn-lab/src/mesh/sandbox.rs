@@ -1,16 +1,6 @@
 //! Fresh namespaces in which this process is root and the first process, so that nothing in them outlives it.
 
-use std::{
-    env,
-    ffi::CStr,
-    fmt, fs,
-    io::{self, Write},
-    os::{fd::AsFd, unix::process::CommandExt},
-    path::PathBuf,
-    process::{Command, Stdio},
-    sync::OnceLock,
-    thread,
-};
+use std::{env, ffi::CStr, fmt, fs, os::fd::AsFd, path::PathBuf, sync::OnceLock};
 
 use nix::{
     errno::Errno,
@@ -28,14 +18,6 @@ use nix::{
     unistd::{self, ForkResult, Pid},
 };
 
-/// Set for a test that runs again inside the namespaces.
-const INSIDE: &str = "QSPN_LAB_ISOLATED";
-
-/// Printed after such a test, since a harness that matches no test succeeds too.
-const COMPLETED: &str = "the isolated test ran to its end";
-
-const SKIPPED: &str = "SKIPPED";
-
 static SCRATCH: OnceLock<PathBuf> = OnceLock::new();
 
 /// Why this machine gives us no namespaces.
@@ -51,7 +33,7 @@ impl fmt::Display for Forbidden {
 impl std::error::Error for Forbidden {}
 
 impl Forbidden {
-    fn diagnose(error: impl fmt::Display) -> Self {
+    pub(super) fn diagnose(error: impl fmt::Display) -> Self {
         let settings = [
             ("user.max_user_namespaces", "0", "15000"),
             ("user.max_net_namespaces", "0", "15000"),
@@ -82,89 +64,27 @@ pub fn enter() -> Result<(), Forbidden> {
     furnish()
 }
 
-/// Runs the calling `#[test]` again in a process of its own inside fresh namespaces, and `body` only there.
-///
-/// Where namespaces are forbidden, the test fails if `CI` is `true`, and otherwise says that it was skipped.
-///
-/// # Panics
-///
-/// If `body` does, which is how the test fails.
-pub fn isolated(body: impl FnOnce()) {
-    if is_isolated() {
-        furnish().unwrap_or_else(|forbidden| panic!("{forbidden}"));
-        body();
-        return println!("{COMPLETED}");
-    }
-    let thread = thread::current();
-    let test = thread.name().expect("the harness names each thread after its test");
-    let mut command = Command::new(env::current_exe().expect("the test binary has a path"));
-    command.args([test, "--exact", "--include-ignored", "--nocapture"]).env(INSIDE, "1").stdin(Stdio::null());
-    let (owner, harness) = (Owner::current(), Pid::this());
-    let prepare = move || {
-        set_pdeathsig(Signal::SIGKILL)?;
-        if Pid::parent() != harness {
-            return Err(Errno::ESRCH.into());
-        }
-        Ok(descend(&owner)?)
-    };
-    #[expect(unsafe_code, reason = "the namespaces must be entered before the harness starts threads")]
-    // SAFETY: `prepare` only makes system calls. It neither allocates nor locks.
-    unsafe {
-        command.pre_exec(prepare)
-    };
-    match command.output() {
-        Ok(output) => {
-            let (stdout, stderr) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
-            println!("{stdout}{stderr}");
-            stderr.lines().filter(|line| line.starts_with(SKIPPED)).for_each(shout);
-            assert!(output.status.success(), "{test} failed in its namespaces ({})", output.status);
-            assert!(stdout.contains(COMPLETED), "no test named {test} ran: call this from the test's own thread");
-        }
-        Err(error) => skip(Forbidden::diagnose(error)),
-    }
-}
-
-/// Whether this is the process that [`isolated`] started.
-pub fn is_isolated() -> bool {
-    env::var_os(INSIDE).is_some()
-}
-
-/// Says that the calling test cannot run on this machine. The caller then returns.
-///
-/// # Panics
-///
-/// If `CI` is `true`, where every test has to run.
-pub fn skip(why: impl fmt::Display) {
-    assert!(!env::var("CI").is_ok_and(|ci| ci == "true"), "{why}");
-    shout(&format!("{SKIPPED} {}: {why}", thread::current().name().unwrap_or("a test")));
-}
-
-/// The harness captures the printing macros, but not the stream.
-fn shout(line: &str) {
-    let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
-}
-
 /// A folder in memory that goes with the namespaces. `None` outside them.
 pub(super) fn scratch() -> Option<&'static PathBuf> {
     SCRATCH.get()
 }
 
 /// The caller's ids, formatted beforehand because [`descend`] may not allocate.
-struct Owner {
+pub(super) struct Owner {
     root: bool,
     uid_map: String,
     gid_map: String,
 }
 
 impl Owner {
-    fn current() -> Self {
+    pub fn current() -> Self {
         let (uid, gid) = (unistd::geteuid(), unistd::getegid());
         Self { root: uid.is_root(), uid_map: format!("0 {uid} 1"), gid_map: format!("0 {gid} 1") }
     }
 }
 
 /// Unshares and forks, and returns only in the child. The process must have one thread.
-fn descend(owner: &Owner) -> nix::Result<()> {
+pub(super) fn descend(owner: &Owner) -> nix::Result<()> {
     let spaces = CloneFlags::CLONE_NEWNET | CloneFlags::CLONE_NEWNS | CloneFlags::CLONE_NEWPID;
     // In a user namespace root would lose its way into other users' folders, where under sudo the binary lies.
     if !owner.root || unshare(spaces).is_err() {
@@ -216,7 +136,7 @@ fn outlast(child: Pid) -> ! {
 }
 
 /// Mounts the scratch folder, and allows the descriptors that a large mesh needs.
-fn furnish() -> Result<(), Forbidden> {
+pub(super) fn furnish() -> Result<(), Forbidden> {
     if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
     }
