@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueEnum};
 use qspn_core::units::{parse_duration, parse_rate};
 use qspn_lab::{
-    explore::{self, Algorithm, Disjointness, Exploration, Interest, Keep, Method, Setup, node_named},
+    explore::{self, Algorithm, Disjointness, Exploration, Interest, Keep, Method, Setup},
     topology::Topology,
 };
 
@@ -139,9 +139,7 @@ impl Flags {
             let context = || format!("--upload {upload:?}");
             let (name, rate) =
                 upload.rsplit_once('=').context("write NODE=RATE, as in 3=64kbit").with_context(context)?;
-            setup
-                .uploads
-                .insert(node_named(topology, name).with_context(context)?, parse_rate(rate).with_context(context)?);
+            setup.uploads.insert(topology.node(name).with_context(context)?, parse_rate(rate).with_context(context)?);
         }
         Ok(setup)
     }
@@ -156,12 +154,10 @@ impl Flags {
         let mut starters = Vec::new();
         for word in &self.starters {
             // A node's name wins, even if it is `all` or holds a comma.
-            match node_named(topology, word) {
+            match topology.node(word) {
                 Ok(node) => starters.push(node),
                 Err(_) if word == "all" => starters.extend(all.clone()),
-                Err(_) => {
-                    starters.extend(word.split(',').map(|it| node_named(topology, it)).collect::<Result<Vec<_>>>()?)
-                }
+                Err(_) => starters.extend(word.split(',').map(|it| topology.node(it)).collect::<Result<Vec<_>>>()?),
             }
         }
         Ok(starters)

@@ -13,17 +13,14 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, ensure};
 pub use experiments::experiments;
 pub use findings::Findings;
 pub use outcome::{Coverage, NodeOutcome, Outcome};
 pub use qspn_core::classic::{Algorithm, Disjointness, Interest, Keep, Sense};
 use qspn_core::classic::{Bouquet, Explorer, Link, Packet, generate_routes, simplify_routes};
 
-use crate::{
-    text::{canonical, quoted},
-    topology::Topology,
-};
+use crate::topology::Topology;
 
 // Every pair of nodes is judged. The papers never run on more than 256.
 const MAX_NODES: usize = 1024;
@@ -211,13 +208,4 @@ impl<'a> Exploration<'a> {
         };
         format!("the exploration passed the limit of {limit}: {cure}, or take a smaller or sparser network")
     }
-}
-
-/// The node of that name.
-pub fn node_named(topology: &Topology, name: &str) -> Result<usize> {
-    let wanted = canonical(name);
-    topology.names.iter().position(|it| canonical(it) == wanted).with_context(|| {
-        let some: Vec<_> = topology.names.iter().take(3).map(|it| quoted(it).to_string()).collect();
-        format!("no node is named {}: use the topology's names, such as {}", quoted(name), some.join(", "))
-    })
 }

@@ -11,7 +11,7 @@ use std::{path::Path, time::Duration};
 
 use anyhow::{Context, Result};
 
-use crate::text::{self, Text};
+use crate::text::{self, Text, canonical, quoted};
 
 const MAX_NODES: usize = 100_000;
 const MAX_LINKS: usize = 500_000;
@@ -85,6 +85,15 @@ impl Topology {
         links.sort_by_key(|link| (link.a, link.b));
         links.dedup();
         Self { names: (0..nodes).map(|node| node.to_string()).collect(), links, places: None, notes: Vec::new() }
+    }
+
+    /// The node of that name, however its accents are composed.
+    pub fn node(&self, name: &str) -> Result<usize> {
+        let wanted = canonical(name);
+        self.names.iter().position(|it| canonical(it) == wanted).with_context(|| {
+            let some: Vec<_> = self.names.iter().take(3).map(|it| quoted(it)).collect();
+            format!("no node is named {}: use the topology's names, such as {}", quoted(name), some.join(", "))
+        })
     }
 
     /// Each node's neighbours, in ascending order.

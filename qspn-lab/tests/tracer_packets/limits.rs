@@ -40,7 +40,7 @@ fn a_lone_node_sends_nothing_and_a_part_without_a_starter_learns_nothing() {
 fn names_stay_text_and_cannot_steer_a_terminal_or_a_page() {
     let mut topology = Topology::from_links(2, [(0, 1)]);
     topology.names = vec!["007".into(), "<b>\u{1b}[2J".into()];
-    assert!(node_named(&topology, "7").unwrap_err().to_string().contains("such as \"007\""));
+    assert!(topology.node("7").unwrap_err().to_string().contains("such as \"007\""));
     let outcome = Exploration::new(&topology, Setup::new(V2)).unwrap().run(&[1], |_| Ok(())).unwrap();
     assert!(outcome.to_string().contains("  007\n") && !outcome.to_string().contains('\u{1b}'));
     assert!(!outcome.page("", &topology).contains("<b>"));

@@ -9,7 +9,7 @@ mod worked_examples;
 use std::num::NonZeroU8;
 
 use qspn_lab::{
-    explore::{Algorithm, Disjointness, Exploration, Interest, Keep, Method, Outcome, Sense, Setup, node_named},
+    explore::{Algorithm, Disjointness, Exploration, Interest, Keep, Method, Outcome, Sense, Setup},
     topology::Topology,
 };
 
@@ -59,7 +59,7 @@ impl<'a> Run<'a> {
     }
 
     fn nodes(&self, letters: &str) -> Vec<usize> {
-        letters.chars().map(|letter| node_named(self.topology, &letter.to_string()).unwrap()).collect()
+        letters.chars().map(|letter| self.topology.node(&letter.to_string()).unwrap()).collect()
     }
 
     fn start(&mut self, starters: &str) -> Outcome {
