@@ -10,9 +10,10 @@ use qspn_hier::Plan;
 use rustc_hash::FxHashSet;
 
 use super::{
-    Algorithm, Coverage, Disjointness, Exploration, Interest, Keep, Method, Outcome, Setup,
+    Algorithm, Disjointness, Exploration, Interest, Keep, Method, Outcome, Setup,
     daemon::{self, Change, DaemonRun, Phase},
     findings::{Findings, Table},
+    outcome::Coverage,
     report::{flux_plot, series},
 };
 use crate::{

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use crate::page::{Page, Plot};
 
-#[derive(Debug, Default, Serialize)]
+#[derive(Debug, Serialize)]
 pub struct Findings {
     pub(super) tables: Vec<Table>,
     /// Invariants that the daemon broke, which would make its figures worthless.

@@ -6,6 +6,8 @@ mod findings;
 mod judge;
 mod outcome;
 mod report;
+#[cfg(test)]
+mod tests;
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -16,8 +18,8 @@ use std::{
 use anyhow::{Result, anyhow, ensure};
 pub use experiments::experiments;
 pub use findings::Findings;
-pub use outcome::{Coverage, NodeOutcome, Outcome};
-pub use qspn_core::classic::{Algorithm, Disjointness, Interest, Keep, Sense};
+pub use outcome::Outcome;
+pub use qspn_core::classic::{Algorithm, Disjointness, Interest, Keep};
 use qspn_core::classic::{Bouquet, Explorer, Link, Packet, generate_routes, simplify_routes};
 
 use crate::topology::Topology;
@@ -30,6 +32,7 @@ const MAX_PACKETS: u64 = 1_000_000;
 const MAX_HOPS: usize = 20_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Method {
     Flood(Algorithm),
     /// One packet walks each generated route.
@@ -41,7 +44,7 @@ pub enum Method {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Setup {
-    pub method: Method,
+    method: Method,
     /// For links that the topology gives none.
     pub delay: Duration,
     pub bandwidth: Option<u64>,
@@ -59,15 +62,14 @@ impl Setup {
 
 /// One copy of a packet, as it reaches a node.
 #[derive(Debug)]
-#[non_exhaustive]
 pub struct Arrival<'a> {
-    pub at: Duration,
-    pub node: usize,
+    at: Duration,
+    node: usize,
     /// Its body does not hold `node` yet.
-    pub packet: &'a Packet,
-    pub interesting: bool,
+    packet: &'a Packet,
+    interesting: bool,
     /// How many copies the node sends on.
-    pub copies: usize,
+    copies: usize,
 }
 
 struct Flight {
@@ -142,15 +144,10 @@ impl<'a> Exploration<'a> {
         Ok(Self { topology, setup, nodes })
     }
 
-    pub fn set_delay(&mut self, a: usize, b: usize, delay: Duration) {
+    fn set_delay(&mut self, a: usize, b: usize, delay: Duration) {
         for (from, to) in [(a, b), (b, a)] {
             self.nodes.get_mut(from).into_iter().for_each(|node| node.set_delay(to, delay));
         }
-    }
-
-    /// The routes that `from` keeps, each from itself to `to`.
-    pub fn routes(&self, from: usize, to: usize, sense: Sense) -> Vec<Vec<usize>> {
-        self.nodes.get(from).into_iter().flat_map(|node| node.routes(to, sense)).collect()
     }
 
     /// Has all starters send at time 0, and runs until no packet is left. An error from `watch` ends the run.

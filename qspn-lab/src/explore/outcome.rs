@@ -9,30 +9,28 @@ use super::{
 };
 
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Outcome {
-    pub algorithm: String,
-    pub links: usize,
-    pub starters: Vec<String>,
-    pub notes: Vec<String>,
-    pub mean_flux: f64,
+    pub(super) algorithm: String,
+    pub(super) links: usize,
+    pub(super) starters: Vec<String>,
+    pub(super) notes: Vec<String>,
+    pub(super) mean_flux: f64,
     /// Every copy on every link.
-    pub packets: u64,
+    pub(super) packets: u64,
     /// Until the last packet arrives.
-    pub time_s: f64,
+    pub(super) time_s: f64,
     /// Routes, priced in the direction in which tracer packets measure them.
-    pub download: Coverage,
+    pub(super) download: Coverage,
     /// Routes priced away from the node, if that can make a difference.
-    pub upload: Option<Coverage>,
-    pub nodes: Vec<NodeOutcome>,
+    pub(super) upload: Option<Coverage>,
+    pub(super) nodes: Vec<NodeOutcome>,
     /// The generated or simplified routes.
-    pub walked: Option<Vec<Vec<String>>>,
+    pub(super) walked: Option<Vec<Vec<String>>>,
 }
 
 /// Counts of ordered pairs of nodes.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct Coverage {
+pub(super) struct Coverage {
     pub connected: usize,
     pub with_route: usize,
     pub with_best_route: usize,
@@ -43,8 +41,7 @@ pub struct Coverage {
 }
 
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct NodeOutcome {
+pub(super) struct NodeOutcome {
     pub id: String,
     /// The distinct packets that it started or forwarded, however many copies each made.
     pub flux: u64,

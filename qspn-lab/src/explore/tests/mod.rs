@@ -8,10 +8,10 @@ mod worked_examples;
 
 use std::num::NonZeroU8;
 
-use qspn_lab::{
-    explore::{Algorithm, Disjointness, Exploration, Interest, Keep, Method, Outcome, Sense, Setup},
-    topology::Topology,
-};
+use qspn_core::classic::Sense;
+
+use super::{Algorithm, Disjointness, Exploration, Interest, Keep, Method, Outcome, Setup};
+use crate::topology::Topology;
 
 const TP: Method = Method::Flood(Algorithm::Tp);
 const ATP: Method = Method::Flood(Algorithm::Atp);
@@ -78,7 +78,7 @@ impl<'a> Run<'a> {
     fn routes(&self, pair: &str, sense: Sense) -> Vec<String> {
         let pair = self.nodes(pair);
         let spell = |route: Vec<usize>| route.iter().map(|&node| &*self.topology.names[node]).collect();
-        self.exploration.routes(pair[0], pair[1], sense).into_iter().map(spell).collect()
+        self.exploration.nodes[pair[0]].routes(pair[1], sense).map(spell).collect()
     }
 }
 

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use qspn_hier::Plan;
-use qspn_lab::sim::{Scenario, Simulation};
 
 use super::*;
+use crate::sim::{Scenario, Simulation};
 
 #[test]
 fn the_daemon_sends_no_etp_at_rest_and_routes_around_a_link_that_slows() {

@@ -1,6 +1,6 @@
 //! The smallest counter-example that we know to each. docs/tracer-packets.md lists them.
 
-use qspn_lab::explore::Sense::{Download, Upload};
+use qspn_core::classic::Sense::{Download, Upload};
 
 use super::*;
 

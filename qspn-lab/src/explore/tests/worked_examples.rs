@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use qspn_lab::explore::Sense::{Download, Upload};
+use qspn_core::classic::Sense::{Download, Upload};
 
 use super::*;
 
