@@ -70,12 +70,11 @@ pub fn run(flags: &Flags) -> Result<()> {
     report::table(&heads, lines().map(|(line, (name, _))| report::row(name, columns.iter().map(|it| it[line]))));
     report::provenance();
     if let Some(mut file) = file {
-        let series = lines().filter(|(_, (_, plotted))| *plotted).map(|(line, (name, _))| Series {
-            name: name.into(),
-            points: columns.iter().map(|figures| (figures[0], figures[line])).collect(),
-        });
+        let series = lines()
+            .filter(|(_, (_, plotted))| *plotted)
+            .map(|(line, (name, _))| Series::new(name, columns.iter().map(|figures| (figures[0], figures[line]))));
         let (x, y) = (Axis::log("nodes", ""), Axis::log("for one node", ""));
-        file.write_all(Plot { x, y, series: series.collect(), markers: Vec::new() }.svg().as_bytes())?;
+        file.write_all(Plot::new(x, y, series.collect()).svg().as_bytes())?;
     }
     ensure!(problems.is_empty(), "the figures are of a broken network: {}", problems.join("; "));
     Ok(())

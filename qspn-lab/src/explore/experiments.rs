@@ -140,11 +140,11 @@ fn daemon_cells(phase: &Phase) -> [String; DAEMON_COLUMNS.len()] {
 }
 
 fn plot(x: &str, y: Axis, series: Vec<Series>) -> Plot {
-    Plot { x: Axis::linear(x, ""), y, series, markers: Vec::new() }
+    Plot::new(Axis::linear(x, ""), y, series)
 }
 
 fn lines<const N: usize>(names: [&str; N]) -> [Series; N] {
-    names.map(|name| Series { name: name.to_owned(), points: Vec::new() })
+    names.map(|name| Series::new(name, []))
 }
 
 impl Lab<'_> {

@@ -118,16 +118,11 @@ impl Outcome {
 
 /// One count for each node.
 pub(super) fn series(name: &str, counts: impl Iterator<Item = u64>) -> Series {
-    Series { name: name.to_owned(), points: counts.enumerate().map(|(at, count)| (at as f64, count as f64)).collect() }
+    Series::new(name, counts.enumerate().map(|(at, count)| (at as f64, count as f64)))
 }
 
 pub(super) fn flux_plot(series: Vec<Series>) -> Plot {
-    Plot {
-        x: Axis::linear("node, in the topology's order", ""),
-        y: Axis::linear("packets", ""),
-        series,
-        markers: vec![],
-    }
+    Plot::new(Axis::linear("node, in the topology's order", ""), Axis::linear("packets", ""), series)
 }
 
 impl fmt::Display for Outcome {

@@ -23,7 +23,7 @@ const HUB_LINKS: usize = 40;
 const NAMES_IN_VIEW: f64 = 70.0;
 
 #[derive(Clone, Debug)]
-pub struct Drawing<'a> {
+pub(crate) struct Drawing<'a> {
     pub topology: &'a Topology,
     /// In the order of the topology's names. Those missing from the end are alive and in no g-node.
     pub nodes: Vec<Node>,
@@ -32,7 +32,7 @@ pub struct Drawing<'a> {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Node {
+pub(crate) struct Node {
     /// Shown with the node's name under the pointer: its address, say. May have several lines.
     pub detail: String,
     pub dead: bool,

@@ -7,10 +7,13 @@ mod html;
 mod layout;
 mod plot;
 mod scale;
+#[cfg(test)]
+mod tests;
 
-pub use drawing::{Drawing, Node};
+pub(crate) use drawing::{Drawing, Node};
 use html::{Escaped, put};
-pub use plot::{Marker, Plot, Series};
+pub(crate) use plot::Marker;
+pub use plot::{Plot, Series};
 pub use scale::Axis;
 
 /// Problems beyond these fold away, so that they do not bury the rest of the page.
@@ -18,7 +21,7 @@ const PROBLEMS_IN_VIEW: usize = 10;
 
 /// Parts appear in the order that they are added, but problems always come first. All text is escaped.
 #[derive(Debug)]
-pub struct Page {
+pub(crate) struct Page {
     title: String,
     problems: Vec<String>,
     body: String,

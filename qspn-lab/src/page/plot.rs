@@ -18,27 +18,30 @@ const STYLE: &str = "text{fill:#5d6878;font:11px sans-serif}.axis{fill:#1c2430;f
 
 #[derive(Clone, Debug, Default)]
 pub struct Plot {
-    pub x: Axis,
-    pub y: Axis,
-    pub series: Vec<Series>,
-    pub markers: Vec<Marker>,
+    pub(crate) x: Axis,
+    pub(crate) y: Axis,
+    pub(crate) series: Vec<Series>,
+    pub(crate) markers: Vec<Marker>,
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct Series {
-    pub name: String,
-    /// In ascending order of x, and as many as there are. Those that are not finite are left out.
-    pub points: Vec<(f64, f64)>,
+    pub(crate) name: String,
+    pub(crate) points: Vec<(f64, f64)>,
 }
 
 /// An event, drawn as a line across the plot.
 #[derive(Clone, Debug)]
-pub struct Marker {
+pub(crate) struct Marker {
     pub x: f64,
     pub label: String,
 }
 
 impl Plot {
+    pub fn new(x: Axis, y: Axis, series: Vec<Series>) -> Self {
+        Self { x, y, series, markers: Vec::new() }
+    }
+
     /// The plot as a file of its own, with its style and legend inside.
     pub fn svg(&self) -> String {
         const ROW: usize = 16;
@@ -141,6 +144,11 @@ impl Plot {
 }
 
 impl Series {
+    /// The points come in ascending order of x, however many. Those that are not finite are left out.
+    pub fn new(name: &str, points: impl IntoIterator<Item = (f64, f64)>) -> Self {
+        Self { name: name.to_owned(), points: points.into_iter().collect() }
+    }
+
     fn finite(&self) -> impl Iterator<Item = (f64, f64)> {
         self.points.iter().copied().filter(|(x, y)| x.is_finite() && y.is_finite())
     }

@@ -3,11 +3,11 @@
 /// What an axis measures. Its range follows the data, and includes zero unless it is logarithmic.
 #[derive(Clone, Debug, Default)]
 pub struct Axis {
-    pub title: String,
+    pub(crate) title: String,
     /// May be empty.
-    pub unit: String,
+    unit: String,
     /// Values of zero and below then lie on the axis's lower end.
-    pub log: bool,
+    log: bool,
 }
 
 impl Axis {

@@ -1,9 +1,7 @@
 //! The HTML page, as its callers build it.
 
-use qspn_lab::{
-    page::{Axis, Drawing, Marker, Node, Page, Plot, Series},
-    topology::Topology,
-};
+use super::{Axis, Drawing, Marker, Node, Page, Plot, Series};
+use crate::topology::Topology;
 
 fn drawn(topology: &Topology, nodes: Vec<Node>, cut: Vec<(usize, usize)>) -> String {
     Page::new("").drawing("", &Drawing { topology, nodes, cut }).html()
