@@ -41,6 +41,7 @@ pub struct Event {
 
 /// Nodes are indices into [`Topology::names`]. The ends of a link come in the order that they were written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Action {
     Cut(usize, usize),
     Restore(usize, usize),

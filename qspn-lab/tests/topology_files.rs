@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use qspn_lab::topology::{Link, Topology};
+use qspn_lab::topology::Topology;
 
 fn parse(text: &str) -> Topology {
     Topology::parse("net", text.as_bytes()).unwrap_or_else(|error| panic!("{text:?}: {error}"))
@@ -35,7 +35,6 @@ fn geo_follows_its_seed_and_has_about_seven_neighbours_a_node() {
     assert_ne!(geo, Topology::load("geo:2000", 6).unwrap());
     assert!((6.3..7.5).contains(&(2.0 * geo.links.len() as f64 / geo.names.len() as f64)));
     assert!(geo.neighbours().iter().all(|near| !near.is_empty()));
-    assert_eq!(geo.places.unwrap().len(), geo.names.len());
 }
 
 #[test]
@@ -109,8 +108,8 @@ fn every_format_gives_delay_loss_and_bandwidth() {
            <key id="loss" for="edge"><default>5&#37;</default></key><graph><edge source="a" target="b">
            <data key="d"><![CDATA[2.5ms]]></data><data key="r">1e7</data></edge></graph></graphml>"#,
     ] {
-        let link = Link { a: 0, b: 1, delay, loss: Some(0.05), bandwidth: Some(10_000_000) };
-        assert_eq!(parse(text).links, [link], "{text}");
+        let links = Vec::from_iter(parse(text).links.iter().map(|it| (it.a, it.b, it.delay, it.loss, it.bandwidth)));
+        assert_eq!(links, [(0, 1, delay, Some(0.05), Some(10_000_000))], "{text}");
     }
 }
 

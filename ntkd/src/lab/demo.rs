@@ -7,11 +7,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use qspn_hier::Plan;
-use qspn_lab::{
-    mesh,
-    sim::Scenario,
-    topology::{Link, Topology},
-};
+use qspn_lab::{mesh, sim::Scenario, topology::Topology};
 
 use super::stage::{Real, Simulated, Stage};
 use crate::control::table::with_header;
@@ -33,10 +29,8 @@ macro_rules! say {
 }
 
 pub fn run() -> Result<()> {
-    let mut topology = Topology::load("grid:4x3", 0)?;
-    topology.names.push("12".into());
-    topology.links.push(Link { a: 11, b: 12, ..topology.links[0] });
-    let links: Vec<_> = topology.links.iter().map(|link| (link.a, link.b)).collect();
+    let grid = Topology::load("grid:4x3", 0)?;
+    let links: Vec<_> = grid.links.iter().map(|link| (link.a, link.b)).chain([(11, 12)]).collect();
     match mesh::enter() {
         Ok(()) => {
             say!("Starting {NODES} daemons, each in a network namespace of its own, with --levels {LEVELS}:");
@@ -46,6 +40,7 @@ pub fn run() -> Result<()> {
             say!("This machine {forbidden}.\nSo this is the simulator: the same protocol code, but no real packets.\n");
             say!("Simulating {NODES} nodes with --levels {LEVELS}:");
             let plan = Plan::new(LEVELS.parse()?, Some(Plan::DEFAULT_IPV4), Some(Plan::DEFAULT_IPV6), false)?;
+            let topology = Topology::from_links(NODES, links.iter().copied());
             tell(&mut Simulated::start(&Scenario::new(topology, plan, 1)), &links)
         }
     }

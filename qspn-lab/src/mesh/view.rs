@@ -17,10 +17,10 @@ const FRA_PRIORITY: u16 = 6;
 
 /// A route that the kernel did not make by itself.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct HostRoute {
     pub prefix: Prefix,
     pub table: u32,
-    pub protocol: u8,
     pub source: Option<IpAddr>,
     /// Each next hop's interface and gateway. An unreachable route has none.
     pub next_hops: Vec<(String, Option<IpAddr>)>,
@@ -147,8 +147,10 @@ impl Mesh {
                 _ => return None,
             };
             let cached = word(&reply.header, 8)? & libc::RTM_F_CLONED != 0;
+            if cached || reply.header[5] == libc::RTPROT_KERNEL {
+                return None;
+            }
             Some(HostRoute {
-                protocol: Some(reply.header[5]).filter(|&protocol| protocol != libc::RTPROT_KERNEL && !cached)?,
                 prefix: Prefix::new(reply.get(libc::RTA_DST).and_then(ip).unwrap_or(any), reply.header[1])?,
                 table: reply.number(libc::RTA_TABLE)?,
                 source: reply.get(libc::RTA_PREFSRC).and_then(ip),

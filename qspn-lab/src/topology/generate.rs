@@ -93,3 +93,14 @@ fn in_range(spots: &[(f64, f64)], reach: f64) -> Vec<(usize, usize)> {
     }
     links
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn places_are_kept_for_the_largest_island_alone() {
+        let island = geo("2000", 5).unwrap();
+        assert_eq!(island.places.unwrap().len(), island.names.len());
+    }
+}

@@ -18,18 +18,20 @@ const MAX_LINKS: usize = 500_000;
 
 /// An undirected graph. A node is its index in `names`.
 #[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
 pub struct Topology {
     pub names: Vec<String>,
     /// Sorted by their ends, with `a < b` and no pair twice.
     pub links: Vec<Link>,
     /// Where each node stands, if a generator knows.
-    pub places: Option<Vec<(f64, f64)>>,
+    pub(crate) places: Option<Vec<(f64, f64)>>,
     /// For people: what was dropped or merged, and whether the network falls in parts.
     pub notes: Vec<String>,
 }
 
 /// A link, with the qualities that its file gave it.
 #[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
 pub struct Link {
     pub a: usize,
     pub b: usize,
