@@ -34,7 +34,7 @@ pub fn mean(values: impl IntoIterator<Item = f64>) -> f64 {
 /// The command and the machine.
 pub fn provenance() {
     let quoted = |word: String| if word.contains(' ') { format!("'{word}'") } else { word };
-    let words: Vec<_> = env::args().skip(1).map(quoted).collect();
+    let words: Vec<_> = env::args_os().skip(1).map(|word| quoted(word.to_string_lossy().into())).collect();
     let cpus = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
     let model = cpus.lines().find_map(|line| Some(line.strip_prefix("model name")?.split_once(':')?.1.trim()));
     println!(
