@@ -7,11 +7,15 @@ use ntkd_tests::*;
 /// Two lines of three, joined by link 4.
 const TWO_LINES: &[(usize, usize)] = &[(0, 1), (1, 2), (3, 4), (4, 5), (2, 3)];
 
-fn meet(net: &mut Net) {
+fn boot_apart(net: &mut Net) {
     net.mesh.cut(4).unwrap();
     net.start_all();
     net.await_among(&[0, 1, 2]);
     net.await_among(&[3, 4, 5]);
+}
+
+fn meet(net: &mut Net) {
+    boot_apart(net);
     assert_eq!(net.hops(2, 3, V4), None);
     net.mesh.restore(4).unwrap();
     net.await_all();
@@ -123,13 +127,10 @@ fn daemons_stop_cleanly_in_the_middle_of_a_merge() {
     scenario(&[], || {
         let mut net = Net::new(TWO_LINES, Wired, "--levels 4,4,4");
         net.seat(&[[0, 0, 0], [0, 0, 1], [0, 0, 2]].repeat(2));
-        net.mesh.cut(4).unwrap();
-        net.start_all();
-        net.await_among(&[0, 1, 2]);
-        net.await_among(&[3, 4, 5]);
+        boot_apart(&mut net);
         net.mesh.restore(4).unwrap();
         until("the first loser leaves", || net.hosts().into_iter().any(|host| net.logged(host, "leaving") > 0));
-        net.hosts().into_iter().for_each(|host| net.signal(host, qspn_lab::mesh::Signal::SIGTERM));
+        net.hosts().into_iter().for_each(|host| net.signal(host, Signal::SIGTERM));
         for host in net.hosts() {
             net.stop(host);
             assert_eq!(net.mesh.leftovers(host).unwrap().total(), 0);

@@ -106,9 +106,7 @@ pub const REFUSED: [Lie; 8] = [
 ];
 
 pub fn etp(from: IdentityId, paths: impl IntoIterator<Item = Path>) -> Etp {
-    let (own, withdrawn, dead, claims, obituaries) = Default::default();
-    let paths = paths.into_iter().map(Arc::new).collect();
-    Etp { from, full: false, more: false, own, paths, withdrawn, dead, claims, obituaries }
+    Etp { paths: paths.into_iter().map(Arc::new).collect(), ..Etp::new(from, false) }
 }
 
 pub fn offer(liar: &mut Node, path: Path) {
