@@ -12,6 +12,8 @@ mod basic_control;
 mod basic_restarts;
 mod basic_routing;
 mod demo;
+mod explore;
+mod folder;
 mod healing;
 mod hosts;
 mod interfaces;
