@@ -5,6 +5,9 @@ mod experiments;
 mod findings;
 mod judge;
 mod outcome;
+mod report;
+#[cfg(test)]
+mod tests;
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -12,17 +15,14 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, ensure};
 pub use experiments::experiments;
 pub use findings::Findings;
-pub use outcome::{Coverage, NodeOutcome, Outcome};
-pub use qspn_core::classic::{Algorithm, Disjointness, Interest, Keep, Sense};
+pub use outcome::Outcome;
+pub use qspn_core::classic::{Algorithm, Disjointness, Interest, Keep};
 use qspn_core::classic::{Bouquet, Explorer, Link, Packet, generate_routes, simplify_routes};
 
-use crate::{
-    text::{canonical, quoted},
-    topology::Topology,
-};
+use crate::topology::Topology;
 
 // Every pair of nodes is judged. The papers never run on more than 256.
 const MAX_NODES: usize = 1024;
@@ -32,6 +32,7 @@ const MAX_PACKETS: u64 = 1_000_000;
 const MAX_HOPS: usize = 20_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Method {
     Flood(Algorithm),
     /// One packet walks each generated route.
@@ -43,7 +44,7 @@ pub enum Method {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Setup {
-    pub method: Method,
+    method: Method,
     /// For links that the topology gives none.
     pub delay: Duration,
     pub bandwidth: Option<u64>,
@@ -61,15 +62,14 @@ impl Setup {
 
 /// One copy of a packet, as it reaches a node.
 #[derive(Debug)]
-#[non_exhaustive]
 pub struct Arrival<'a> {
-    pub at: Duration,
-    pub node: usize,
+    at: Duration,
+    node: usize,
     /// Its body does not hold `node` yet.
-    pub packet: &'a Packet,
-    pub interesting: bool,
+    packet: &'a Packet,
+    interesting: bool,
     /// How many copies the node sends on.
-    pub copies: usize,
+    copies: usize,
 }
 
 struct Flight {
@@ -144,15 +144,10 @@ impl<'a> Exploration<'a> {
         Ok(Self { topology, setup, nodes })
     }
 
-    pub fn set_delay(&mut self, a: usize, b: usize, delay: Duration) {
+    fn set_delay(&mut self, a: usize, b: usize, delay: Duration) {
         for (from, to) in [(a, b), (b, a)] {
             self.nodes.get_mut(from).into_iter().for_each(|node| node.set_delay(to, delay));
         }
-    }
-
-    /// The routes that `from` keeps, each from itself to `to`.
-    pub fn routes(&self, from: usize, to: usize, sense: Sense) -> Vec<Vec<usize>> {
-        self.nodes.get(from).into_iter().flat_map(|node| node.routes(to, sense)).collect()
     }
 
     /// Has all starters send at time 0, and runs until no packet is left. An error from `watch` ends the run.
@@ -210,13 +205,4 @@ impl<'a> Exploration<'a> {
         };
         format!("the exploration passed the limit of {limit}: {cure}, or take a smaller or sparser network")
     }
-}
-
-/// The node of that name.
-pub fn node_named(topology: &Topology, name: &str) -> Result<usize> {
-    let wanted = canonical(name);
-    topology.names.iter().position(|it| canonical(it) == wanted).with_context(|| {
-        let some: Vec<_> = topology.names.iter().take(3).map(|it| quoted(it).to_string()).collect();
-        format!("no node is named {}: use the topology's names, such as {}", quoted(name), some.join(", "))
-    })
 }

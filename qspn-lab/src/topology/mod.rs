@@ -11,25 +11,27 @@ use std::{path::Path, time::Duration};
 
 use anyhow::{Context, Result};
 
-use crate::text::{self, Text};
+use crate::text::{self, Text, canonical, quoted};
 
 const MAX_NODES: usize = 100_000;
 const MAX_LINKS: usize = 500_000;
 
 /// An undirected graph. A node is its index in `names`.
 #[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
 pub struct Topology {
     pub names: Vec<String>,
     /// Sorted by their ends, with `a < b` and no pair twice.
     pub links: Vec<Link>,
     /// Where each node stands, if a generator knows.
-    pub places: Option<Vec<(f64, f64)>>,
+    pub(crate) places: Option<Vec<(f64, f64)>>,
     /// For people: what was dropped or merged, and whether the network falls in parts.
     pub notes: Vec<String>,
 }
 
 /// A link, with the qualities that its file gave it.
 #[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
 pub struct Link {
     pub a: usize,
     pub b: usize,
@@ -85,6 +87,15 @@ impl Topology {
         links.sort_by_key(|link| (link.a, link.b));
         links.dedup();
         Self { names: (0..nodes).map(|node| node.to_string()).collect(), links, places: None, notes: Vec::new() }
+    }
+
+    /// The node of that name, however its accents are composed.
+    pub fn node(&self, name: &str) -> Result<usize> {
+        let wanted = canonical(name);
+        self.names.iter().position(|it| canonical(it) == wanted).with_context(|| {
+            let some: Vec<_> = self.names.iter().take(3).map(|it| quoted(it)).collect();
+            format!("no node is named {}: use the topology's names, such as {}", quoted(name), some.join(", "))
+        })
     }
 
     /// Each node's neighbours, in ascending order.
