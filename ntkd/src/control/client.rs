@@ -10,10 +10,11 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
-use serde::{Serialize, de::DeserializeOwned};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
 
 use super::{
-    Request, Response,
+    Command, Request,
     map::Format,
     table::{render, with_header},
     view::{Identity, Neighbour, Place, Reloaded, Route, Status, Verdict, Way},
@@ -55,29 +56,34 @@ fn send(socket: &Path, request: &Request) -> Result<(Vec<u8>, BufReader<UnixStre
     Ok((line, stream))
 }
 
-fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
-    decode(&send(socket, request)?.0)
+fn ask(socket: &Path, request: &Request) -> Result<Value> {
+    open(&send(socket, request)?.0)
 }
 
-fn decode<T: DeserializeOwned>(line: &[u8]) -> Result<T> {
-    match serde_json::from_slice(line).context(UNREADABLE)? {
-        Response::Ok(view) => Ok(view),
-        Response::Error(message) => bail!(message),
+fn open(line: &[u8]) -> Result<Value> {
+    let mut answer: Value = serde_json::from_slice(line).context(UNREADABLE)?;
+    if let Some(message) = answer.get("error").and_then(Value::as_str) {
+        bail!("{message}");
     }
+    answer.get_mut("ok").map(Value::take).context(UNREADABLE)
+}
+
+fn read<T: DeserializeOwned>(view: &Value) -> Result<T> {
+    T::deserialize(view).context(UNREADABLE)
 }
 
 impl Query {
-    fn show<T: DeserializeOwned + Serialize>(&self, request: Request, text: impl FnOnce(T) -> String) -> Result<()> {
-        self.print(ask(&self.socket()?, &request)?, text)
+    fn show<T: DeserializeOwned>(&self, request: impl Into<Request>, text: impl FnOnce(T) -> String) -> Result<()> {
+        let view = ask(&self.socket()?, &request.into())?;
+        self.print(&view, &text(read(&view)?))
     }
 
     fn socket(&self) -> Result<PathBuf> {
         self.socket.clone().map_or_else(configured_socket, Ok)
     }
 
-    fn print<T: Serialize>(&self, view: T, text: impl FnOnce(T) -> String) -> Result<()> {
-        let output = if self.json { serde_json::to_string_pretty(&view)? + "\n" } else { text(view) };
-        Ok(io::stdout().write_all(output.as_bytes())?)
+    fn print(&self, view: &Value, text: &str) -> Result<()> {
+        Ok(if self.json { writeln!(io::stdout(), "{view:#}") } else { write!(io::stdout(), "{text}") }?)
     }
 }
 
@@ -99,13 +105,13 @@ impl Display for Place {
 }
 
 pub fn status(query: &Query) -> Result<()> {
-    query.show(Request::Status, |status: Status| {
+    query.show(Command::Status, |status: Status| {
         let Status { counters: count, levels, network_nodes: nodes, .. } = &status;
         let used = status.interfaces.iter().filter_map(|it| Some(format!("{} ({})", it.name, it.transport.as_ref()?)));
         let mut rows = vec![("state", (if status.well { "well" } else { "needs attention" }).to_owned())];
         rows.extend(status.problems.iter().map(|problem| ("problem", problem.clone())));
         rows.extend([
-            ("address", status.place.to_string()),
+            ("address", status.place().to_string()),
             ("internal", joined(&status.internal_addresses, ", ")),
             ("network", format!("about {nodes} nodes, levels {levels}, in {}", status.prefixes.join(" and "))),
             ("interfaces", joined(used, ", ")),
@@ -128,16 +134,16 @@ pub fn status(query: &Query) -> Result<()> {
 
 pub fn neighbours(query: &Query) -> Result<()> {
     let row = |it: Neighbour| {
-        let (ip, state) = (or_dash(it.place.ipv4.or(it.place.ipv6)), it.trouble.unwrap_or("up".into()));
+        let (ip, state) = (or_dash(it.ipv4.or(it.ipv6)), it.trouble.unwrap_or("up".into()));
         let (rtt, loss) = (format!("{:.1} ms", it.rtt_ms), format!("{:.0}%", 100.0 * it.loss));
-        vec![it.interface, it.endpoint, or_dash(it.place.address), ip, it.cost.to_string(), rtt, loss, state]
+        vec![it.interface, it.endpoint, or_dash(it.address), ip, it.cost.to_string(), rtt, loss, state]
     };
     let header = ["INTERFACE", "NEIGHBOUR", "ADDRESS", "IP", "COST", "RTT", "LOSS", "STATE"];
-    query.show(Request::Neighbours, |all: Vec<_>| with_header(&header, all.into_iter().map(row)))
+    query.show(Command::Neighbours, |all: Vec<_>| with_header(&header, all.into_iter().map(row)))
 }
 
 pub fn routes(query: &Query, all: bool) -> Result<()> {
-    query.show(Request::Routes, |routes: Vec<Route>| {
+    query.show(Command::Routes, |routes: Vec<Route>| {
         let several = routes.iter().any(|route| route.identity != routes[0].identity);
         let mut header = vec!["G-NODE", "PREFIX", "NODES", "COST", "INTERFACE", "VIA"];
         header.extend(several.then_some("IDENTITY"));
@@ -157,9 +163,10 @@ pub fn routes(query: &Query, all: bool) -> Result<()> {
 }
 
 pub fn route(query: &Query, address: String) -> Result<()> {
-    let way: Way = ask(&query.socket()?, &Request::Route { address: address.clone() })?;
+    let view = ask(&query.socket()?, &Request { address: Some(address.clone()), ..Command::Route.into() })?;
+    let way: Way = read(&view)?;
     let arrives = way.verdict == Verdict::Local || way.route.iter().flat_map(|it| &it.paths).any(|path| path.in_use);
-    query.print(way, |way| explain(&address, way))?;
+    query.print(&view, &explain(&address, way))?;
     ensure!(arrives, "the mesh has no route to {address}");
     Ok(())
 }
@@ -186,24 +193,24 @@ fn explain(address: &str, way: Way) -> String {
 }
 
 pub fn map(query: &Query, format: Format) -> Result<()> {
-    query.show(Request::Map, |map| format.draw(&map))
+    query.show(Command::Map, |map| format.draw(&map))
 }
 
 pub fn watch(query: &Query) -> Result<()> {
-    let (mut line, mut stream) = send(&query.socket()?, &Request::Watch)?;
-    decode::<()>(&line)?;
+    let (mut line, mut stream) = send(&query.socket()?, &Command::Watch.into())?;
+    open(&line)?;
     stream.get_ref().set_read_timeout(None)?;
     loop {
         line.clear();
         let whole = stream.read_until(b'\n', &mut line).is_ok() && line.ends_with(b"\n");
         ensure!(whole, "the daemon has stopped");
-        let event: Event = serde_json::from_slice(&line).context(UNREADABLE)?;
+        let event: Event = read(&serde_json::from_slice(&line).context(UNREADABLE)?)?;
         io::stdout().write_all(if query.json { event.json() } else { event.text(true) }.as_bytes())?;
     }
 }
 
 pub fn reload(query: &Query) -> Result<()> {
-    query.show(Request::Reload, |reloaded: Reloaded| {
+    query.show(Command::Reload, |reloaded: Reloaded| {
         render([reloaded.summary()].into_iter().chain(reloaded.shortfall()).map(|line| vec![line]))
     })
 }
@@ -214,27 +221,27 @@ pub fn identities(query: &Query) -> Result<()> {
         vec![it.role, it.address, it.arcs.to_string(), age, it.id, it.reason]
     };
     let header = ["ROLE", "ADDRESS", "ARCS", "AGE", "ID", "WHY"];
-    query.show(Request::Identities, |all: Vec<_>| with_header(&header, all.into_iter().map(row)))
+    query.show(Command::Identities, |all: Vec<_>| with_header(&header, all.into_iter().map(row)))
 }
 
 pub fn migrate(query: &Query, level: u8) -> Result<()> {
-    query.show(Request::Migrate { level }, |place: Place| format!("now at {place}\n"))
+    query.show(Request { level: Some(level), ..Command::Migrate.into() }, |place: Place| format!("now at {place}\n"))
 }
 
 /// For the demo, which talks to its own daemons.
 #[cfg(feature = "lab")]
 pub mod direct {
-    use super::{Identity, Path, Place, Request, Result, Status, ask};
+    use super::{Command, Identity, Path, Place, Request, Result, Status, ask, read};
 
     pub fn status(socket: &Path) -> Result<Status> {
-        ask(socket, &Request::Status)
+        read(&ask(socket, &Command::Status.into())?)
     }
 
     pub fn identities(socket: &Path) -> Result<Vec<Identity>> {
-        ask(socket, &Request::Identities)
+        read(&ask(socket, &Command::Identities.into())?)
     }
 
     pub fn migrate(socket: &Path) -> Result<Place> {
-        ask(socket, &Request::Migrate { level: 0 })
+        read(&ask(socket, &Request { level: Some(0), ..Command::Migrate.into() })?)
     }
 }

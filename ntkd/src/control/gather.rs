@@ -98,13 +98,16 @@ pub async fn status(hub: &Hub) -> Result<Status> {
     problems.extend(hub.store.trouble());
     problems.extend(hub.settings.trouble());
     let internal = |address| plan.internal_levels().flat_map(move |within| plan.hosts(address, Some(within)));
+    let Place { address, ipv4, ipv6 } = place(plan, system.address);
     Ok(Status {
         version: env!("CARGO_PKG_VERSION").into(),
         well: problems.is_empty(),
         problems,
         phase: phase.into(),
         id: system.system.to_string(),
-        place: place(plan, system.address),
+        address,
+        ipv4,
+        ipv6,
         internal_addresses: system.address.into_iter().flat_map(internal).collect(),
         levels: plan.levels().to_string(),
         prefixes: plan.networks().map(|network| network.to_string()).collect(),
@@ -123,11 +126,14 @@ pub async fn neighbours(hub: &Hub) -> Result<Vec<Neighbour>> {
     let neighbour = |link: LinkReport| {
         let known = system.neighbours.iter().find(|neighbour| neighbour.link == link.key);
         let main = known.and_then(|it| it.members.iter().find(|member| member.role() == Role::Main));
+        let Place { address, ipv4, ipv6 } = place(&hub.plan, main.map(|member| member.address));
         Some(Neighbour {
             interface: names.of(link.key.port)?,
             endpoint: link.endpoint.to_string(),
             id: known.map(|neighbour| neighbour.system.to_string()),
-            place: place(&hub.plan, main.map(|member| member.address)),
+            address,
+            ipv4,
+            ipv6,
             up: link.trouble.is_none(),
             trouble: link.trouble.map(|trouble| trouble.to_string()),
             cost: link.cost.0,

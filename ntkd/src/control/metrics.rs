@@ -25,7 +25,7 @@ impl Page {
 pub(super) fn render(status: &Status, neighbours: &[Neighbour]) -> String {
     let (mut page, count) = (Page(String::new()), &status.counters);
     page.head("info", GAUGE, "The node's version, id and hierarchical address.");
-    let address = status.place.address.as_deref().unwrap_or_default();
+    let address = status.address.as_deref().unwrap_or_default();
     page.sample("info", &[("version", &status.version), ("id", &status.id), ("address", address)], &1);
     let singles: [(_, _, &dyn Display, _); _] = [
         ("well", GAUGE, &u8::from(status.well), "1 if ntkd status reports no problem."),
@@ -94,7 +94,9 @@ mod tests {
             interface: "a\"b\\c\n".into(),
             endpoint: "fe80::1".into(),
             id: None,
-            place: Default::default(),
+            address: None,
+            ipv4: None,
+            ipv6: None,
             up,
             trouble: None,
             cost: 100,

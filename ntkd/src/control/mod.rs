@@ -1,4 +1,5 @@
 //! The control socket: a client sends one line of JSON and gets one back, which for `watch` the events follow.
+//! The answer is an object with the one field `ok` or `error`.
 
 pub mod client;
 mod crowd;
@@ -14,23 +15,32 @@ mod watch;
 
 use serde::{Deserialize, Serialize};
 
-#[derive(Serialize, Deserialize)]
-#[serde(tag = "command", rename_all = "snake_case")]
-enum Request {
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Command {
     Status,
     Neighbours,
     Routes,
-    Route { address: String },
+    Route,
     Map,
     Identities,
     Watch,
     Reload,
-    Migrate { level: u8 },
+    Migrate,
 }
 
+/// Not a tagged enum, for which serde would bring a second reader along.
 #[derive(Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Response<T> {
-    Ok(T),
-    Error(String),
+struct Request {
+    command: Command,
+    /// For `route`.
+    address: Option<String>,
+    /// For `migrate`.
+    level: Option<u8>,
+}
+
+impl From<Command> for Request {
+    fn from(command: Command) -> Self {
+        Self { command, address: None, level: None }
+    }
 }

@@ -18,7 +18,7 @@ use tokio::{
 };
 
 use super::{
-    Request, Response,
+    Command, Request,
     crowd::{ACCEPT_PAUSE, Crowd},
     gather, watch,
 };
@@ -77,28 +77,37 @@ fn listen(path: &Path) -> io::Result<UnixListener> {
     UnixListener::from_std(socket.into())
 }
 
-fn encode(result: Result<impl Serialize>) -> serde_json::Result<Vec<u8>> {
-    serde_json::to_vec(&result.map_or_else(|error| Response::Error(format!("{error:#}")), Response::Ok))
+fn encode(view: impl Serialize) -> Result<String> {
+    Ok(serde_json::to_string(&view)?)
+}
+
+async fn answer(line: &[u8], hub: &Hub, events: &mut Option<watch::Events>) -> Result<String> {
+    let Request { command, address, level } =
+        serde_json::from_slice(line).context("the daemon does not understand this request")?;
+    match command {
+        Command::Status => encode(gather::status(hub).await?),
+        Command::Neighbours => encode(gather::neighbours(hub).await?),
+        Command::Routes => encode(gather::routes(hub).await?),
+        Command::Route => encode(gather::way(hub, &address.context("the request names no address")?).await?),
+        Command::Map => encode(gather::map(hub).await?),
+        Command::Watch => {
+            *events = Some(watch::subscribe()?);
+            encode(())
+        }
+        Command::Reload => encode(hub.settings.reload(hub)?),
+        Command::Identities => encode(gather::identities(hub).await?),
+        Command::Migrate => encode(gather::migrate(hub, level.context("the request names no level")?).await?),
+    }
 }
 
 async fn converse(mut stream: UnixStream, hub: Arc<Hub>) -> io::Result<()> {
-    let mut line = Vec::new();
+    let (mut line, mut events) = (Vec::new(), None);
     BufReader::with_capacity(256, (&mut stream).take(MAX_REQUEST)).read_until(b'\n', &mut line).await?;
-    let mut events = None;
-    let mut response = match serde_json::from_slice(&line) {
-        Ok(Request::Status) => encode(gather::status(&hub).await),
-        Ok(Request::Neighbours) => encode(gather::neighbours(&hub).await),
-        Ok(Request::Routes) => encode(gather::routes(&hub).await),
-        Ok(Request::Route { address }) => encode(gather::way(&hub, &address).await),
-        Ok(Request::Map) => encode(gather::map(&hub).await),
-        Ok(Request::Watch) => encode(watch::subscribe().map(|subscription| events = Some(subscription))),
-        Ok(Request::Reload) => encode(hub.settings.reload(&hub)),
-        Ok(Request::Identities) => encode(gather::identities(&hub).await),
-        Ok(Request::Migrate { level }) => encode(gather::migrate(&hub, level).await),
-        Err(error) => encode(Err::<(), _>(error).context("the daemon does not understand this request")),
-    }?;
-    response.push(b'\n');
-    stream.write_all(&response).await?;
+    let (field, value) = match answer(&line, &hub, &mut events).await {
+        Ok(view) => ("ok", view),
+        Err(error) => ("error", serde_json::to_string(&format!("{error:#}"))?),
+    };
+    stream.write_all(format!("{{\"{field}\":{value}}}\n").as_bytes()).await?;
     if let Some(events) = events {
         // Outside the crowd, whose limits are for clients that should be gone soon.
         actix_rt::spawn(async { drop(watch::stream(stream, events).await) });

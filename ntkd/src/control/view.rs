@@ -12,8 +12,9 @@ pub struct Status {
     pub problems: Vec<String>,
     pub phase: String,
     pub id: String,
-    #[serde(flatten)]
-    pub place: Place,
+    pub address: Option<String>,
+    pub ipv4: Option<IpAddr>,
+    pub ipv6: Option<IpAddr>,
     pub internal_addresses: Vec<IpAddr>,
     pub levels: String,
     pub prefixes: Vec<String>,
@@ -27,7 +28,14 @@ pub struct Status {
     pub counters: Counters,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+impl Status {
+    pub fn place(&self) -> Place {
+        Place { address: self.address.clone(), ipv4: self.ipv4, ipv6: self.ipv6 }
+    }
+}
+
+/// Other views spell these fields out: serde's flattening would bring a second reader along.
+#[derive(Serialize, Deserialize)]
 pub struct Place {
     pub address: Option<String>,
     pub ipv4: Option<IpAddr>,
@@ -66,8 +74,9 @@ pub struct Neighbour {
     pub interface: String,
     pub endpoint: String,
     pub id: Option<String>,
-    #[serde(flatten)]
-    pub place: Place,
+    pub address: Option<String>,
+    pub ipv4: Option<IpAddr>,
+    pub ipv6: Option<IpAddr>,
     pub up: bool,
     pub trouble: Option<String>,
     pub cost: u32,

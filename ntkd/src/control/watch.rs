@@ -15,12 +15,14 @@ use crate::log::{self, Event};
 const MAX_WATCHERS: usize = 8;
 const TOPIC: &str = "watch";
 
-pub(super) fn subscribe() -> Result<Receiver<Arc<Event>>> {
+pub(super) type Events = Receiver<Arc<Event>>;
+
+pub(super) fn subscribe() -> Result<Events> {
     ensure!(log::watchers() < MAX_WATCHERS, "{MAX_WATCHERS} clients are watching already: stop one of them");
     Ok(log::subscribe())
 }
 
-pub(super) async fn stream(mut client: UnixStream, mut events: Receiver<Arc<Event>>) -> io::Result<()> {
+pub(super) async fn stream(mut client: UnixStream, mut events: Events) -> io::Result<()> {
     let (mut incoming, mut outgoing) = client.split();
     // A quiet daemon would otherwise not learn that the client has gone.
     let mut gone = pin!(incoming.read_u8());

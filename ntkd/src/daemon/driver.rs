@@ -1,10 +1,13 @@
 //! An actor that owns one protocol machine, and gives it the time and its timers.
 
-use actix::{Actor, ActorContext, AsyncContext, Context, Handler, Message, SpawnHandle};
+use actix::{Actor, ActorContext, AsyncContext, Context, Handler, Message};
 use qspn_core::{Time, link::Link, map::Map, radar::Radar};
 use qspn_identity::{Effect, Identity, Machine, System};
 
-use super::post::{Call, Post};
+use super::{
+    alarms::{Alarm, Ring},
+    post::{Call, Post},
+};
 
 pub type RadarActor = Driver<Radar>;
 pub type SystemActor = Driver<System>;
@@ -15,7 +18,7 @@ pub type MapActor = Driver<Map>;
 pub struct Driver<M> {
     pub machine: M,
     pub post: Post,
-    timer: Option<(Time, SpawnHandle)>,
+    alarm: Option<Alarm>,
 }
 
 pub struct Input<I>(pub I);
@@ -33,35 +36,26 @@ impl Message for Stop {
 
 impl<M: Machine + Unpin + 'static> Driver<M> {
     pub(super) fn new(machine: M, post: Post) -> Self {
-        Self { machine, post, timer: None }
+        Self { machine, post, alarm: None }
     }
 
     pub fn feed(&mut self, input: M::Input, context: &mut Context<Self>) {
-        self.step(context, |machine, now, out| machine.handle(now, input, out));
+        let (now, mut effects) = (self.post.hub.clock.now(), Vec::new());
+        self.machine.handle(now, input, &mut effects);
+        self.follow_up(now, effects, context);
     }
 
-    fn step(&mut self, context: &mut Context<Self>, work: impl FnOnce(&mut M, Time, &mut Vec<Effect>)) {
-        let (now, mut effects) = (self.post.hub.clock.now(), Vec::new());
-        work(&mut self.machine, now, &mut effects);
+    fn follow_up(&mut self, now: Time, effects: Vec<Effect>, context: &mut Context<Self>) {
         effects.into_iter().for_each(|effect| self.post.deliver(effect));
+        // By alarm even when it is due, so that the other actors get their turn and changes go in batches.
         let deadline = self.machine.deadline();
-        if self.timer.is_some_and(|(at, _)| deadline.is_some_and(|it| it == at || it.max(at) <= now)) {
-            return;
+        if self.alarm.map(|(at, _)| at.max(now)) != deadline.map(|at| at.max(now)) {
+            self.set_alarm(deadline, context);
         }
-        if let Some((_, old)) = self.timer.take() {
-            context.cancel_future(old);
-        }
-        // Through the runtime even when it is due, so that the other actors get their turn and changes go in batches.
-        self.timer = deadline.map(|at| {
-            let turn = async move {
-                if at > now { tokio::time::sleep(at - now).await } else { tokio::task::yield_now().await }
-            };
-            let ring = actix::ActorFutureExt::map(actix::fut::wrap_future(turn), |(), actor: &mut Self, context| {
-                actor.timer = None;
-                actor.step(context, M::wake);
-            });
-            (at, context.spawn(ring))
-        });
+    }
+
+    fn set_alarm(&mut self, at: Option<Time>, context: &Context<Self>) {
+        self.alarm = self.post.hub.alarms.replace(self.alarm, at, &|| context.address().recipient());
     }
 }
 
@@ -69,7 +63,23 @@ impl<M: Machine + Unpin + 'static> Actor for Driver<M> {
     type Context = Context<Self>;
 
     fn started(&mut self, context: &mut Context<Self>) {
-        self.step(context, |_, _, _| {});
+        self.follow_up(self.post.hub.clock.now(), Vec::new(), context);
+    }
+
+    fn stopped(&mut self, context: &mut Context<Self>) {
+        self.set_alarm(None, context);
+    }
+}
+
+impl<M: Machine + Unpin + 'static> Handler<Ring> for Driver<M> {
+    type Result = ();
+
+    fn handle(&mut self, Ring(rung): Ring, context: &mut Context<Self>) {
+        if self.alarm.take_if(|alarm| *alarm == rung).is_some() {
+            let (now, mut effects) = (self.post.hub.clock.now(), Vec::new());
+            self.machine.wake(now, &mut effects);
+            self.follow_up(now, effects, context);
+        }
     }
 }
 
@@ -85,7 +95,6 @@ impl<M: Machine + Unpin + 'static> Handler<Stop> for Driver<M> {
     type Result = ();
 
     fn handle(&mut self, _: Stop, context: &mut Context<Self>) {
-        // Not `terminate`: with a timer cancelled in the same turn, actix then polls the context for ever.
         context.stop();
     }
 }

@@ -11,6 +11,7 @@
 //! The sockets' readers are the only source of work, and take a few frames at a turn: so every queue is bounded, and
 //! hellos never wait behind more than one turn's map work.
 
+mod alarms;
 mod chronicle;
 mod driver;
 mod kernel;
@@ -33,6 +34,7 @@ use std::{
 };
 
 use actix::{AsyncContext, Context};
+use alarms::Alarms;
 use anyhow::{Context as _, Result, bail};
 use driver::Driver;
 use kernel::KernelActor;
@@ -107,6 +109,8 @@ async fn serve(
     let plan = settings.protocol.plan;
     info!("ntkd {} starts with levels and prefixes {plan}", env!("CARGO_PKG_VERSION"));
     settings.caveats().for_each(|caveat| warn!(target: "settings", "{caveat}"));
+    let clock = Clock::start();
+    let alarms = Alarms::start(clock).context("cannot make a timer")?;
     let kernel = Kernel::open(Options {
         networks: plan.networks().collect(),
         protocol: settings.route_protocol,
@@ -117,7 +121,8 @@ async fn serve(
     let (radar, system, ports) = (Context::new(), Context::new(), Context::new());
     let (store, storing) = store::start(state);
     let hub = Arc::new(Hub {
-        clock: Clock::start(),
+        clock,
+        alarms,
         plan,
         radar: radar.address(),
         system: system.address(),
@@ -138,15 +143,17 @@ async fn serve(
     let exporting = exporter.map(|exporter| actix_rt::spawn(exporter.serve(hub.clone())));
     notify("READY=1");
 
-    poll_fn(|context| {
+    // In a task, since this function is polled whenever anything happens.
+    let reloading = hub.clone();
+    let signalled = poll_fn(move |context| {
         while let Poll::Ready(Some(())) = hangup.poll_recv(context) {
             // The outcome is in the log and in the status.
-            let _ = hub.settings.reload(&hub);
+            let _ = reloading.settings.reload(&reloading);
         }
         let signals = [&mut terminate, &mut interrupt].into_iter();
         signals.map(|signal| signal.poll_recv(context)).find(|poll| poll.is_ready()).unwrap_or(Poll::Pending)
-    })
-    .await;
+    });
+    let _ = actix_rt::spawn(signalled).await;
     notify("STOPPING=1");
     serving.abort();
     exporting.inspect(|task| task.abort());

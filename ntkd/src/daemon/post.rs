@@ -14,6 +14,7 @@ use qspn_identity::{Effect, Refusal};
 use tokio::sync::{oneshot, watch};
 
 use super::{
+    alarms::Alarms,
     chronicle::Chronicle,
     driver::{Driver, IdentityActor, Input, LinkActor, MapActor, RadarActor, Stop, SystemActor},
     kernel::{Backlog, KernelActor},
@@ -46,6 +47,7 @@ impl Clock {
 /// The addresses of the actors that live as long as the daemon.
 pub struct Hub {
     pub clock: Clock,
+    pub(super) alarms: Arc<Alarms>,
     pub plan: Plan,
     pub radar: Addr<RadarActor>,
     pub system: Addr<SystemActor>,

@@ -1,6 +1,6 @@
 //! `ntkd sim`.
 
-use std::{io::Write, path::PathBuf, time::Duration};
+use std::{env, io::Write, os::unix::process::CommandExt, path::PathBuf, process::Command, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueEnum};
@@ -81,7 +81,21 @@ struct Records {
     log: bool,
 }
 
+/// A large simulation mostly waits for memory, and huge pages save a quarter of its time. glibc asks for them only if
+/// told so at the start of a process, so this starts the process anew. It returns if that is not to be had.
+fn use_huge_pages() {
+    const TUNABLES: &str = "GLIBC_TUNABLES";
+    // A binary with capabilities of its own would have the variable taken away, and start anew for ever.
+    const DONE: &str = "QSPN_LAB_TUNED";
+    let is_untuned = cfg!(target_env = "gnu") && [TUNABLES, DONE].iter().all(|name| env::var_os(name).is_none());
+    if let Some(program) = env::current_exe().ok().filter(|_| is_untuned) {
+        let mut again = Command::new(program);
+        let _ = again.args(env::args_os().skip(1)).env(TUNABLES, "glibc.malloc.hugetlb=1").env(DONE, "1").exec();
+    }
+}
+
 pub fn simulate(flags: Flags) -> Result<()> {
+    use_huge_pages();
     let (settings, keys) = flags.network.settings()?;
     let mut scenario = Scenario::new(Topology::load(&flags.topology, flags.seed)?, settings.plan, flags.seed);
     (scenario.settings, scenario.keys) = (settings, keys);

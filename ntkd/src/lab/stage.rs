@@ -100,7 +100,7 @@ impl Stage for Real {
     }
 
     fn see(&self, node: usize) -> Option<Seen> {
-        let place = direct::status(&self.socket(node)).ok()?.place;
+        let place = direct::status(&self.socket(node)).ok()?.place();
         let stand_ins = direct::identities(&self.socket(node)).ok()?.into_iter().filter(|it| it.role == "connectivity");
         let ips = place.ipv4.into_iter().chain(place.ipv6).collect();
         Some(Seen { address: place.address?, ips, stand_ins: stand_ins.map(|it| it.address).collect() })

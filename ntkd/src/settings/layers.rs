@@ -124,9 +124,16 @@ impl Section {
         self.values.remove(key).map(|value| (value.origin().unwrap_or(key).to_owned(), value.kind))
     }
 
+    /// Not generic, so that each setting adds little code.
+    fn read(&mut self, key: &'static str, parse: &mut dyn FnMut(&str) -> Result<()>) -> Result<()> {
+        let Some((origin, kind)) = self.take(key) else { return Ok(()) };
+        text_of(kind).and_then(|text| parse(text.trim())).context(origin)
+    }
+
     pub fn get<T>(&mut self, key: &'static str, parse: impl Fn(&str) -> Result<T>) -> Result<Option<T>> {
-        let read = |(origin, kind): (String, _)| text_of(kind).and_then(|text| parse(text.trim())).context(origin);
-        self.take(key).map(read).transpose()
+        let mut value = None;
+        self.read(key, &mut |text| parse(text).map(|parsed| value = Some(parsed)))?;
+        Ok(value)
     }
 
     /// The `[[key]]` tables, each with its name for messages.

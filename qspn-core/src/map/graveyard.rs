@@ -28,6 +28,10 @@ impl Graveyard {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn forget(&mut self, now: Time) {
         self.0.retain(|_, (until, _)| *until > now);
     }
@@ -40,7 +44,7 @@ impl Graveyard {
 
     /// Until when a path is to be passed over, going by its hops from `start` on.
     pub fn dead_until(&self, path: &Path, start: impl FnOnce() -> usize) -> Option<Time> {
-        if self.0.is_empty() {
+        if self.is_empty() {
             return None;
         }
         self.graves(path, start()).map(|(_, (until, _))| *until).next()

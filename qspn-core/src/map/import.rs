@@ -130,8 +130,9 @@ impl Map {
             (None, Some(path)) => self.destinations.entry(gnode).or_insert(Destination::new(path)),
         };
         let cost = path.map_or(Cost::INFINITE, |path| arc.cost + path.cost);
-        // Any new way may make a connectivity identity needless.
-        if destination.offer(slot, path) && (destination.minds(slot, cost) || self.address.virtual_level().is_some()) {
+        // Any new way may make a connectivity identity needless, and a dead arc may lie on a way in use.
+        let minds_all = self.address.virtual_level().is_some() || !self.graveyard.is_empty();
+        if destination.offer(slot, path) && (minds_all || destination.minds(slot, cost)) {
             mark(destination, gnode, &mut self.dirty);
         }
     }
