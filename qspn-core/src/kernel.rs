@@ -6,7 +6,7 @@ use qspn_hier::{IdentityId, Prefix};
 
 use crate::{Endpoint, PortId};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NextHop {
     pub port: PortId,
     pub via: Endpoint,

@@ -1,10 +1,10 @@
 //! The forwarding table: the maps of all of a system's identities, merged into what the kernel should hold.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use litemap::LiteMap;
-use qspn_hier::{Address, Block, Coordinate, IdentityId, Level, Plan};
-use rustc_hash::FxHashMap;
+use qspn_hier::{Address, Block, Coordinate, Cost, IdentityId, Level, Plan};
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::{
     Endpoint, PortId,
@@ -30,13 +30,22 @@ pub enum Reshape {
     Ports(IdentityId, Vec<PortId>),
 }
 
+type Gateways = Box<[(NextHop, IdentityId)]>;
+
+/// A [`Forwarding`] that shares its gateways with the many others that have the same.
+#[derive(Clone, Debug)]
+struct Entry {
+    cost: Cost,
+    gateways: Arc<Gateways>,
+}
+
 #[derive(Debug)]
 struct Holding {
     address: Address,
     /// Its prefixes go in after its bootstrap, when the routes inside them are known.
     ready: bool,
-    routes: FxHashMap<Coordinate, Forwarding>,
-    inherited: FxHashMap<Coordinate, Forwarding>,
+    routes: FxHashMap<Coordinate, Entry>,
+    inherited: FxHashMap<Coordinate, Entry>,
     moved: Level,
     ports: Vec<PortId>,
 }
@@ -51,6 +60,7 @@ pub struct Table {
     /// The identity that names the system, which may be in bootstrap, and the one whose global address is current.
     main: Option<IdentityId>,
     peer_lanes: LiteMap<IdentityId, ()>,
+    gateways: FxHashSet<Arc<Gateways>>,
 }
 
 #[derive(Default)]
@@ -63,7 +73,7 @@ struct Snapshot {
 
 impl Table {
     pub fn new(plan: Plan) -> Self {
-        Self { plan, holdings: LiteMap::new(), main: None, peer_lanes: LiteMap::new() }
+        Self { plan, holdings: LiteMap::new(), main: None, peer_lanes: LiteMap::new(), gateways: FxHashSet::default() }
     }
 
     pub fn reshape(&mut self, steps: impl IntoIterator<Item = Reshape>) -> Vec<KernelChange> {
@@ -103,12 +113,20 @@ impl Table {
     fn store(&mut self, id: IdentityId, changes: Vec<(Coordinate, Option<Forwarding>)>) {
         let Some(holding) = self.holdings.get_mut(&id) else { return };
         holding.ready = true;
+        let known = self.gateways.len();
         for (gnode, forwarding) in changes {
             holding.inherited.remove(&gnode);
             match forwarding {
-                Some(forwarding) => holding.routes.insert(gnode, forwarding),
+                Some(Forwarding { cost, gateways }) => {
+                    let gateways = self.gateways.get(&gateways).cloned().unwrap_or_else(|| Arc::new(gateways));
+                    self.gateways.insert(gateways.clone());
+                    holding.routes.insert(gnode, Entry { cost, gateways })
+                }
                 None => holding.routes.remove(&gnode),
             };
+        }
+        if self.gateways.len() > known {
+            self.gateways.retain(|gateways| Arc::strong_count(gateways) > 1);
         }
     }
 
@@ -117,7 +135,7 @@ impl Table {
             Reshape::Add(id, address, elder) => {
                 let inner = |(elder, level)| {
                     let routes = self.holdings.get(&elder)?.routes.iter().filter(|(gnode, _)| gnode.level() < level);
-                    Some(routes.map(|(&gnode, forwarding)| (gnode, forwarding.clone())).collect())
+                    Some(routes.map(|(&gnode, entry)| (gnode, entry.clone())).collect())
                 };
                 let (inherited, routes) = (elder.and_then(inner).unwrap_or_default(), Default::default());
                 self.holdings.insert(id, Holding { address, ready: false, routes, inherited, moved: 0, ports: vec![] });
@@ -171,7 +189,7 @@ impl Table {
             Some(within) => block.address.moved(within, &self.holdings.get(&lane.or(self.main)?)?.address),
             None => block.address,
         };
-        let mut best: Option<&Forwarding> = None;
+        let mut best: Option<&Entry> = None;
         for (_, holding) in self.active().filter(|(_, holding)| holding.ready || block.within.is_some()) {
             match holding.address.divergence(&address) {
                 Some(level) if level > block.level => {}

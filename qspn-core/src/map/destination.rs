@@ -30,6 +30,8 @@ pub(super) struct Choice {
     pub slot: Slot,
     /// No dearer way is used.
     limit: Cost,
+    /// Another way is cheap enough to share the traffic.
+    has_peers: bool,
     pub rivalry: Option<Box<Rivalry>>,
 }
 
@@ -86,7 +88,7 @@ impl Destination {
             (Err(at), Some(path)) => {
                 // Most nodes have few neighbours, and doubling would waste half.
                 if self.offers.len() == self.offers.capacity() {
-                    self.offers.reserve_exact(2.max(self.offers.len() / 4));
+                    self.offers.reserve_exact(1.max(self.offers.len() / 8));
                 }
                 self.offers.insert(at, offer(path));
             }
@@ -96,11 +98,13 @@ impl Destination {
     }
 
     /// Whether the choice may change now that the way over an arc has this cost. Most news is of ways too dear to use.
-    pub fn minds(&self, slot: Slot, cost: Cost) -> bool {
+    /// One of those that comes or goes, which `is_fresh` says, may still displace a near copy among those in use.
+    pub fn minds(&self, slot: Slot, cost: Cost, is_fresh: bool) -> bool {
         let Some(choice) = self.choice.as_ref().filter(|_| self.setback.is_none() && !self.disputed) else {
             return true;
         };
-        cost <= choice.limit || slot == choice.slot || choice.gateways.iter().any(|&(_, used)| used == slot)
+        let is_used = slot == choice.slot || choice.gateways.iter().any(|&(_, used)| used == slot);
+        is_used || cost <= choice.limit || (is_fresh && choice.has_peers)
     }
 
     pub fn is_offered_by(&self, slot: Slot) -> bool {
@@ -179,8 +183,9 @@ impl Destination {
                     gateways.extend(used.iter().copied().filter(|it| way(it).is_some()));
                 }
             }
+            let has_peers = ways.iter().filter(|way| way.cost() <= limit).count() > 1;
             let rivalry = self.disputed.then(|| rivalry(&ways)).flatten();
-            Choice { advert, gateways, slot: best.slot(), limit, rivalry }
+            Choice { advert, gateways, slot: best.slot(), limit, has_peers, rivalry }
         });
         drop(ways);
         self.choice = choice;
@@ -202,8 +207,8 @@ fn gateways<'a>(best: Way<'a>, ways: &Ways<'a>, limit: Cost, advertised: Cost, m
         way.cost() <= limit && way.offer.cost < advertised && way.summary().fingerprint == best.summary().fingerprint
     };
     let mut chosen: Ways = ways.iter().copied().filter(shares_load).collect();
-    if chosen.len() > max_paths {
-        chosen = disjoint(best, &chosen, max_paths, &[]);
+    if chosen.len() > 1 && ways.len() > max_paths {
+        chosen = disjoint(best, ways, max_paths, &[]).into_iter().filter(shares_load).collect();
     }
     let mut gateways: Gateways = chosen.iter().map(|way| (way.arc.hop.arc, way.slot())).collect();
     tiny_sort::unstable::sort(&mut gateways);

@@ -132,7 +132,8 @@ impl Map {
         let cost = path.map_or(Cost::INFINITE, |path| arc.cost + path.cost);
         // Any new way may make a connectivity identity needless, and a dead arc may lie on a way in use.
         let minds_all = self.address.virtual_level().is_some() || !self.graveyard.is_empty();
-        if destination.offer(slot, path) && (minds_all || destination.minds(slot, cost)) {
+        let is_fresh = destination.is_offered_by(slot) != path.is_some();
+        if destination.offer(slot, path) && (minds_all || destination.minds(slot, cost, is_fresh)) {
             mark(destination, gnode, &mut self.dirty);
         }
     }

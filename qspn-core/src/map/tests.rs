@@ -127,3 +127,14 @@ fn with_no_cause_named_a_dearer_offer_waits_in_case_it_is_stale_too() {
     dialogue.wait(destination::HOLD);
     assert_eq!(dialogue.cost_to(9), Some(400));
 }
+
+#[test]
+fn a_way_too_dear_to_use_is_no_news_but_still_a_backup() {
+    let mut dialogue = Dialogue::with(&[1, 2]);
+    dialogue.full(1, &[&[9]]);
+    dialogue.full(2, &[]);
+    assert!(dialogue.hear(Etp { paths: vec![path(&[7, 8, 9])], ..Etp::new(IdentityId(2), false) }).is_empty());
+    dialogue.hear(Etp { withdrawn: vec![Coordinate::new(1, 9.into())], ..Etp::new(IdentityId(1), false) });
+    dialogue.wait(destination::HOLD);
+    assert_eq!(dialogue.cost_to(9), Some(400));
+}

@@ -49,6 +49,12 @@ pub(crate) struct Peer {
     pub has_arc: bool,
 }
 
+/// A sibling without its rivalry, which a case holds.
+struct Known {
+    via: Neighbour,
+    summary: Summary,
+}
+
 pub struct Identity {
     plan: Plan,
     id: IdentityId,
@@ -61,7 +67,7 @@ pub struct Identity {
     /// Its g-nodes, from itself up to the network. Empty during bootstrap.
     own: Vec<Summary>,
     /// For each level, the other g-nodes in our parent.
-    siblings: Vec<BTreeMap<Position, Sibling>>,
+    siblings: Vec<BTreeMap<Position, Known>>,
     peers: LiteMap<LinkKey, Vec<Peer>>,
     /// The system has been told to replace or dismiss this identity, which from then on only relays.
     leaving: bool,
@@ -120,8 +126,8 @@ impl Identity {
         self.summary(level).is_some_and(|summary| summary.fingerprint.id == self.id)
     }
 
-    fn siblings(&self, level: Level) -> &BTreeMap<Position, Sibling> {
-        const NONE: &BTreeMap<Position, Sibling> = &BTreeMap::new();
+    fn siblings(&self, level: Level) -> &BTreeMap<Position, Known> {
+        const NONE: &BTreeMap<Position, Known> = &BTreeMap::new();
         self.siblings.get(usize::from(level)).unwrap_or(NONE)
     }
 
@@ -155,7 +161,7 @@ impl Identity {
             self.desk.note(step.now, gnode, sibling.is_some());
             let Some(level) = self.siblings.get_mut(usize::from(gnode.level())) else { continue };
             match sibling {
-                Some(sibling) => level.insert(gnode.position(), sibling),
+                Some(Sibling { via, summary, .. }) => level.insert(gnode.position(), Known { via, summary }),
                 None => level.remove(&gnode.position()),
             };
         }

@@ -1,10 +1,10 @@
 //! A node's kernel: it takes the daemon's changes and forwards by longest prefix. It keeps one IP version.
 
-use std::{collections::BTreeMap, net::IpAddr};
+use std::{collections::BTreeMap, net::IpAddr, rc::Rc};
 
 use qspn_core::{
     Endpoint,
-    kernel::{HostAddress, KernelChange},
+    kernel::{HostAddress, KernelChange, NextHop},
 };
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
@@ -19,6 +19,13 @@ pub(super) enum Gate {
     Lane(Mac),
 }
 
+fn gate(hop: &NextHop) -> Option<Gate> {
+    match hop.via {
+        Endpoint::Mac(mac) => Some(Gate::Lane(mac)),
+        via => node_at(via).map(|node| Gate::Node(node as u32)),
+    }
+}
+
 /// Addresses as numbers, aligned left.
 pub(super) fn bits(ip: IpAddr) -> u128 {
     match ip {
@@ -28,19 +35,25 @@ pub(super) fn bits(ip: IpAddr) -> u128 {
 }
 
 #[derive(Default)]
-pub(super) struct Routes(BTreeMap<u8, FxHashMap<u128, SmallVec<[Gate; 2]>>>);
+pub(super) struct Routes(BTreeMap<u8, FxHashMap<[u8; 16], Rc<Gates>>>);
+
+type Gates = SmallVec<[Gate; 2]>;
 
 impl Routes {
     /// Empty for an unreachable route.
     pub fn lookup(&self, address: u128) -> Option<&[Gate]> {
         let mask = |length: u8| !u128::MAX.checked_shr(length.into()).unwrap_or(0);
-        self.0.iter().rev().find_map(|(&length, routes)| routes.get(&(address & mask(length)))).map(|gates| &gates[..])
+        self.0
+            .iter()
+            .rev()
+            .find_map(|(&length, routes)| routes.get(&(address & mask(length)).to_be_bytes()))
+            .map(|gates| &gates[..])
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (u128, u8, &[Gate])> {
-        self.0
-            .iter()
-            .flat_map(|(&length, routes)| routes.iter().map(move |(&start, gates)| (start, length, &gates[..])))
+        self.0.iter().flat_map(|(&length, routes)| {
+            routes.iter().map(move |(&start, gates)| (u128::from_be_bytes(start), length, &gates[..]))
+        })
     }
 
     pub fn len(&self) -> usize {
@@ -55,6 +68,8 @@ pub(super) struct Kernel {
     pub lanes: BTreeMap<Mac, Routes>,
     /// The lanes that take packets.
     pub open: Vec<Mac>,
+    /// Many routes have the same gates.
+    shared: Vec<Rc<Gates>>,
 }
 
 impl Kernel {
@@ -66,6 +81,15 @@ impl Kernel {
         self.addresses.iter().any(|own| bits(own.ip) == address)
     }
 
+    fn share(&mut self, gates: Gates) -> Rc<Gates> {
+        self.shared.iter().find(|known| ***known == gates).cloned().unwrap_or_else(|| {
+            let gates = Rc::new(gates);
+            self.shared.retain(|known| Rc::strong_count(known) > 1);
+            self.shared.push(gates.clone());
+            gates
+        })
+    }
+
     pub fn apply(&mut self, change: KernelChange, ipv6: bool) {
         match change {
             KernelChange::Addresses(mut addresses) => {
@@ -73,16 +97,12 @@ impl Kernel {
                 self.addresses = addresses;
             }
             KernelChange::Route { lane, prefix, route } if prefix.start().is_ipv6() == ipv6 => {
+                let gates = route.map(|route| self.share(route.next_hops.iter().filter_map(gate).collect()));
                 let table = lane.map_or(&mut self.main, |lane| self.lanes.entry(lane.mac()).or_default());
-                let routes = table.0.entry(prefix.length()).or_default();
-                let gate = |via| match via {
-                    Endpoint::Mac(mac) => Some(Gate::Lane(mac)),
-                    via => node_at(via).map(|node| Gate::Node(node as u32)),
-                };
-                match route {
-                    Some(route) => routes
-                        .insert(bits(prefix.start()), route.next_hops.iter().filter_map(|it| gate(it.via)).collect()),
-                    None => routes.remove(&bits(prefix.start())),
+                let (routes, start) = (table.0.entry(prefix.length()).or_default(), bits(prefix.start()).to_be_bytes());
+                match gates {
+                    Some(gates) => routes.insert(start, gates),
+                    None => routes.remove(&start),
                 };
                 self.lanes.retain(|_, table| table.len() > 0);
             }
