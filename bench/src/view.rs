@@ -94,7 +94,7 @@ impl Layer {
 
 impl View {
     pub fn new(levels: Levels) -> Result<Self> {
-        let plan = Plan::new(levels, Some(Plan::DEFAULT_IPV4), Some(Plan::DEFAULT_IPV6), false)?;
+        let plan = Plan::for_levels(levels)?;
         ensure!(plan.capacity(0) as usize > NEIGHBOURS, "the last level must hold a node and {NEIGHBOURS} neighbours");
         ensure!((0..plan.depth()).all(|level| plan.capacity(level) <= 4096), "no level may be larger than 4096");
         let (mut rng, mut layers) = (Rng::with_seed(1), Vec::new());

@@ -18,6 +18,7 @@ pub struct Levels {
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum LevelsError {
     #[error("{0:?} is not a level size: write powers of two from 2 up, as in 256,256,256")]
     Size(String),

@@ -130,6 +130,7 @@ pub struct Plan {
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum PlanError {
     #[error("the levels need {needed} bits, but {prefix} leaves {left}: use smaller levels or a shorter prefix")]
     TooWide { needed: u32, prefix: Prefix, left: u32 },
@@ -162,6 +163,11 @@ impl Plan {
             return Err(PlanError::TopTooSmall(plan.internal_levels().len() as u32));
         }
         Ok(plan)
+    }
+
+    /// With the default prefixes, and no internal addresses.
+    pub fn for_levels(levels: Levels) -> Result<Self, PlanError> {
+        Self::new(levels, Some(Self::DEFAULT_IPV4), Some(Self::DEFAULT_IPV6), false)
     }
 
     pub fn signed(self, scheme: Option<Scheme>) -> Self {

@@ -2,12 +2,11 @@
 #![forbid(unsafe_code)]
 
 use std::{
-    cell::RefCell,
+    cell::{Cell, RefCell},
     io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6},
     num::NonZeroU32,
     os::fd::{AsFd, BorrowedFd},
-    sync::atomic::{AtomicBool, Ordering},
 };
 
 use qspn_core::{Endpoint, MAX_FRAME, Transport};
@@ -39,7 +38,7 @@ pub struct UdpTransport {
     /// False on a kernel without IPv6, where only IPv4 peers can be reached.
     dual_stack: bool,
     /// The last multicast failed. The interface may have lost its IPv6 state, and our membership with it.
-    rejoin: AtomicBool,
+    rejoin: Cell<bool>,
     /// Our hardware address, if known.
     mac: Option<[u8; 6]>,
 }
@@ -85,7 +84,7 @@ impl UdpTransport {
         }
         let any = if dual_stack { IpAddr::V6(Ipv6Addr::UNSPECIFIED) } else { IpAddr::V4(Ipv4Addr::UNSPECIFIED) };
         socket.bind(&SocketAddr::new(any, port).into())?;
-        Ok(Self { socket, index, port, peers: peers.into(), dual_stack, rejoin: AtomicBool::new(!joined), mac: None })
+        Ok(Self { socket, index, port, peers: peers.into(), dual_stack, rejoin: Cell::new(!joined), mac: None })
     }
 
     /// Lets a neighbour with the same hardware address be reached. It has our link-local address too, which is of no
@@ -112,10 +111,10 @@ impl UdpTransport {
         let sent = self.send_to(GROUP.into(), frame);
         match &sent {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-            Err(_) => self.rejoin.store(true, Ordering::Relaxed),
-            Ok(()) if self.rejoin.load(Ordering::Relaxed) => {
+            Err(_) => self.rejoin.set(true),
+            Ok(()) if self.rejoin.get() => {
                 let _ = self.socket.leave_multicast_v6(&GROUP, self.index);
-                self.rejoin.store(self.socket.join_multicast_v6(&GROUP, self.index).is_err(), Ordering::Relaxed);
+                self.rejoin.set(self.socket.join_multicast_v6(&GROUP, self.index).is_err());
             }
             Ok(()) => {}
         }

@@ -59,7 +59,7 @@ pub fn run(flags: &Flags) -> Result<()> {
     // Before the heap is counted, so that the readings are not among what they measure.
     let readings = vec![0.0; steps];
     if flags.simulated {
-        let plan = Plan::new(flags.levels, Some(Plan::DEFAULT_IPV4), Some(Plan::DEFAULT_IPV6), false)?;
+        let plan = Plan::for_levels(flags.levels)?;
         let scenario = Scenario::new(topology, plan, flags.seed);
         heap::start_counting();
         let mut simulation = Simulation::new(&scenario);

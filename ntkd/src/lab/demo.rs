@@ -39,7 +39,7 @@ pub fn run() -> Result<()> {
         Err(forbidden) => {
             say!("This machine {forbidden}.\nSo this is the simulator: the same protocol code, but no real packets.\n");
             say!("Simulating {NODES} nodes with --levels {LEVELS}:");
-            let plan = Plan::new(LEVELS.parse()?, Some(Plan::DEFAULT_IPV4), Some(Plan::DEFAULT_IPV6), false)?;
+            let plan = Plan::for_levels(LEVELS.parse()?)?;
             let topology = Topology::from_links(NODES, links.iter().copied());
             tell(&mut Simulated::start(&Scenario::new(topology, plan, 1)), &links)
         }

@@ -8,7 +8,7 @@ use qspn_lab::{
 };
 use serde_json::Value;
 
-use crate::node::{ALL_INTERFACES, Node, failure, line, success, until_settled};
+use crate::node::{ALL_INTERFACES, Node, failure, line, printed, until_settled};
 
 fn start(mesh: &Mesh, settings: &str) -> Vec<Node> {
     let settings = format!("{ALL_INTERFACES}{settings}");
@@ -33,10 +33,10 @@ fn every_name_of_a_node_leads_to_its_route() {
             let way = nodes[0].json(&["route", name]);
             assert_eq!((&way["gnode"], way["internal_to"].is_string()), (&far["address"], number >= 3), "{way}");
             assert_eq!(way["route"]["paths"][0]["hops"].as_array().unwrap().len(), 2);
-            assert!(success(nodes[0].ask(&["route", name])).contains("on mesh0"));
+            assert!(printed(nodes[0].ask(&["route", name])).contains("on mesh0"));
         }
         for name in names(&near) {
-            assert!(success(nodes[0].ask(&["route", &name])).contains("is this node"));
+            assert!(printed(nodes[0].ask(&["route", &name])).contains("is this node"));
         }
         let top: u32 = names(&near)[0].split('.').next().unwrap().parse().unwrap();
         let vacant = format!("{}.0.0", (top + 1) % 200);
@@ -54,11 +54,11 @@ fn the_map_is_drawn_in_each_format() {
         let mesh = line(3);
         let nodes = start(&mesh, "");
         let address = |host: usize| nodes[host].json(&["status"])["address"].as_str().unwrap().to_owned();
-        let tree = success(nodes[0].ask(&["map"]));
+        let tree = printed(nodes[0].ask(&["map"]));
         assert!(tree.lines().nth(1).unwrap().starts_with("*.*.*") && tree.ends_with("this node\n"), "{tree}");
         assert!((0..3).all(|host| tree.contains(&format!("- {} ", address(host)))), "{tree}");
 
-        let netjson = success(nodes[0].ask(&["map", "--format", "netjson"]));
+        let netjson = printed(nodes[0].ask(&["map", "--format", "netjson"]));
         let graph: Value = serde_json::from_str(&netjson).unwrap();
         assert_eq!(graph["type"], "NetworkGraph");
         assert!(["protocol", "version", "metric"].iter().all(|&key| graph[key].is_string()));
@@ -67,7 +67,7 @@ fn the_map_is_drawn_in_each_format() {
         let middle = topology.names.iter().position(|name| *name == address(1)).unwrap();
         assert_eq!((topology.names.len(), topology.links.len(), topology.neighbours()[middle].len()), (3, 2, 2));
 
-        let dot = success(nodes[0].ask(&["map", "--format", "dot"]));
+        let dot = printed(nodes[0].ask(&["map", "--format", "dot"]));
         assert_eq!(dot.matches("\" -- \"").count(), 2, "{dot}");
 
         for command in ["map", "watch", "routes"] {

@@ -8,7 +8,7 @@ use std::{
 
 use qspn_lab::mesh::isolated;
 
-use crate::node::{failure, line, ntkd, success};
+use crate::node::{failure, line, ntkd, printed};
 
 fn lab(arguments: &[&str], script: &str) -> Output {
     let mut command = ntkd(&["lab"]);
@@ -27,7 +27,7 @@ fn a_script_cuts_a_link_and_runs_commands_on_nodes() {
         fs::write(&file, "source,target\nroof,mast\nmast,Old Town\nOld Town,roof\n").unwrap();
         let script = "wait\ntrace roof mast\n# a comment\ncut mast roof\nwait\ntrace roof mast\nlinks\n\
                       on \"Old Town\" cat; ntkd route @roof\nrestore roof mast\nnodes\nlog roof\nquit\nnot read\n";
-        let output = success(lab(&[file.to_str().unwrap(), "--levels", "4,8", "--ipv4-prefix", "off"], script));
+        let output = printed(lab(&[file.to_str().unwrap(), "--levels", "4,8", "--ipv4-prefix", "off"], script));
         for words in ["\nroof > mast\n", "\nroof > Old Town > mast\n", "  cut\n", " is node ", "is down: silent"] {
             assert!(output.contains(words), "{words:?} is not in {output}");
         }

@@ -10,7 +10,7 @@ use std::{
 
 use qspn_lab::mesh::{Mesh, isolated};
 
-use crate::node::{ALL_INTERFACES, Node, PATIENCE, line, success, until, until_settled};
+use crate::node::{ALL_INTERFACES, Node, PATIENCE, line, printed, until, until_settled};
 
 const ADDRESS: &str = "127.0.0.1:9276";
 
@@ -59,7 +59,7 @@ fn the_page_is_off_by_default_and_passes_promtool() {
             Err(error) if error.kind() == io::ErrorKind::NotFound && env::var_os("CI").is_none() => {
                 eprintln!("promtool is not installed, so the page's form is not checked");
             }
-            output => assert_eq!(success(output.expect("promtool runs")), ""),
+            output => assert_eq!(printed(output.expect("promtool runs")), ""),
         }
     });
 }

@@ -5,13 +5,13 @@ use std::{
     path::PathBuf,
     process::{Command, Output, Stdio},
     thread,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
+pub use ntkd_tests::{PATIENCE, printed, until};
 use qspn_lab::mesh::{Family, Medium, Mesh, Process};
 use serde_json::Value;
 
-pub const PATIENCE: Duration = Duration::from_secs(40);
 pub const ALL_INTERFACES: &str = "interfaces = ['mesh*']\n";
 
 /// With none of this host's `NTKD_*` variables.
@@ -21,12 +21,6 @@ pub fn ntkd(arguments: &[&str]) -> Command {
     command
 }
 
-#[track_caller]
-pub fn success(output: Output) -> String {
-    assert!(output.status.success(), "{output:?}");
-    String::from_utf8(output.stdout).unwrap()
-}
-
 /// The one line of an error.
 #[track_caller]
 pub fn failure(output: Output) -> String {
@@ -34,15 +28,6 @@ pub fn failure(output: Output) -> String {
     let error = String::from_utf8(output.stderr).unwrap();
     assert_eq!(error.lines().count(), 1, "{error}");
     error
-}
-
-#[track_caller]
-pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
-    let start = Instant::now();
-    while !holds() {
-        assert!(start.elapsed() < PATIENCE, "it never came true that {what}");
-        thread::sleep(Duration::from_millis(20));
-    }
 }
 
 pub fn line(hosts: usize) -> Mesh {

@@ -3,7 +3,7 @@
 use qspn_lab::mesh::{Signal, isolated};
 use serde_json::{Value, json};
 
-use crate::node::{ALL_INTERFACES, Node, failure, line, success, until, until_delivered, until_settled};
+use crate::node::{ALL_INTERFACES, Node, failure, line, printed, until, until_delivered, until_settled};
 
 #[test]
 fn interfaces_and_costs_change_and_no_route_is_lost() {
@@ -23,12 +23,12 @@ fn interfaces_and_costs_change_and_no_route_is_lost() {
         assert!(!middle.log()[before..].contains("is removed"));
 
         middle.configure(&format!("{ALL_INTERFACES}{costly}"));
-        success(middle.ask(&["reload"]));
+        printed(middle.ask(&["reload"]));
         until_delivered(&mesh, 0, 2);
         assert_eq!(middle.json(&["status"])["counters"]["neighbour_losses"], 0);
 
         middle.configure(&costly);
-        success(middle.ask(&["reload"]));
+        printed(middle.ask(&["reload"]));
         until("the second interface is given up", || middle.json(&["status"])["neighbours"] == 1);
         until_delivered(&mesh, 0, 1);
     });
@@ -49,7 +49,7 @@ fn bad_settings_change_nothing_and_a_restart_is_asked_for() {
 
         node.configure(&format!("{ALL_INTERFACES}levels = [4, 4]"));
         for _ in 0..2 {
-            assert!(success(node.ask(&["reload"])).contains("restart ntkd to apply levels"));
+            assert!(printed(node.ask(&["reload"])).contains("restart ntkd to apply levels"));
         }
         assert_eq!(node.json(&["status"])["problems"], json!(["restart ntkd to apply levels"]));
 
@@ -61,7 +61,7 @@ fn bad_settings_change_nothing_and_a_restart_is_asked_for() {
 
         node.configure(&format!("{ALL_INTERFACES}log_level = 'error'"));
         let before = node.log();
-        success(node.ask(&["reload"]));
+        printed(node.ask(&["reload"]));
         assert_eq!(node.log(), before);
         until_delivered(&mesh, 0, 1);
     });

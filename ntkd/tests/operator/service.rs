@@ -14,7 +14,7 @@ use std::{
 
 use qspn_lab::mesh::{Mesh, isolated};
 
-use crate::node::{ALL_INTERFACES, Node, PATIENCE, line, ntkd, success, until_delivered};
+use crate::node::{ALL_INTERFACES, Node, PATIENCE, line, ntkd, printed, until_delivered};
 
 #[test]
 fn the_service_manager_hears_of_each_phase() {
@@ -28,7 +28,7 @@ fn the_service_manager_hears_of_each_phase() {
             let mut command = ntkd(&[]);
             command.env("NOTIFY_SOCKET", name);
             let mut node = Node::start_by(command, &mesh, 0, ALL_INTERFACES);
-            success(node.ask(&["reload"]));
+            printed(node.ask(&["reload"]));
             assert!(node.process.terminate(PATIENCE).unwrap().success());
             for state in ["READY=1", "RELOADING=1", "READY=1", "STOPPING=1"] {
                 let mut buffer = [0; 64];

@@ -5,7 +5,7 @@ use std::{
     process::{Command, Output, Stdio},
 };
 
-use crate::node::{failure, ntkd, success};
+use crate::node::{failure, ntkd, printed};
 
 fn check(mut command: Command, file: impl AsRef<[u8]>) -> Output {
     command.args(["--config", "/dev/stdin"]).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
@@ -18,7 +18,7 @@ fn check(mut command: Command, file: impl AsRef<[u8]>) -> Output {
 fn flags_beat_variables_which_beat_the_file() {
     let mut command = ntkd(&["check", "--max-paths", "3"]);
     command.envs([("NTKD_MAX_PATHS", "2"), ("NTKD_LOG_LEVEL", "warn")]);
-    let listing = success(check(command, "interfaces = 'eth0'\nmax_paths = 1\nlog_level = 'debug'\nport = 7"));
+    let listing = printed(check(command, "interfaces = 'eth0'\nmax_paths = 1\nlog_level = 'debug'\nport = 7"));
     for line in ["max_paths = 3", "log_level = \"warn\"", "port = 7", "route_metric = 2000", "metrics = \"off\""] {
         assert!(listing.lines().any(|listed| listed == line), "{line} is not in {listing}");
     }
@@ -43,13 +43,13 @@ fn a_mistake_is_named_with_its_place_and_its_cure() {
 #[test]
 fn a_file_saved_on_windows_reads_like_a_clean_one() {
     let clean = "# Café\nport = 7\n[[interface]]\nname = 'eth0'\nbandwidth = '1500kbit'\n";
-    let expected = success(check(ntkd(&["check"]), clean));
+    let expected = printed(check(ntkd(&["check"]), clean));
     assert!(expected.ends_with("port = 7\nbandwidth = \"1500kbit\"\n"), "{expected}");
     let marked = format!("\u{feff}{}", clean.replace('\n', "\r\n"));
     let wide = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
     let latin = clean.chars().map(|character| character as u8).collect();
     for file in [marked.into_bytes(), wide, latin, format!("{clean}\x1a").into_bytes()] {
-        assert_eq!(success(check(ntkd(&["check"]), file)), expected);
+        assert_eq!(printed(check(ntkd(&["check"]), file)), expected);
     }
     let error = failure(check(ntkd(&["check", "eth0"]), b"\nstate_dir = 'caf\xe9'"));
     assert!(error.contains("state_dir") && error.contains("save the file as UTF-8"), "{error}");

@@ -109,6 +109,8 @@ pub struct Explore {
     pub block: Option<Level>,
     /// Only a host inside a neighbouring g-node will do, not a new position beside it.
     pub adjacent: bool,
+    /// With `without`: for how many seconds that identity waits for the echo, and relies on those who carry it.
+    pub patience: u8,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

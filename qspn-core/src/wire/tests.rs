@@ -72,7 +72,15 @@ fn messages() -> Vec<(&'static str, Message)> {
     let (holder, host) = (Holder { summary: SUMMARY }, Host { gateway: gnode, level: 1, block: 0 });
     let grant = Grant { place: gnode, level: 1, eldership: 4 };
     let search = Search { level: 0, changed: 1, budget: 8, steps: vec![Step { mover: gnode, host }] };
-    let explore = Explore { level: 2, hops_left: 3, sought: Some(ID), without: None, block: Some(1), adjacent: true };
+    let explore = Explore {
+        level: 2,
+        hops_left: 3,
+        sought: Some(ID),
+        without: None,
+        block: Some(1),
+        adjacent: true,
+        patience: 4,
+    };
     vec![
         ("roster", Message::Roster(roster)),
         ("etp", Message::Etp(etp(false))),

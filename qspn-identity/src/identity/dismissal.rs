@@ -18,10 +18,11 @@ use crate::{Effect, system::Report};
 
 /// Time for the newcomers to arrive that a new identity is there for.
 const GRACE: Duration = Duration::from_millis(2500);
-const PROMISE: Duration = Duration::from_secs(3);
-/// A check must end while the promises made to it hold.
-const CHECK_LIMIT: Duration = Duration::from_secs(2);
-/// The wait after a change. It doubles with each check that fails, four times at most.
+/// The seconds that a check may take. They double with each that runs out of time, up to the second number.
+const PATIENCE: (u8, u8) = (2, 16);
+/// A promise outlasts the check that asked for it, until the news of its outcome is here.
+const MARGIN: Duration = Duration::from_secs(1);
+/// The wait after a change. It doubles with each check that fails, four times at most, or six if others were in the way.
 const RECHECK: Duration = Duration::from_millis(500);
 const SLOW_CHECKS: u32 = 8;
 const PERIOD: Duration = Duration::from_secs(600);
@@ -33,6 +34,9 @@ pub(super) struct Dismissal {
     check: Option<Check>,
     promised: Time,
     failures: u32,
+    /// How many checks in a row met another check, and how many ran out of time.
+    collisions: u32,
+    timeouts: u32,
     last: Time,
 }
 
@@ -46,7 +50,15 @@ struct Check {
 
 impl Dismissal {
     pub fn new(now: Time, rng: &mut Rng) -> Self {
-        Self { due: Some(now + jitter(rng, GRACE)), check: None, promised: now, failures: 0, last: now }
+        Self {
+            due: Some(now + jitter(rng, GRACE)),
+            check: None,
+            promised: now,
+            failures: 0,
+            collisions: 0,
+            timeouts: 0,
+            last: now,
+        }
     }
 
     pub fn pending(&self) -> Option<Time> {
@@ -56,6 +68,15 @@ impl Dismissal {
     pub fn periodic(&self) -> Time {
         self.last + PERIOD
     }
+
+    fn patience(&self) -> u8 {
+        (PATIENCE.0 << self.timeouts.min(4)).min(PATIENCE.1)
+    }
+
+    /// Over how long the checks of those who are in each other's way have to spread.
+    fn spread(&self) -> Duration {
+        RECHECK * (1 << (self.collisions + self.timeouts).min(6))
+    }
 }
 
 impl Identity {
@@ -64,9 +85,9 @@ impl Identity {
         self.leaving || self.dismissal.as_ref().is_some_and(|dismissal| dismissal.check.is_some())
     }
 
-    pub(super) fn promise_to_stay(&mut self, now: Time) -> bool {
-        let stays = !self.may_leave();
-        self.dismissal.iter_mut().filter(|_| stays).for_each(|dismissal| dismissal.promised = now + PROMISE);
+    pub(super) fn promise_to_stay(&mut self, now: Time, seconds: u8) -> bool {
+        let (stays, until) = (!self.may_leave(), now + Duration::from_secs(seconds.min(PATIENCE.1).into()) + MARGIN);
+        self.dismissal.iter_mut().filter(|_| stays).for_each(|it| it.promised = it.promised.max(until));
         stays
     }
 
@@ -76,7 +97,8 @@ impl Identity {
             if now - dismissal.last > 64 * RECHECK {
                 dismissal.failures = 0;
             }
-            dismissal.due = Some(now + jitter(&mut self.rng, RECHECK * (1 << dismissal.failures.min(4))));
+            let wait = dismissal.spread().max(RECHECK * (1 << dismissal.failures.min(4)));
+            dismissal.due = Some(now + jitter(&mut self.rng, wait));
         }
     }
 
@@ -89,9 +111,9 @@ impl Identity {
         let (now, Some(own_level)) = (step.now, self.address.virtual_level()) else { return };
         let Some(dismissal) = self.dismissal.as_mut().filter(|_| !self.leaving) else { return };
         if dismissal.check.take_if(|check| check.until <= now).is_some() {
-            dismissal.failures += 1;
+            dismissal.timeouts += 1;
             // On links too slow for any check to end in time, staying is the safe choice.
-            return if dismissal.failures <= SLOW_CHECKS {
+            return if dismissal.timeouts <= SLOW_CHECKS {
                 self.stir(now)
             };
         }
@@ -99,7 +121,8 @@ impl Identity {
             return;
         }
         (dismissal.due, dismissal.last) = (None, now);
-        let (promised, has_real) = (dismissal.promised, |level: &Level| self.own[usize::from(*level)].nodes > 0);
+        let (promised, spread, patience) = (dismissal.promised, dismissal.spread(), dismissal.patience());
+        let has_real = |level: &Level| self.own[usize::from(*level)].nodes > 0;
         if self.own.is_empty() {
             return self.stir(now);
         }
@@ -111,10 +134,10 @@ impl Identity {
             // The only identity of a system with no address is all that lets it forward.
             Some(_) if self.covered_from() > self.plan.depth() => {}
             Some(_) if now < promised => {
-                let due = promised + self.rng.choice([1, 2, 3, 4]).map_or(RECHECK, |share| RECHECK * share / 4);
+                let due = promised + spread * self.rng.u32(250..=1000) / 1000;
                 self.dismissal.iter_mut().for_each(|dismissal| dismissal.due = Some(due));
             }
-            Some(level) => self.check(step, level, NEARBY, now + CHECK_LIMIT),
+            Some(level) => self.check(step, level, NEARBY, now + Duration::from_secs(patience.into())),
         }
     }
 
@@ -134,7 +157,13 @@ impl Identity {
         };
         let (token, first) = (self.rng.u64(..), self.rng.choice(self.mates(level)));
         self.dismissal.iter_mut().for_each(|dismissal| dismissal.check = Some(Check { level, token, hops, until }));
-        self.survey(step, token, Explore { hops_left: hops, without: Some(self.id), ..through(level) }, first);
+        let patience = self.dismissal.as_ref().map_or(0, Dismissal::patience);
+        self.survey(
+            step,
+            token,
+            Explore { hops_left: hops, without: Some(self.id), patience, ..through(level) },
+            first,
+        );
     }
 
     pub(super) fn checked(&mut self, step: &mut Step, token: u64, echo: Echo) {
@@ -148,7 +177,10 @@ impl Identity {
         if echo.cut_short && check.hops == NEARBY {
             return self.check(step, check.level, u16::MAX, check.until);
         }
-        self.dismissal.iter_mut().for_each(|dismissal| dismissal.failures += 1);
+        if let Some(dismissal) = &mut self.dismissal {
+            dismissal.failures += 1;
+            dismissal.collisions = if echo.contended { dismissal.collisions + 1 } else { 0 };
+        }
         if echo.contended {
             self.stir(step.now);
         }

@@ -21,7 +21,7 @@ pub(super) type Waves = Ledger<Wave>;
 
 /// A wave through the whole g-node of `level` that asks nothing yet.
 pub(super) fn through(level: Level) -> Explore {
-    Explore { level, hops_left: u16::MAX, sought: None, without: None, block: None, adjacent: false }
+    Explore { level, hops_left: u16::MAX, sought: None, without: None, block: None, adjacent: false, patience: 0 }
 }
 
 impl Identity {
@@ -129,7 +129,7 @@ impl Identity {
         let Some(&mut Wave { explore, parent, mut echo, .. }) = self.waves.get_mut(token) else { return };
         match parent {
             Some(parent) => {
-                if echo.neighbours > 0 && !self.promise_to_stay(step.now) {
+                if echo.neighbours > 0 && !self.promise_to_stay(step.now, explore.patience) {
                     echo = Echo { contended: true, ..Echo::default() };
                 }
                 self.signal(step, parent, token, SignalBody::Echo(echo));

@@ -15,7 +15,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use engine::Engine;
 pub use medium::{Air, Medium};
-pub use outcome::{EventOutcome, NodeOutcome, Outcome, Sample};
+pub use outcome::{EventOutcome, Outcome};
 use qspn_core::{
     Time,
     map::MapReport,
@@ -133,7 +133,7 @@ impl<'a> Simulation<'a> {
     }
 
     /// Gives the link between two nodes, if there is one, a new one-way delay. The daemons have to measure it.
-    pub fn set_delay(&mut self, a: usize, b: usize, delay: Duration) {
+    pub(crate) fn set_delay(&mut self, a: usize, b: usize, delay: Duration) {
         self.recorder.next_event(&self.engine, "delay changed");
         for (from, to) in [(a, b), (b, a)] {
             let wires = self.engine.hosts.get_mut(from).into_iter().flat_map(|host| &mut host.wires);

@@ -44,9 +44,9 @@ pub struct Outcome {
     /// Broken invariants.
     pub problems: Vec<String>,
     #[serde(skip)]
-    pub samples: Vec<Sample>,
+    pub(super) samples: Vec<Sample>,
     #[serde(skip)]
-    pub state: Vec<NodeOutcome>,
+    pub(super) state: Vec<NodeOutcome>,
     #[serde(skip)]
     pub(super) cut: Vec<(usize, usize)>,
 }
@@ -68,8 +68,7 @@ pub struct EventOutcome {
 }
 
 #[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct Sample {
+pub(super) struct Sample {
     pub at_s: f64,
     /// All that has been sent so far.
     pub bytes: u64,
@@ -79,8 +78,7 @@ pub struct Sample {
 
 /// A node at the end of the run.
 #[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct NodeOutcome {
+pub(super) struct NodeOutcome {
     pub alive: bool,
     pub address: Option<qspn_hier::Address>,
     pub ip: Option<IpAddr>,

@@ -2,7 +2,10 @@
 
 use std::fmt;
 
-use super::{EventOutcome, Outcome, Scenario};
+use super::{
+    EventOutcome, Outcome, Scenario,
+    outcome::{NodeOutcome, Sample},
+};
 use crate::page::{Axis, Drawing, Marker, Node, Page, Plot, Series};
 
 const COLUMNS: [&str; 7] = ["at", "event", "converged", "delivering", "messages", "bytes", "addresses changed"];
@@ -52,13 +55,13 @@ impl Outcome {
             y,
             markers: self.events.iter().skip(1).map(|it| Marker { x: it.at_s, label: it.event.clone() }).collect(),
         };
-        let rate = |pair: &[super::Sample]| {
+        let rate = |pair: &[Sample]| {
             let span = (pair[1].at_s - pair[0].at_s) * self.nodes as f64;
             (pair[1].at_s, (pair[1].bytes - pair[0].bytes) as f64 / span)
         };
         let traffic = self.samples.windows(2).map(rate).filter(|(_, rate)| *rate > 0.0 && rate.is_finite()).collect();
         let reachability = self.samples.iter().map(|sample| (sample.at_s, 100.0 * sample.delivered)).collect();
-        let node = |node: &super::NodeOutcome| Node {
+        let node = |node: &NodeOutcome| Node {
             detail: match node.address.zip(node.ip) {
                 Some((address, ip)) if node.identities > 1 => {
                     format!("{address}, {ip}, {} identities", node.identities)

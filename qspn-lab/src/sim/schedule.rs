@@ -83,7 +83,7 @@ pub fn random_scenario(seed: u64) -> anyhow::Result<Scenario> {
     let mut scenario = Scenario::new(topology, plan, seed);
     scenario.events = faults(&mut rng, &scenario.topology, plan.depth());
     scenario.air.medium = if rng.bool() { Medium::Radio } else { Medium::Wired };
-    scenario.air.delay = Duration::from_millis(rng.choice([1, 1, 1, 4, 30]).unwrap_or(1));
+    scenario.air.delay = Duration::from_millis(rng.choice([1, 1, 1, 4, 30, 100]).unwrap_or(1));
     if rng.bool() {
         scenario.air.loss = 0.15 * rng.f64();
         scenario.air.duplication = 0.1 * rng.f64();

@@ -24,6 +24,12 @@ fn invariants_hold_in_the_second_hundred_schedules() {
     hold(101..201);
 }
 
+/// Their links take 100 ms, so checks outlast the first time limit and get in each other's way.
+#[test]
+fn needless_identities_go_on_slow_links_too() {
+    [1495, 1964, 7036].into_iter().for_each(|number| hold(number..number + 1));
+}
+
 #[test]
 fn a_seed_gives_the_same_run_and_another_seed_another() {
     let dump = |scenario: &qspn_lab::sim::Scenario| {

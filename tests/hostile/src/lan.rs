@@ -14,7 +14,7 @@ use crate::{Node, Sent};
 const DELAY: Duration = Duration::from_millis(1);
 
 pub fn plan(levels: &str) -> Plan {
-    Plan::new(levels.parse().unwrap(), Some(Plan::DEFAULT_IPV4), Some(Plan::DEFAULT_IPV6), false).unwrap()
+    Plan::for_levels(levels.parse().unwrap()).unwrap()
 }
 
 pub fn endpoint(node: usize) -> Endpoint {
