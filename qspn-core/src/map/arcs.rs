@@ -7,7 +7,7 @@ use qspn_hier::{Address, Coordinate, Cost, Hop, IdentityId, Level};
 use rustc_hash::FxHashSet;
 
 use super::Neighbour;
-use crate::{Endpoint, link::LinkKey, wire::Admission};
+use crate::{Endpoint, kernel::NextHop, link::LinkKey, wire::Admission};
 
 pub(super) type Slot = u32;
 
@@ -33,6 +33,11 @@ pub(super) struct ArcState {
 impl ArcState {
     pub fn level(&self) -> Level {
         self.hop.gnode.level()
+    }
+
+    /// `None` within this system.
+    pub fn next_hop(&self) -> Option<NextHop> {
+        (self.link != LinkKey::LOCAL).then_some(NextHop { port: self.link.port, via: self.via })
     }
 
     pub fn neighbour(&self) -> Neighbour {

@@ -6,13 +6,14 @@ mod destination;
 mod export;
 mod graveyard;
 mod import;
+mod messages;
 mod notary;
 mod report;
 #[cfg(test)]
 mod tests;
 mod way;
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, time::Duration};
 
 use arcs::{ArcState, Arcs};
 use census::Census;
@@ -21,16 +22,15 @@ use export::{Audience, Change};
 use fastrand::Rng;
 use graveyard::Graveyard;
 use litemap::LiteMap;
+pub use messages::*;
 use notary::Notary;
-use qspn_hier::{Address, ArcId, Coordinate, Cost, Fingerprint, Hop, IdentityId, Level, Summary};
+use qspn_hier::{Address, ArcId, Coordinate, Cost, Hop, IdentityId, Level, Summary};
 pub use report::{MapReport, PathReport, RouteReport};
 use rustc_hash::FxHashMap;
 
 use crate::{
     PortId, Time,
-    kernel::NextHop,
     link::{LinkKey, Quality},
-    signature::Signer,
     wire::{EtpRequest, Message},
 };
 
@@ -47,87 +47,6 @@ const DRAINING: Cost = Cost(100 * Cost::HOP.0);
 const REFRESH: Duration = Duration::from_secs(600);
 /// The most g-nodes that a map holds.
 pub const MAX_DESTINATIONS: usize = 1 << 15;
-
-/// An identity at the other end of an arc: enough to send it a message.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Neighbour {
-    pub port: PortId,
-    pub id: IdentityId,
-}
-
-#[derive(Debug)]
-pub struct MapSetup {
-    pub address: Address,
-    pub fingerprint: Fingerprint,
-    /// Bootstrap ends with a full ETP from a neighbour that diverges from us at this level or below,
-    pub entry: Level,
-    /// or after this long.
-    pub patience: Duration,
-    pub max_paths: usize,
-    pub seed: u64,
-    /// In a signed mesh, the key that the fingerprint's id is made from.
-    pub signer: Option<Signer>,
-}
-
-/// The identity at the far end of an arc.
-#[derive(Clone, Copy, Debug)]
-pub struct ArcEnd {
-    pub id: IdentityId,
-    pub address: Address,
-    /// It is about to go, and should carry only what has no other way.
-    pub draining: bool,
-}
-
-#[derive(Debug)]
-pub enum MapInput {
-    /// All arcs over one link.
-    Arcs(LinkKey, Quality, Vec<ArcEnd>),
-    Message(LinkKey, Arc<Message>),
-}
-
-/// Nothing but requests for ETPs comes out before bootstrap ends.
-#[derive(Debug)]
-pub enum MapOutput {
-    Send(PortId, Message),
-    Routes(Vec<(Coordinate, Option<Forwarding>)>),
-    View(View),
-    /// A path was turned away because of [`MAX_DESTINATIONS`].
-    Refused,
-    /// A path was turned away because of [`Path::MAX_HOPS`](crate::wire::Path::MAX_HOPS).
-    TooLong,
-    /// A path or notice was turned away for its signatures.
-    Unproved,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Forwarding {
-    /// As advertised.
-    pub cost: Cost,
-    /// Those outside this system, with the identity behind each.
-    pub gateways: Box<[(NextHop, IdentityId)]>,
-}
-
-/// What the identity needs to know of its map.
-#[derive(Debug)]
-pub struct View {
-    /// Its own g-nodes, from itself up to the network.
-    pub own: Vec<Summary>,
-    pub changes: Vec<(Coordinate, Option<Sibling>)>,
-}
-
-#[derive(Debug, PartialEq, Eq)]
-pub struct Sibling {
-    pub via: Neighbour,
-    pub summary: Summary,
-    pub rivalry: Option<Box<Rivalry>>,
-}
-
-/// Two holders of one position: the way to each, and its fingerprint's id.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Rivalry {
-    pub winner: (Neighbour, IdentityId),
-    pub loser: (Neighbour, IdentityId),
-}
 
 pub struct Map {
     address: Address,
@@ -377,8 +296,8 @@ fn differ<'a, T, K: PartialEq>(old: Option<&'a T>, new: Option<&'a T>, key: impl
 }
 
 fn forwarding(choice: &Choice, arcs: &Arcs) -> Forwarding {
-    let outward = choice.gateways.iter().map(|&(_, slot)| &arcs[slot]).filter(|arc| arc.link != LinkKey::LOCAL);
-    let gateways = outward.map(|arc| (NextHop { port: arc.link.port, via: arc.via }, arc.peer)).collect();
+    let gateways =
+        choice.gateways.iter().filter_map(|&(_, slot)| Some((arcs[slot].next_hop()?, arcs[slot].peer))).collect();
     Forwarding { cost: choice.advert.cost, gateways }
 }
 

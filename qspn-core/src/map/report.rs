@@ -3,7 +3,7 @@
 use qspn_hier::{Address, Coordinate, Cost, Hop, Summary};
 
 use super::{Map, destination::Destination};
-use crate::{kernel::NextHop, link::LinkKey, wire::Path};
+use crate::{kernel::NextHop, wire::Path};
 
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -41,8 +41,7 @@ impl Map {
         let route = |(&gnode, destination): (&Coordinate, &Destination)| {
             let choice = destination.choice.as_ref()?;
             let paths = destination.kept(&self.arcs, self.max_paths).into_iter().map(|way| PathReport {
-                next_hop: (way.arc.link != LinkKey::LOCAL)
-                    .then_some(NextHop { port: way.arc.link.port, via: way.arc.via }),
+                next_hop: way.arc.next_hop(),
                 cost: way.cost(),
                 hops: way.hops().map(|hop| hop.gnode).collect(),
                 in_use: choice.gateways.contains(&(way.arc.hop.arc, way.slot())),

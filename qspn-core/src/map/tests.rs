@@ -1,6 +1,8 @@
 //! A map in dialogue with scripted neighbours.
 
-use qspn_hier::Position;
+use std::sync::Arc;
+
+use qspn_hier::{Fingerprint, Position};
 
 use super::*;
 use crate::{

@@ -28,9 +28,9 @@ fn mac(key: &[u8; 32], bytes: &[u8]) -> Blake2sMac256 {
 }
 
 impl Keyring {
-    pub const MAX_KEYS: usize = 2;
+    const MAX_KEYS: usize = 2;
 
-    /// `None` for more than [`Keyring::MAX_KEYS`].
+    /// `None` for more than two keys.
     pub fn new(keys: Vec<[u8; 32]>) -> Option<Self> {
         (keys.len() <= Self::MAX_KEYS).then_some(Self(keys))
     }

@@ -1,9 +1,11 @@
 //! One router: its neighbours' rosters, its own identities, and the table that they share.
 
 mod election;
+mod hearing;
 mod hooking;
 mod hosting;
 mod lifecycle;
+mod limits;
 mod memory;
 mod report;
 mod wiring;
@@ -11,34 +13,24 @@ mod wiring;
 use std::{sync::Arc, time::Duration};
 
 use fastrand::Rng;
+pub(crate) use limits::Limit;
 use litemap::LiteMap;
 pub use memory::{Seat, Stored};
 use qspn_core::{
     Endpoint, Pace, PortId, Time,
     kernel::KernelChange,
     link::{LinkEvent, LinkKey, Quality},
-    map::{Forwarding, MAX_DESTINATIONS, MapInput, Neighbour},
-    radar::{MAX_LINKS, MAX_STRANGERS},
+    map::{Forwarding, Neighbour},
     table::{Reshape, Table},
-    wire::{Admission, EtpRequest, Member, Message, Move, Path, Roster, Signal, SignalBody, SystemId},
+    wire::{Member, Message, Move, Roster, SystemId},
 };
 use qspn_hier::{Address, Coordinate, Cost, IdentityId, Level, LevelSet, Plan};
 pub use report::{IdentityReport, NeighbourReport, Phase, SystemReport};
 
-use crate::{
-    Effect, Machine, Notice, Origin, Refusal,
-    identity::{Input, MAX_BOOKINGS, MAX_EXCHANGES},
-    machine::Step,
-};
+use crate::{Effect, Machine, Origin, Refusal, machine::Step};
 
 /// The least time between two rosters that say nothing urgent.
 const ROSTER_GAP: Duration = Duration::from_millis(5);
-/// A link may bring our identities one signal in this time, after a burst. Those who ask for more time out.
-const SIGNAL_GAP: Duration = Duration::from_micros(500);
-const SIGNAL_BURST: u32 = 4096;
-/// Forged senders cost nothing, so after a burst the log names one unusable neighbour in this time. All are listed.
-const COMPLAINT_GAP: Duration = Duration::from_secs(60);
-const COMPLAINT_BURST: u32 = 8;
 /// With this many neighbours a system calls itself a hub.
 const HUB: usize = 8;
 /// Between two identities of one system: next to nothing, but costs must rise along every path.
@@ -94,18 +86,6 @@ pub(crate) enum Report {
     Refusal(Refusal),
     Refused(Limit),
     Unproved,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Limit {
-    Links,
-    Strangers,
-    Hops,
-    Bookings,
-    Exchanges,
-    Destinations,
-    Identities,
-    Signals,
 }
 
 /// A system at the other end of a working link.
@@ -246,110 +226,6 @@ impl System {
         self.roster_sent = step.now;
         for (port, wants_reply) in std::mem::take(&mut self.roster_due) {
             step.out.push(Effect::send(port, Message::Roster(self.roster(wants_reply))));
-        }
-    }
-
-    fn link_event(&mut self, step: &mut Step, key: LinkKey, event: LinkEvent) {
-        let was_hub = self.contacts.len() > HUB;
-        match event {
-            LinkEvent::Up(quality) => match self.contacts.get_mut(&key) {
-                Some(contact) => {
-                    contact.quality = quality;
-                    self.rewire(step, key, wiring::Cause::Cost);
-                }
-                None => {
-                    self.contacts.insert(key, Contact::new(quality));
-                    self.roster_due.insert(key.port, true);
-                    step.notice(Notice::LinkUp(key.port, quality.via));
-                }
-            },
-            LinkEvent::Down(trouble) => {
-                self.hear_roster(step, key, None);
-                if let Some(contact) = self.contacts.remove(&key) {
-                    step.notice(Notice::LinkDown(key.port, contact.quality.via, trouble));
-                }
-            }
-            LinkEvent::Message(message) => self.dispatch(step, key, message),
-            LinkEvent::Replayed => self.replayed += 1,
-            LinkEvent::Unsound => self.unsound += 1,
-            LinkEvent::Blocked(endpoint, trouble) => {
-                if self.complaints.admits(step.now, COMPLAINT_BURST, COMPLAINT_GAP) {
-                    step.notice(Notice::LinkBlocked(key.port, endpoint, trouble));
-                }
-            }
-        }
-        if was_hub != (self.contacts.len() > HUB) {
-            self.roster_changed();
-        }
-    }
-
-    fn dispatch(&mut self, step: &mut Step, key: LinkKey, message: Arc<Message>) {
-        let Some(contact) = self.contacts.get(&key) else { return };
-        match &*message {
-            Message::Roster(roster) => {
-                if roster.wants_reply {
-                    self.roster_due.entry(key.port).or_default();
-                }
-                self.hear_roster(step, key, Some(Roster { wants_reply: false, ..roster.clone() }));
-            }
-            Message::Etp(etp) => {
-                for &(own, _) in contact.arcs.iter().filter(|(_, peer)| *peer == etp.from) {
-                    step.out.push(Effect::Map(own, MapInput::Message(key, message.clone())));
-                }
-            }
-            &Message::EtpRequest(EtpRequest { to, .. }) | &Message::Admission(Admission { to, .. })
-                if self.identities.contains_key(&to) =>
-            {
-                step.out.push(Effect::Map(to, MapInput::Message(key, message)));
-            }
-            Message::Signal(signal) => self.hear_signal(step, key, signal),
-            _ => {}
-        }
-    }
-
-    fn hear_signal(&mut self, step: &mut Step, key: LinkKey, signal: &Signal) {
-        if let Some(contact) = self.contacts.get_mut(&key).filter(|_| self.identities.contains_key(&signal.to))
-            && !contact.signals.admits(step.now, SIGNAL_BURST, SIGNAL_GAP)
-        {
-            return self.refuse(step, Limit::Signals);
-        }
-        let (from, token) = (Neighbour { port: key.port, id: signal.from }, signal.token);
-        match (&signal.body, self.identities.contains_key(&signal.to)) {
-            (SignalBody::Plea(plea), true) => self.hear_plea(step, from, signal.to, token, *plea),
-            (body, true) => step.out.push(Effect::tell(signal.to, Input::Signal(from, token, body.clone()))),
-            (SignalBody::Reply(reply), false) => {
-                self.anchor_answered(step, token, &reply.answer);
-                self.hooking_answered(step, token, &reply.answer);
-            }
-            _ => {}
-        }
-    }
-
-    fn hear_roster(&mut self, step: &mut Step, key: LinkKey, roster: Option<Roster>) {
-        let Some(contact) = self.contacts.get_mut(&key).filter(|contact| contact.roster != roster) else { return };
-        let before = std::mem::replace(&mut contact.roster, roster);
-        if before.as_ref().map(|it| &it.members) != contact.roster.as_ref().map(|it| &it.members) {
-            self.rewire(step, key, wiring::Cause::Roster);
-            self.yield_to_twin(step, key);
-            self.wake_dormant(step, key);
-        }
-        self.neighbourhood_changed(step.now);
-    }
-
-    fn refuse(&mut self, step: &mut Step, limit: Limit) {
-        let count = self.refused.entry(limit).or_default();
-        *count += 1;
-        if *count == 1 {
-            step.notice(match limit {
-                Limit::Signals => Notice::LimitReached("requests in a burst from one neighbour", SIGNAL_BURST as usize),
-                Limit::Strangers => Notice::LimitReached("strangers", MAX_STRANGERS),
-                Limit::Hops => Notice::LimitReached("hops in a path", Path::MAX_HOPS),
-                Limit::Bookings => Notice::LimitReached("bookings", MAX_BOOKINGS),
-                Limit::Exchanges => Notice::LimitReached("requests under way", MAX_EXCHANGES),
-                Limit::Links => Notice::LimitReached("neighbours", MAX_LINKS),
-                Limit::Destinations => Notice::LimitReached("g-nodes in a map", MAX_DESTINATIONS),
-                Limit::Identities => Notice::LimitReached("identities", Roster::MAX_MEMBERS),
-            });
         }
     }
 
