@@ -92,7 +92,7 @@ fn growth_counts_views_and_writes_a_well_formed_plot() {
 #[test]
 fn huge_finds_every_route_in_the_kernel() {
     with_daemon(|| {
-        let report = Report::of("huge --levels 4,8,16 --rounds 4");
+        let report = Report::of("huge --levels 4,8,16 --rounds 4 --rest 1s");
         assert_eq!(report.row("routes found in the kernel"), [2.0 * (3.0 + 7.0 + 15.0)]);
         report.assert_positive(&["private memory, KiB", "goodbye until no route through it, worst ms"]);
         assert!(report.row("one in an ETP")[0] > report.row("24 at once")[0], "paths share a frame's headers");

@@ -12,7 +12,10 @@ use std::{
 use actor::HEADERS;
 use anyhow::{Result, ensure};
 use clap::{Args, value_parser};
-use qspn_core::wire::{Message, Path};
+use qspn_core::{
+    units::parse_duration,
+    wire::{Message, Path},
+};
 use qspn_hier::{Cost, Levels, Plan};
 use qspn_lab::{
     mesh,
@@ -40,6 +43,9 @@ pub struct Flags {
     /// How many updates of each size to take the CPU time from
     #[arg(long, value_parser = value_parser!(u32).range(2..), default_value_t = 40)]
     rounds: u32,
+    /// How long the daemon rests after the updates, before its memory is read again
+    #[arg(long, value_parser = parse_duration, default_value = "20s")]
+    rest: Duration,
     #[command(flatten)]
     ntkd: Ntkd,
 }
@@ -66,6 +72,8 @@ pub fn run(flags: &Flags) -> Result<()> {
     let paths = view.neighbours[0].paths.len();
     let (single, bulk) = (update(&mut stage, &view, 1, flags.rounds)?, update(&mut stage, &view, paths, flags.rounds)?);
     let (after_updates, routes) = (stage.daemon.private_kib()?, stage.wanted.len());
+    stage.play(flags.rest)?;
+    let after_rest = stage.daemon.private_kib()?;
     drop(stage);
 
     let worst = |of: fn(&Loss) -> f64| losses.iter().map(of).fold(0.0, f64::max);
@@ -76,6 +84,7 @@ pub fn run(flags: &Flags) -> Result<()> {
         ("private memory, KiB", private),
         ("private memory after the losses, KiB", after_losses),
         ("private memory after the updates, KiB", after_updates),
+        ("private memory after a rest, KiB", after_rest),
         ("routes through a lost neighbour, most", worst(|loss| loss.routes)),
         ("goodbye until no route through it, median ms", median(losses.iter().map(|loss| loss.dropped))),
         ("goodbye until no route through it, worst ms", worst(|loss| loss.dropped)),

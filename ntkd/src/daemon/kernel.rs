@@ -14,7 +14,7 @@ use qspn_core::{
     kernel::{KernelChange, Lane},
 };
 use qspn_hier::Prefix;
-use tokio::io::Interest;
+use tokio::{io::Interest, sync::Notify};
 use tracing::error;
 
 use super::{
@@ -52,6 +52,7 @@ impl Backlog {
             tell(actor, move |actor, context| {
                 let changes = std::mem::take(&mut *backlog.0.lock().unwrap_or_else(PoisonError::into_inner));
                 actor.with(context, |kernel| kernel.apply(changes.into_values().collect()));
+                actor.work.notify_one();
             });
         }
     }
@@ -63,11 +64,13 @@ pub struct KernelActor {
     kernel: Option<Kernel>,
     timer: Option<(Instant, SpawnHandle)>,
     listening: Option<actix_rt::task::JoinHandle<()>>,
+    /// Told of each batch of changes.
+    work: Arc<Notify>,
 }
 
 impl KernelActor {
     pub(super) fn spawn(ports: Addr<PortsActor>, kernel: Kernel) -> Addr<Self> {
-        let actor = Self { ports, kernel: Some(kernel), timer: None, listening: None };
+        let actor = Self { ports, kernel: Some(kernel), timer: None, listening: None, work: Arc::default() };
         Self::start_in_arbiter(&actix_rt::Arbiter::new().handle(), |_| actor)
     }
 
@@ -122,6 +125,7 @@ impl Actor for KernelActor {
 
     fn started(&mut self, context: &mut Context<Self>) {
         self.publish_interfaces();
+        actix_rt::spawn(super::heap::trim_after(self.work.clone()));
         let (Some(kernel), actor) = (&self.kernel, context.address()) else { return };
         // An overrun shows as an error on the socket.
         let interest = Interest::READABLE | Interest::ERROR;

@@ -14,6 +14,7 @@
 mod alarms;
 mod chronicle;
 mod driver;
+mod heap;
 mod kernel;
 mod notify;
 mod ports;
