@@ -19,6 +19,7 @@ use crate::{
     daemon,
     log::plain,
     settings::{RunFlags, Settings, generate_key},
+    stdout,
 };
 
 /// A Netsukuku mesh routing daemon: routers give themselves addresses and find their routes with QSPN.
@@ -100,6 +101,12 @@ enum Command {
     /// Repeat the experiments of the 2007 QSPN paper, and run this daemon on the same graphs
     #[cfg(feature = "lab")]
     Experiments(lab::explore::ExperimentFlags),
+    #[cfg(not(feature = "lab"))]
+    #[command(hide = true, aliases = ["demo", "sim", "campaign", "explore", "experiments"])]
+    Lab {
+        #[arg(allow_hyphen_values = true)]
+        words: Vec<String>,
+    },
     /// Write man pages and shell completions, for a package
     #[cfg(feature = "manuals")]
     #[command(hide = true)]
@@ -109,7 +116,7 @@ enum Command {
 fn check(flags: &RunFlags) -> Result<()> {
     let settings = Settings::load(flags)?;
     let caveat = settings.caveats().map(|caveat| format!("# {}\n", plain(&caveat))).collect::<String>();
-    Ok(write!(io::stdout(), "{caveat}{settings}")?)
+    stdout::print(&format!("{caveat}{settings}"))
 }
 
 fn run(command: Command) -> Result<()> {
@@ -138,6 +145,8 @@ fn run(command: Command) -> Result<()> {
         Command::Explore(flags) => lab::explore::explore(flags),
         #[cfg(feature = "lab")]
         Command::Experiments(flags) => lab::explore::experiments(flags),
+        #[cfg(not(feature = "lab"))]
+        Command::Lab { .. } => anyhow::bail!("this ntkd was built without the lab: rebuild it with `--features lab`"),
         #[cfg(feature = "manuals")]
         Command::Manuals { share } => crate::manuals::write(<Cli as clap::CommandFactory>::command(), &share),
     }

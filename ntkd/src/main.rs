@@ -11,6 +11,7 @@ mod log;
 mod manuals;
 mod settings;
 mod state;
+mod stdout;
 mod transport;
 
 fn main() -> std::process::ExitCode {

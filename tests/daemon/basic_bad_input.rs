@@ -65,6 +65,7 @@ fn a_transport_that_was_not_built_names_its_feature() {
         let (net, other) = (Net::new(PAIR, Wired, ""), if transport() == "udp" { "raw" } else { "udp" });
         let command = net.command(0, &format!("mesh0 --transport {other}"));
         complaint(net.attempt(0, command), &[&format!("--features {other}")]);
+        complaint(net.ntkd(0, "sim grid:3x3 --seed 2"), &["--features lab"]);
     });
 }
 

@@ -2,7 +2,7 @@
 
 use std::{
     fmt::Display,
-    io::{self, BufRead, BufReader, ErrorKind, Write},
+    io::{BufRead, BufReader, ErrorKind, Write},
     os::unix::net::UnixStream,
     path::{Path, PathBuf},
     time::Duration,
@@ -22,6 +22,7 @@ use super::{
 use crate::{
     log::{Event, plain},
     settings::configured_socket,
+    stdout,
 };
 
 const PATIENCE: Duration = Duration::from_secs(15);
@@ -83,7 +84,7 @@ impl Query {
     }
 
     fn print(&self, view: &Value, text: &str) -> Result<()> {
-        Ok(if self.json { writeln!(io::stdout(), "{view:#}") } else { write!(io::stdout(), "{text}") }?)
+        if self.json { stdout::print(&format!("{view:#}\n")) } else { stdout::print(text) }
     }
 }
 
@@ -107,13 +108,14 @@ impl Display for Place {
 pub fn status(query: &Query) -> Result<()> {
     query.show(Command::Status, |status: Status| {
         let Status { counters: count, levels, network_nodes: nodes, .. } = &status;
+        let size = if *nodes == 1 { "this node alone".into() } else { format!("about {nodes} nodes") };
         let used = status.interfaces.iter().filter_map(|it| Some(format!("{} ({})", it.name, it.transport.as_ref()?)));
         let mut rows = vec![("state", (if status.well { "well" } else { "needs attention" }).to_owned())];
         rows.extend(status.problems.iter().map(|problem| ("problem", problem.clone())));
         rows.extend([
             ("address", status.place().to_string()),
             ("internal", joined(&status.internal_addresses, ", ")),
-            ("network", format!("about {nodes} nodes, levels {levels}, in {}", status.prefixes.join(" and "))),
+            ("network", format!("{size}, levels {levels}, in {}", status.prefixes.join(" and "))),
             ("interfaces", joined(used, ", ")),
             ("neighbours", status.neighbours.to_string()),
             ("routes", status.routes.to_string()),
@@ -166,9 +168,9 @@ pub fn route(query: &Query, address: String) -> Result<()> {
     let view = ask(&query.socket()?, &Request { address: Some(address.clone()), ..Command::Route.into() })?;
     let way: Way = read(&view)?;
     let arrives = way.verdict == Verdict::Local || way.route.iter().flat_map(|it| &it.paths).any(|path| path.in_use);
-    query.print(&view, &explain(&address, way))?;
+    let printed = query.print(&view, &explain(&address, way));
     ensure!(arrives, "the mesh has no route to {address}");
-    Ok(())
+    printed
 }
 
 fn explain(address: &str, way: Way) -> String {
@@ -205,7 +207,7 @@ pub fn watch(query: &Query) -> Result<()> {
         let whole = stream.read_until(b'\n', &mut line).is_ok() && line.ends_with(b"\n");
         ensure!(whole, "the daemon has stopped");
         let event: Event = read(&serde_json::from_slice(&line).context(UNREADABLE)?)?;
-        io::stdout().write_all(if query.json { event.json() } else { event.text(true) }.as_bytes())?;
+        stdout::print(&if query.json { event.json() } else { event.text(true) })?;
     }
 }
 

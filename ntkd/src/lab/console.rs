@@ -13,7 +13,7 @@ use qspn_lab::{mesh, topology::Topology};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{bench::Bench, sim::Medium};
-use crate::log::plain;
+use crate::{log::plain, stdout};
 
 /// Each is a process and a namespace.
 const MAX_NODES: usize = 1000;
@@ -103,7 +103,7 @@ fn converse(bench: &mut Bench, interactive: bool) -> Result<()> {
             break;
         }
         match obey(bench, line, interactive) {
-            Ok(text) => io::stdout().write_all(text.as_bytes())?,
+            Ok(text) => stdout::print(&text)?,
             Err(error) if interactive => writeln!(io::stderr(), "{}", plain(&format!("{error:#}")))?,
             Err(error) => return Err(error.context(format!("line {number}"))),
         }

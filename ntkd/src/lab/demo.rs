@@ -1,16 +1,13 @@
 //! `ntkd demo`: a small mesh forms, loses a link, and moves a node.
 
-use std::{
-    io::{self, Write},
-    time::Duration,
-};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use qspn_hier::Plan;
 use qspn_lab::{mesh, sim::Scenario, topology::Topology};
 
 use super::stage::{Real, Simulated, Stage};
-use crate::control::table::with_header;
+use crate::{control::table::with_header, stdout};
 
 /// Not a multiple of the lowest level's size, so that some g-node always has room for a migration.
 const NODES: usize = 13;
@@ -25,7 +22,7 @@ const PATIENCE: Duration = Duration::from_secs(60);
 const STEP: Duration = Duration::from_millis(20);
 
 macro_rules! say {
-    ($($words:tt)*) => { writeln!(io::stdout(), $($words)*)? };
+    ($($words:tt)*) => { stdout::print(&(format!($($words)*) + "\n"))? };
 }
 
 pub fn run() -> Result<()> {

@@ -3,7 +3,7 @@
 use std::{
     fmt::Display,
     fs::File,
-    io::{self, BufWriter, Write},
+    io::{BufWriter, Write},
     path::{Path, PathBuf},
 };
 
@@ -11,6 +11,8 @@ use anyhow::{Context, Result};
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
+
+use crate::stdout;
 
 #[derive(Args)]
 pub(super) struct OutputFlags {
@@ -40,7 +42,7 @@ impl Output {
             file.write_all(page().as_bytes()).and_then(|()| file.flush()).context("cannot write the report")?;
         }
         let text = if self.json { serde_json::to_string_pretty(result)? + "\n" } else { result.to_string() };
-        Ok(io::stdout().write_all(text.as_bytes())?)
+        stdout::print(&text)
     }
 }
 

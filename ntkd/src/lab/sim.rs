@@ -13,7 +13,7 @@ use qspn_lab::{
 };
 
 use super::output::{OutputFlags, create, progress_bar};
-use crate::settings::NetworkFlags;
+use crate::{settings::NetworkFlags, stdout};
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Medium {
@@ -125,13 +125,13 @@ pub fn campaign(flags: CampaignFlags) -> Result<()> {
         let outcome = Simulation::new(&sim::random_scenario(number)?).run(|_, _| {})?;
         if let Some(problem) = outcome.problems.first() {
             failures += 1;
-            bar.suspend(|| writeln!(std::io::stdout(), "ntkd campaign --first {number} --count 1  # {problem}"))?;
+            bar.suspend(|| stdout::print(&format!("ntkd campaign --first {number} --count 1  # {problem}\n")))?;
         }
         bar.inc(1);
     }
     bar.finish_and_clear();
     ensure!(failures == 0, "{failures} of {} schedules broke an invariant", flags.count);
-    Ok(writeln!(std::io::stdout(), "{} schedules, all invariants hold", flags.count)?)
+    stdout::print(&format!("{} schedules, all invariants hold\n", flags.count))
 }
 
 impl Records {

@@ -11,6 +11,7 @@ use anyhow::{Context, Result, ensure};
 use qspn_core::wire::Keyring;
 
 use super::layers::read_text;
+use crate::stdout;
 
 #[derive(Clone, Debug)]
 pub struct KeyFile {
@@ -52,7 +53,7 @@ pub fn generate(path: Option<&Path>) -> Result<()> {
     let mut key = [0; 32];
     getrandom::fill(&mut key).map_err(anyhow::Error::msg).context("cannot get random numbers")?;
     let line = key.map(|byte| format!("{byte:02x}")).concat() + "\n";
-    let Some(path) = path else { return Ok(io::stdout().write_all(line.as_bytes())?) };
+    let Some(path) = path else { return stdout::print(&line) };
     let name = path.display();
     let file = File::options().write(true).create_new(true).mode(0o600).open(path);
     let exists = file.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AlreadyExists);

@@ -43,8 +43,12 @@ fn every_name_of_a_node_leads_to_its_route() {
         for (name, verdict) in [(vacant.as_str(), "vacant"), ("192.0.2.1", "outside")] {
             assert_eq!(nodes[0].json(&["route", name])["verdict"], verdict);
             assert!(failure(nodes[0].ask(&["route", name])).contains("no route"));
+            let (_, closed) = io::pipe().unwrap();
+            assert!(failure(nodes[0].command(&["route", name]).stdout(closed).output().unwrap()).contains("no route"));
         }
         assert!(failure(nodes[0].ask(&["route", "1.2.999"])).contains("fit levels 256,256,256"));
+        let full = std::fs::File::options().write(true).open("/dev/full").unwrap();
+        assert!(failure(nodes[0].command(&["status"]).stdout(full).output().unwrap()).contains("standard output"));
     });
 }
 
