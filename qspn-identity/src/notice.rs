@@ -54,7 +54,7 @@ impl fmt::Display for Refusal {
             Self::Level(Some(highest)) => write!(f, "only levels 0 to {highest} have another parent to go to"),
             Self::Level(None) => f.write_str("a network of one level has no g-nodes to move between"),
             Self::Busy => f.write_str("another move is under way: try again in a few seconds"),
-            Self::NoHost => f.write_str("it borders on no other g-node than its parent, or none has room"),
+            Self::NoHost => f.write_str("it has no adjacent g-node outside its parent, or none with room"),
             Self::NoAnswer => f.write_str("the adjacent g-node booked no position in time: try again"),
         }
     }
