@@ -87,7 +87,9 @@ impl Map {
         if let Some(unlisted) = self.arcs.get_mut(slot).unlisted.take_if(|_| !etp.more) {
             unlisted.into_iter().for_each(|gnode| self.set_offer(gnode, slot, None, out));
             self.arcs.get_mut(slot).synced = true;
-            self.bootstrap.take_if(|(entry, _)| level <= *entry).inspect(|_| self.next_flush = Some(now));
+            if let Some((_, earliest, until)) = self.bootstrap.as_mut().filter(|(entry, ..)| level <= *entry) {
+                *until = now.max(*earliest);
+            }
         }
         if !self.dirty.is_empty() {
             let is_bad = !(etp.withdrawn.is_empty() && etp.dead.is_empty() && etp.obituaries.is_empty());

@@ -27,6 +27,8 @@ pub struct MapSetup {
     pub entry: Level,
     /// or after this long.
     pub patience: Duration,
+    /// It lasts at least this long.
+    pub delay: Duration,
     pub max_paths: usize,
     pub seed: u64,
     /// In a signed mesh, the key that the fingerprint's id is made from.

@@ -53,8 +53,8 @@ pub struct Map {
     id: IdentityId,
     max_paths: usize,
     rng: Rng,
-    /// During bootstrap: the entry level and the time to give up.
-    bootstrap: Option<(Level, Time)>,
+    /// During bootstrap: the entry level, and the earliest and the latest time for it to end.
+    bootstrap: Option<(Level, Time, Time)>,
     arcs: Arcs,
     audiences: LiteMap<PortId, Audience>,
     /// An arc has gone, so the audiences may be too wide.
@@ -78,14 +78,14 @@ pub struct Map {
 
 impl Map {
     pub fn new(now: Time, setup: MapSetup) -> Self {
-        let MapSetup { address, fingerprint, entry, patience, max_paths, seed, signer } = setup;
+        let MapSetup { address, fingerprint, entry, patience, delay, max_paths, seed, signer } = setup;
         let alone = Summary { fingerprint, nodes: address.virtual_level().is_none().into() };
         Self {
             address,
             id: fingerprint.id,
             max_paths: max_paths.max(1),
             rng: Rng::with_seed(seed),
-            bootstrap: Some((entry, now + patience)),
+            bootstrap: Some((entry, now + delay, now + patience.max(delay))),
             arcs: Arcs::default(),
             audiences: LiteMap::new(),
             audiences_stale: false,
@@ -127,7 +127,7 @@ impl Map {
 
     fn pending(&self) -> Option<Time> {
         match self.bootstrap {
-            Some((_, until)) => Some(until),
+            Some((.., until)) => Some(until),
             None => {
                 let count = self.is_count_untold.then_some(self.next_count);
                 [self.next_flush, count, self.revisits.first().map(|(at, _)| *at)].into_iter().flatten().min()

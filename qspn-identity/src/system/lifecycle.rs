@@ -22,6 +22,9 @@ use crate::{
 const BOOTSTRAP: Duration = Duration::from_secs(3);
 /// A restarted system must be back before its neighbours give it up.
 const RESUMED_BOOTSTRAP: Duration = Duration::from_millis(250);
+/// Internal addresses change their meaning here when a migrated identity is ready. Before that the neighbours' kernels
+/// must have turned to the old one's lane, or their packets would reach the wrong node, which resets the connection.
+const LANE_CHANGE: Duration = Duration::from_secs(1);
 /// How long an earlier run's routes, or a predecessor's, stand in for those not yet learnt.
 const INHERITANCE: Duration = Duration::from_secs(2);
 /// A retiring identity forwards for this long after all others are ready, and at most for the longer time.
@@ -73,8 +76,11 @@ impl System {
             Origin::Resumed => RESUMED_BOOTSTRAP,
             _ => BOOTSTRAP,
         };
+        let changes_lanes = origin == Origin::Migrated && self.settings.plan.has_internal_addresses();
+        let delay = if changes_lanes { LANE_CHANGE } else { Duration::ZERO };
         let (max_paths, seed) = (self.settings.max_paths, self.rng.u64(..));
-        let setup = MapSetup { address, fingerprint, entry: entry.unwrap_or(0), patience, max_paths, seed, signer };
+        let setup =
+            MapSetup { address, fingerprint, entry: entry.unwrap_or(0), patience, delay, max_paths, seed, signer };
         let identity = Identity::new(step.now, self.settings.plan, &member, origin, entry, self.rng.u64(..));
         step.out.push(Effect::StartIdentity(Box::new(identity), Box::new(Map::new(step.now, setup))));
         self.identities.insert(member.id(), Own { member, origin, born: step.now, until: None, inherits_until: None });

@@ -32,6 +32,20 @@ fn transit_traffic_crosses_a_migrating_cut_vertex_with_no_gap() {
 }
 
 #[test]
+fn with_internal_addresses_a_mover_gives_its_neighbours_time_to_change_lanes() {
+    let mut scenario = linked(&CUT_VERTEX, "4,4", 1);
+    scenario.settings.plan = plan("4,4", true);
+    let mut simulation = arranged(&scenario, AROUND_IT, &[]);
+    simulation.act(Action::Migrate(1, 0));
+    let mut is_ready_after = |millis| {
+        assert_eq!(longest_gap(&mut simulation, &[(0, 2), (0, 4)], millis * MILLISECOND), Duration::ZERO);
+        simulation.system(1).unwrap().address.is_some()
+    };
+    assert_eq!([900, 200].map(&mut is_ready_after), [false, true]);
+    sound(simulation);
+}
+
+#[test]
 fn the_old_address_stays_until_the_new_one_has_its_routes() {
     let scenario = linked(&CUT_VERTEX, "4,4", 1);
     let mut simulation = arranged(&scenario, AROUND_IT, &[]);
