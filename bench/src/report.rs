@@ -1,12 +1,24 @@
 //! Figures as Markdown, with what is needed to take them again.
 
-use std::{env, fs, thread};
+use std::{
+    env, fs,
+    io::{self, Write},
+    process, thread,
+};
+
+/// Prints a line. If that fails the run is for nobody, and ends.
+pub fn say(line: &str) {
+    if let Err(error) = writeln!(io::stdout(), "{line}") {
+        eprintln!("ntkd-bench: cannot write to standard output: {error}");
+        process::exit(1);
+    }
+}
 
 /// The first column is text, and the others are numbers.
 pub fn table(columns: &[&str], rows: impl IntoIterator<Item = Vec<String>>) {
-    println!("| {} |\n| --- |{}", columns.join(" | "), " ---: |".repeat(columns.len() - 1));
-    rows.into_iter().for_each(|row| println!("| {} |", row.join(" | ")));
-    println!();
+    say(&format!("| {} |\n| --- |{}", columns.join(" | "), " ---: |".repeat(columns.len() - 1)));
+    rows.into_iter().for_each(|row| say(&format!("| {} |", row.join(" | "))));
+    say("");
 }
 
 pub fn row(label: impl ToString, values: impl IntoIterator<Item = f64>) -> Vec<String> {
@@ -37,14 +49,14 @@ pub fn provenance() {
     let words: Vec<_> = env::args_os().skip(1).map(|word| quoted(word.to_string_lossy().into())).collect();
     let cpus = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
     let model = cpus.lines().find_map(|line| Some(line.strip_prefix("model name")?.split_once(':')?.1.trim()));
-    println!(
+    say(&format!(
         "`ntkd-bench {}` on {}, {} cores, Linux {}.{}",
         words.join(" "),
         model.unwrap_or(env::consts::ARCH),
         thread::available_parallelism().map_or(1, usize::from),
         fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default().trim(),
         if cfg!(debug_assertions) { " This is a debug build: its timings mean nothing." } else { "" },
-    );
+    ));
 }
 
 #[cfg(test)]

@@ -89,10 +89,10 @@ fn play<A: Arena>(mut arena: A, mut faults: Faults, mut readings: Vec<f64>, flag
     });
     report::table(&["until minute", &format!("{}: median", A::MEMORY), "most"], rows);
     let growth = growth(&readings);
-    println!(
+    report::say(&format!(
         "{} cuts and {} kills on {} with levels {}. From the middle third to the last, memory changed by {growth:+.2}%.\n",
         faults.cuts, faults.kills, flags.topology, flags.levels
-    );
+    ));
     report::provenance();
     faults.undo_all().into_iter().try_for_each(|action| arena.apply(action))?;
     arena.recover().context("the mesh does not recover")?;
