@@ -75,17 +75,7 @@ impl<'a> Router<'a> {
     /// With arcs to all neighbours, and the ETPs of the first `told`.
     fn new(view: &'a View, told: usize) -> Self {
         let (address, fingerprint) = (view.address, Fingerprint { eldership: ELDERSHIP, id: ID });
-        let patience = Duration::ZERO;
-        let setup = MapSetup {
-            address,
-            fingerprint,
-            entry: 0,
-            patience,
-            delay: Duration::ZERO,
-            max_paths: 4,
-            seed: 1,
-            signer: None,
-        };
+        let setup = MapSetup::new(address, fingerprint);
         let mut router = Self { view, map: Map::new(Time::ZERO, setup), now: Time::ZERO };
         router.take((0..NEIGHBOURS).map(|neighbour| router.arc(neighbour, true)).collect());
         (0..told).for_each(|neighbour| drop(router.take(router.full_etp(neighbour))));

@@ -35,6 +35,14 @@ pub struct MapSetup {
     pub signer: Option<Signer>,
 }
 
+impl MapSetup {
+    /// An unsigned map that enters at level 0 and does not wait for its neighbours.
+    pub fn new(address: Address, fingerprint: Fingerprint) -> Self {
+        let (patience, delay) = (Duration::ZERO, Duration::ZERO);
+        Self { address, fingerprint, entry: 0, patience, delay, max_paths: 4, seed: 1, signer: None }
+    }
+}
+
 /// The identity at the far end of an arc.
 #[derive(Clone, Copy, Debug)]
 pub struct ArcEnd {

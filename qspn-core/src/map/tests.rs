@@ -37,16 +37,7 @@ struct Dialogue {
 impl Dialogue {
     fn with(peers: &[u64]) -> Self {
         let (fingerprint, patience) = (summary(0).fingerprint, Duration::from_secs(3));
-        let setup = MapSetup {
-            address: address(0, 0),
-            fingerprint,
-            entry: 0,
-            patience,
-            delay: Duration::ZERO,
-            max_paths: 4,
-            seed: 1,
-            signer: None,
-        };
+        let setup = MapSetup { patience, ..MapSetup::new(address(0, 0), fingerprint) };
         let mut map = Map::new(Time::ZERO, setup);
         for &peer in peers {
             let quality = Quality { via: Endpoint::Mac([peer as u8; 6]), cost: Cost::HOP, round_trip: Duration::ZERO };

@@ -76,16 +76,7 @@ fn paths(scheme: Option<Scheme>) {
     let listener = || {
         let (own, peer) = (lan.nodes[0].main(), lan.nodes[1].main());
         let (address, fingerprint, signer) = (own.address, own.fingerprint, lan.nodes[0].signer());
-        let setup = MapSetup {
-            address,
-            fingerprint,
-            entry: 0,
-            patience: Duration::ZERO,
-            delay: Duration::ZERO,
-            max_paths: 4,
-            seed: 1,
-            signer,
-        };
+        let setup = MapSetup { signer, ..MapSetup::new(address, fingerprint) };
         let mut map = Map::new(Time::ZERO, setup);
         let quality = Quality { via: endpoint(1), cost: Cost::HOP, round_trip: Duration::ZERO };
         let end = ArcEnd { id: peer.id(), address: peer.address, draining: false };
