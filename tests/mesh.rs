@@ -3,6 +3,7 @@
 use std::{
     env, fs,
     io::{BufRead, BufReader, Read},
+    net::UdpSocket,
     os::unix::process::ExitStatusExt,
     process::{Command, Stdio},
     time::{Duration, Instant},
@@ -37,6 +38,7 @@ fn route_along_line(mesh: &Mesh, host: usize) {
         ip(mesh, host, &format!("route add 10.0.0.1{to} via inet6 fe80::1{next} dev {name}"));
         ip(mesh, host, &format!("route add fd00::1{to} via fe80::1{next} dev {name}"));
     }
+    mesh.await_addresses(host).unwrap();
 }
 
 fn line(medium: Medium) -> Mesh {
@@ -124,6 +126,23 @@ fn hosts_start_bare_and_each_addition_is_counted() {
         let one_each = Leftovers { routes: 1, addresses: 1, rules: 1, neighbours: 1, interfaces: 1 };
         assert_eq!(mesh.leftovers(0).unwrap(), one_each);
         assert_eq!(mesh.address(0, Family::V4).unwrap(), None, "it is deprecated");
+    });
+}
+
+/// Duplicate address detection holds the address back for a second, where a busy machine would for a moment.
+#[test]
+fn an_address_is_usable_once_it_is_set() {
+    isolated(|| {
+        let mesh = Mesh::new(2, &[(0, 1)], Medium::Wired).unwrap();
+        let bind = |address: &str| mesh.inside(0, || UdpSocket::bind((address, 0))).unwrap();
+        mesh.inside(0, || fs::write("/proc/sys/net/ipv6/conf/mesh0/accept_dad", "1")).unwrap().unwrap();
+        ip(&mesh, 0, "addr add fd00::2/128 dev mesh0");
+        mesh.set_address(0, "fd00::1".parse().unwrap(), true).unwrap();
+        bind("fd00::1").unwrap();
+        bind("fd00::2").unwrap();
+        assert_eq!(mesh.probe(&[(0, 0)], Family::V6, PATIENCE).unwrap(), [Some(1)]);
+        mesh.set_address(0, "fd00::1".parse().unwrap(), false).unwrap();
+        assert!(bind("fd00::1").is_err());
     });
 }
 

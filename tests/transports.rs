@@ -248,6 +248,7 @@ fn udp_follows_a_link_local_address_that_comes_late_or_changes() {
         ip(&mesh, 0, "link set mesh0 mtu 1500");
         ip(&mesh, 0, "addr flush dev mesh0");
         ip(&mesh, 0, "addr add fe80::7/64 dev mesh0 nodad");
+        mesh.await_addresses(0).unwrap();
         assert_eq!(greets(&a, &b), Endpoint::Ip("fe80::7".parse().unwrap()));
         greets(&b, &a);
     });
@@ -265,6 +266,7 @@ fn udp_reaches_configured_peers_over_a_tunnel_and_hears_no_stranger() {
                 ip(&mesh, host, "link set tunnel addrgenmode none multicast off");
                 ip(&mesh, host, "link set tunnel up");
                 ip(&mesh, host, &format!("addr add {}/{length} dev tunnel", address(host)));
+                mesh.await_addresses(host).unwrap();
             }
             let open = |host, peers: &[IpAddr]| {
                 let index = mesh.index(host, "tunnel").unwrap();

@@ -48,7 +48,7 @@ const HOST_SETTINGS: [(&str, &str); 7] = [
     ("ipv6/conf/default/router_solicitations", "0"),
 ];
 
-const CARRIER_PATIENCE: Duration = Duration::from_secs(20);
+const KERNEL_PATIENCE: Duration = Duration::from_secs(20);
 
 /// Numbers the meshes of this process, for their folders.
 static MESHES: AtomicUsize = AtomicUsize::new(0);
@@ -96,6 +96,16 @@ pub struct Mesh {
 
 fn interface_name(number: usize) -> String {
     format!("mesh{number}")
+}
+
+/// For what the kernel finishes on a work queue, after it has answered the request.
+fn await_kernel(mut is_done: impl FnMut() -> Result<bool>) -> Result<()> {
+    let start = Instant::now();
+    while !is_done()? {
+        ensure!(start.elapsed() < KERNEL_PATIENCE, "the kernel has not finished in {KERNEL_PATIENCE:?}");
+        thread::sleep(Duration::from_millis(1));
+    }
+    Ok(())
 }
 
 impl Mesh {
@@ -186,7 +196,15 @@ impl Mesh {
         let header = [[family, octets.len() as u8 * 8, 0, 0], self.index(host, "lo")?.to_ne_bytes()].concat();
         let kind = if held { libc::RTM_NEWADDR } else { libc::RTM_DELADDR };
         let done = self.host(host)?.space.netlink.ask(kind, 0, &[header, netlink::attribute(libc::IFA_LOCAL, octets)]);
-        done.map(drop).with_context(|| format!("cannot change the address {ip} of host {host}"))
+        done.with_context(|| format!("cannot change the address {ip} of host {host}"))?;
+        self.await_addresses(host)
+    }
+
+    /// Returns when all the host's addresses can be used. A new IPv6 address cannot at once, even with `nodad`.
+    pub fn await_addresses(&self, host: usize) -> Result<()> {
+        let space = &self.host(host)?.space;
+        await_kernel(|| view::are_addresses_usable(space))
+            .with_context(|| format!("an address of host {host} does not become usable"))
     }
 
     /// Makes a link drop every frame, while its carrier stays up.
@@ -246,21 +264,11 @@ impl Mesh {
 
     fn await_carrier(&self, host: usize) -> Result<()> {
         let Host { space, ports, .. } = &self.hosts[host];
-        let start = Instant::now();
-        let pause = || {
-            ensure!(start.elapsed() < CARRIER_PATIENCE, "the interfaces of host {host} do not come up");
-            thread::sleep(Duration::from_millis(1));
-            Ok(())
-        };
-        for port in ports.iter().map(|&(port, _)| port).chain(self.ends(host).map(|(own, _)| own.inlet)) {
-            while !self.switch.link(port)?.running {
-                pause()?;
-            }
-        }
-        while !view::is_ready(space, &self.interfaces(host))? {
-            pause()?;
-        }
-        Ok(())
+        let mut ports = ports.iter().map(|&(port, _)| port).chain(self.ends(host).map(|(own, _)| own.inlet));
+        (ports.try_for_each(|port| await_kernel(|| Ok(self.switch.link(port)?.running))))
+            .and_then(|()| await_kernel(|| view::have_carrier(space, &self.interfaces(host))))
+            .with_context(|| format!("the interfaces of host {host} do not come up"))?;
+        self.await_addresses(host)
     }
 
     /// The bytes of all frames that hosts have sent or forwarded, Ethernet headers included. While nothing else is

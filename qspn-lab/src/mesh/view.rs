@@ -89,14 +89,24 @@ fn addresses(host: &Namespace) -> Result<Vec<Address>> {
     Ok(host.netlink.dump(libc::RTM_GETADDR, 8).context("cannot list addresses")?.iter().filter_map(address).collect())
 }
 
+fn routes(host: &Namespace) -> Result<Vec<Reply>> {
+    host.netlink.dump(libc::RTM_GETROUTE, 12).context("cannot list routes")
+}
+
 fn neighbours(host: &Namespace) -> Result<Vec<Reply>> {
     host.netlink.dump(libc::RTM_GETNEIGH, 12).context("cannot list neighbour entries")
 }
 
-/// Whether each of `interfaces` has carrier and every address is usable.
-pub(super) fn is_ready(host: &Namespace, interfaces: &[String]) -> Result<bool> {
-    Ok(links(host)?.iter().all(|link| link.running || !interfaces.contains(&link.name))
-        && addresses(host)?.iter().all(|address| address.flags & libc::IFA_F_TENTATIVE == 0))
+pub(super) fn have_carrier(host: &Namespace, interfaces: &[String]) -> Result<bool> {
+    Ok(links(host)?.iter().all(|link| link.running || !interfaces.contains(&link.name)))
+}
+
+/// Whether every address can be bound to and takes packets.
+pub(super) fn are_addresses_usable(host: &Namespace) -> Result<bool> {
+    let (addresses, routes) = (addresses(host)?, routes(host)?);
+    let local = routes.iter().filter(|route| route.header[7] == libc::RTN_LOCAL);
+    let local: Vec<_> = local.filter_map(|route| ip(route.get(libc::RTA_DST)?)).collect();
+    Ok(addresses.iter().all(|address| address.flags & libc::IFA_F_TENTATIVE == 0 && local.contains(&address.ip)))
 }
 
 fn gateway<'a>(get: impl Fn(u16) -> Option<&'a [u8]>) -> Option<IpAddr> {
@@ -157,7 +167,7 @@ impl Mesh {
                 next_hops: next_hops(reply).into_iter().map(|(index, gateway)| (name(index), gateway)).collect(),
             })
         };
-        Ok(space.netlink.dump(libc::RTM_GETROUTE, 12).context("cannot list routes")?.iter().filter_map(route).collect())
+        Ok(routes(space)?.iter().filter_map(route).collect())
     }
 
     /// The neighbour to which `host` would hand a packet for `to`, if any. Of several, it is the one for one flow.

@@ -35,9 +35,7 @@ fn routes_to(lane: Option<Lane>, from: usize, to: usize, next: NextHop) -> Vec<K
 }
 
 fn hops(mesh: &Mesh, from: usize, to: usize, family: Family) -> Option<u8> {
-    // The kernel finishes adding an IPv6 address on a work queue.
-    let takes = |address: &str| mesh.inside(to, || ip("-6 route show table local")).unwrap().contains(address);
-    eventually(|| family == V4 || takes(&own(to)[1]));
+    (0..mesh.size()).for_each(|host| mesh.await_addresses(host).unwrap());
     mesh.probe(&[(from, to)], family, PATIENCE).unwrap()[0]
 }
 
