@@ -76,15 +76,15 @@ fn read<T: DeserializeOwned>(view: &Value) -> Result<T> {
 impl Query {
     fn show<T: DeserializeOwned>(&self, request: impl Into<Request>, text: impl FnOnce(T) -> String) -> Result<()> {
         let view = ask(&self.socket()?, &request.into())?;
-        self.print(&view, &text(read(&view)?))
+        self.print(&view, || read(&view).map(text))
     }
 
     fn socket(&self) -> Result<PathBuf> {
         self.socket.clone().map_or_else(configured_socket, Ok)
     }
 
-    fn print(&self, view: &Value, text: &str) -> Result<()> {
-        if self.json { stdout::print(&format!("{view:#}\n")) } else { stdout::print(text) }
+    fn print(&self, view: &Value, text: impl FnOnce() -> Result<String>) -> Result<()> {
+        stdout::print(&if self.json { format!("{view:#}\n") } else { text()? })
     }
 }
 
@@ -168,7 +168,7 @@ pub fn route(query: &Query, address: String) -> Result<()> {
     let view = ask(&query.socket()?, &Request { address: Some(address.clone()), ..Command::Route.into() })?;
     let way: Way = read(&view)?;
     let arrives = way.verdict == Verdict::Local || way.route.iter().flat_map(|it| &it.paths).any(|path| path.in_use);
-    let printed = query.print(&view, &explain(&address, way));
+    let printed = query.print(&view, || Ok(explain(&address, way)));
     ensure!(arrives, "the mesh has no route to {address}");
     printed
 }

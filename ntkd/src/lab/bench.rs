@@ -1,8 +1,10 @@
 //! What can be done to the daemons of a lab, whose nodes go by their names in the topology.
 
 use std::{
-    fs,
+    env, fs,
     net::IpAddr,
+    os::unix::fs::symlink,
+    path::PathBuf,
     process::{Command, ExitStatus},
     time::{Duration, Instant},
 };
@@ -24,13 +26,18 @@ pub(super) struct Bench {
     names: Vec<String>,
     links: Vec<(usize, usize)>,
     cut: Vec<bool>,
+    /// Holds this program as `ntkd`, installed or not and whatever its file is called.
+    bin: PathBuf,
 }
 
 impl Bench {
     pub fn start(topology: Topology, medium: Medium, flags: &[String]) -> Result<Self> {
         let links: Vec<_> = topology.links.iter().map(|link| (link.a, link.b)).collect();
         let real = Real::start(topology.names.len(), &links, medium, flags)?;
-        Ok(Self { real, names: topology.names, cut: vec![false; links.len()], links })
+        let bin = real.mesh.folder(0).join("bin");
+        (fs::create_dir_all(&bin).and_then(|()| symlink(env::current_exe()?, bin.join("ntkd"))))
+            .context("cannot put ntkd on the nodes' PATH")?;
+        Ok(Self { real, names: topology.names, cut: vec![false; links.len()], links, bin })
     }
 
     pub fn node(&self, name: &str) -> Result<usize> {
@@ -79,7 +86,10 @@ impl Bench {
     }
 
     pub fn execute(&self, node: usize, command: &mut Command) -> Result<ExitStatus> {
-        Ok(self.real.mesh.spawn(node, command.env("NTKD_SOCKET", self.real.socket(node)))?.wait()?)
+        let inherited = env::var_os("PATH").unwrap_or("/usr/sbin:/usr/bin:/sbin:/bin".into());
+        let path = env::join_paths([self.bin.clone()].into_iter().chain(env::split_paths(&inherited)))?;
+        command.env("PATH", path).env("NTKD_SOCKET", self.real.socket(node));
+        Ok(self.real.mesh.spawn(node, command)?.wait()?)
     }
 
     pub fn sleep(&mut self, span: Duration) -> Result<()> {

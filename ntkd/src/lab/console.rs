@@ -1,7 +1,6 @@
 //! `ntkd lab`: real daemons on any topology, and a console that takes orders for them.
 
 use std::{
-    env,
     io::{self, BufRead, IsTerminal, Read, Write},
     process::{Command, Stdio},
 };
@@ -150,12 +149,6 @@ fn execute(bench: &Bench, node: usize, script: &str, interactive: bool) -> Resul
     let mut command = Command::new("/bin/sh");
     // The rest of a script is for the lab to read.
     command.args(["-c", &script]).stdin(if interactive { Stdio::inherit() } else { Stdio::null() });
-    // So that `ntkd` is this one, installed or not.
-    let own = env::current_exe()?.parent().map(Into::into);
-    command.env(
-        "PATH",
-        env::join_paths(own.into_iter().chain(env::split_paths(&env::var_os("PATH").unwrap_or_default())))?,
-    );
     let status = bench.execute(node, &mut command)?;
     ensure!(status.success(), "the command failed ({status})");
     Ok(())

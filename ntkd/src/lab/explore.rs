@@ -20,6 +20,8 @@ use crate::settings::NetworkFlags;
 /// Each route that is read is compared with all that are kept.
 const MAX_ROUTES: u8 = 16;
 
+const UNWRITTEN: &str = "cannot write the trace";
+
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Name {
     /// The plain flood: a node forwards one packet of each starter
@@ -172,11 +174,11 @@ pub fn explore(flags: Flags) -> Result<()> {
     let mut trace = BufWriter::new(sink);
     let outcome = exploration.run(&starters, |arrival| {
         if flags.trace {
-            writeln!(trace, "{}", arrival.line(&topology))?;
+            writeln!(trace, "{}", arrival.line(&topology)).context(UNWRITTEN)?;
         }
         Ok(())
     })?;
-    trace.flush()?;
+    trace.flush().context(UNWRITTEN)?;
     output.write(&outcome, || outcome.page(&flags.topology, &topology))
 }
 

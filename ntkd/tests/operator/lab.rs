@@ -3,7 +3,7 @@
 use std::{
     fs,
     io::Write,
-    process::{Output, Stdio},
+    process::{Command, Output, Stdio},
 };
 
 use qspn_lab::mesh::isolated;
@@ -11,8 +11,11 @@ use qspn_lab::mesh::isolated;
 use crate::node::{failure, line, ntkd, printed};
 
 fn lab(arguments: &[&str], script: &str) -> Output {
-    let mut command = ntkd(&["lab"]);
-    command.args(arguments).env("PATH", "/usr/bin:/bin");
+    follow(ntkd(&["lab"]).args(arguments), script)
+}
+
+fn follow(command: &mut Command, script: &str) -> Output {
+    command.env("PATH", "/usr/bin:/bin");
     let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     child.stdin.take().unwrap().write_all(script.as_bytes()).unwrap();
     child.wait_with_output().unwrap()
@@ -31,6 +34,18 @@ fn a_script_cuts_a_link_and_runs_commands_on_nodes() {
         for words in ["\nroof > mast\n", "\nroof > Old Town > mast\n", "  cut\n", " is node ", "is down: silent"] {
             assert!(output.contains(words), "{words:?} is not in {output}");
         }
+    });
+}
+
+#[test]
+fn ntkd_on_a_node_is_the_labs_own_program_under_any_name() {
+    isolated(|| {
+        let scratch = line(1);
+        let renamed = scratch.folder(0).join("ntkd-0.1");
+        fs::copy(env!("CARGO_BIN_EXE_ntkd"), &renamed).unwrap();
+        let script = "on 0 readlink -f $(command -v ntkd)\n";
+        let output = printed(follow(Command::new(&renamed).env_clear().args(["lab", "line:2"]), script));
+        assert!(output.lines().any(|line| line == renamed.to_str().unwrap()), "{output}");
     });
 }
 

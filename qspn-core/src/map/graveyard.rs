@@ -38,7 +38,7 @@ impl Graveyard {
 
     fn graves(&self, path: &Path, start: usize) -> impl Iterator<Item = (ArcId, &(Time, Option<Obituary>))> {
         let owner = |index: usize| Some(path.proof.as_ref()?.crossings.get(index)?.tail);
-        let indices = start..if self.0.is_empty() { 0 } else { path.hops.len() };
+        let indices = start..path.hops.len();
         indices.filter_map(move |at| Some((path.hops[at].arc, self.0.get(&(path.hops[at].arc, owner(at)))?)))
     }
 
