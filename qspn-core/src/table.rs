@@ -71,6 +71,11 @@ struct Snapshot {
     routes: BTreeMap<Key, (Vec<NextHop>, Option<Address>)>,
 }
 
+/// An address cleared of the upper positions, so that a move that keeps an internal name changes no route.
+fn inner(address: Address, within: Level) -> Address {
+    address.moved(within, &address.gnode(address.depth()))
+}
+
 impl Table {
     pub fn new(plan: Plan) -> Self {
         Self { plan, holdings: LiteMap::new(), main: None, peer_lanes: LiteMap::new(), gateways: FxHashSet::default() }
@@ -158,6 +163,10 @@ impl Table {
         self.holdings.get(&self.main?)
     }
 
+    fn in_main(&self, address: &Address, within: Level) -> bool {
+        self.main().is_some_and(|main| main.address.shares(address, within))
+    }
+
     /// The identities whose routes count. The main one's do at once, so that internal addresses go on working.
     fn active(&self) -> impl Iterator<Item = (IdentityId, &Holding)> {
         let all = self.holdings.iter().map(|(&id, holding)| (id, holding));
@@ -168,14 +177,11 @@ impl Table {
     fn keys_of(&self, address: Address, level: Level, each: &mut impl FnMut(Key)) {
         each((None, Block { address, level, within: None }));
         for within in self.plan.internal_levels().filter(|&within| within >= level) {
-            // Cleared of the upper positions, so that a move that keeps an internal name changes no route.
-            let inner = address.moved(within, &address.gnode(address.depth()));
             for (id, holding) in self.active().filter(|(_, holding)| holding.address.shares(&address, within)) {
-                let in_main = self.main().is_some_and(|main| main.address.shares(&address, within));
-                if Some(id) == self.main || !(in_main || within <= holding.moved) {
+                if Some(id) == self.main || !(self.in_main(&address, within) || within <= holding.moved) {
                     each((
                         (Some(id) != self.main).then_some(id),
-                        Block { address: inner, level, within: Some(within) },
+                        Block { address: inner(address, within), level, within: Some(within) },
                     ));
                 }
             }
@@ -213,7 +219,7 @@ impl Table {
 
     fn source(&self, (lane, block): Key) -> Option<Address> {
         let main = self.main().filter(|main| lane.is_none() && (main.ready || block.within.is_some()))?.address;
-        Some(block.within.map_or(main, |within| main.moved(within, &main.gnode(main.depth()))))
+        Some(block.within.map_or(main, |within| inner(main, within)))
     }
 
     fn emit(&self, (lane, block): Key, route: Option<(Vec<NextHop>, Option<Address>)>, out: &mut Vec<KernelChange>) {
@@ -245,6 +251,15 @@ impl Table {
         // A lane is there before it is needed: neighbours turn to it as soon as they hear of the identity.
         for (&id, holding) in self.holdings.iter().filter(|(_, holding)| !holding.ports.is_empty()) {
             snapshot.lanes.insert(id, holding.ports.clone());
+            // So it is closed until its routes come: the main table would take its packets to other nodes.
+            let address = holding.address;
+            for within in
+                self.plan.internal_levels().filter(|&within| !holding.ready && !self.in_main(&address, within))
+            {
+                let block =
+                    Block { address: inner(address.gnode(within), within), level: within, within: Some(within) };
+                snapshot.routes.insert((Some(id), block), (Vec::new(), None));
+            }
         }
         tiny_sort::unstable::sort(&mut snapshot.addresses);
         snapshot
@@ -270,5 +285,35 @@ impl Table {
         before.routes.into_keys().for_each(|key| self.emit(key, None, &mut out));
         out.extend(before.lanes.keys().map(|&id| KernelChange::Lane { lane: Lane(id), ports: Vec::new() }));
         out
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use qspn_hier::Position;
+
+    use super::*;
+
+    #[test]
+    fn a_lane_in_bootstrap_lets_only_what_it_shares_fall_through_to_the_main_table() {
+        let plan = Plan::new("8,4,4".parse().unwrap(), "10.0.0.0/8".parse().ok(), None, true).unwrap();
+        let (main, stand_in) = (IdentityId(1), IdentityId(2));
+        let home = Address::from_fn(3, |level| Position::from([2, 1, 0][usize::from(level)]));
+        let next_door = home.sibling(Coordinate::new(1, 0.into()));
+        let mut table = Table::new(plan);
+        table.reshape([Reshape::Add(main, home, None)]);
+        table.update(main, Vec::new(), true);
+
+        let address = next_door.sibling(Coordinate::new(0, Position::virtual_from(7)));
+        let changes = table.reshape([Reshape::Add(stand_in, address, None), Reshape::Ports(stand_in, vec![PortId(0)])]);
+        let (lane, prefix) = (Lane(stand_in), "10.224.0.0/13".parse().unwrap());
+        let route = Some(Route { next_hops: Vec::new(), source: None });
+        let ports = vec![PortId(0)];
+        assert_eq!(
+            changes,
+            [KernelChange::Lane { lane, ports }, KernelChange::Route { lane: Some(lane), prefix, route }]
+        );
+        let once_ready = table.update(stand_in, Vec::new(), false);
+        assert!(!once_ready.iter().any(|it| matches!(it, KernelChange::Route { lane: Some(_), .. })), "{once_ready:?}");
     }
 }

@@ -43,7 +43,7 @@ use self::{
     message::{Family, Request},
     monitor::Monitor,
     netlink::Netlink,
-    routes::{Host, Routes},
+    routes::{Host, Routes, Stage},
     schedule::Schedule,
     settings::Settings,
 };
@@ -331,9 +331,6 @@ impl Kernel {
     fn sync(&mut self, scope: Scope) {
         let ipv6 = self.interfaces.has_ipv6();
         let gateways = mem::take(&mut self.routes.hops_changed) || scope.ports;
-        if scope.addresses {
-            self.addresses.add(&mut self.netlink, ipv6);
-        }
         if gateways {
             self.gateways.want(self.peers());
             self.gateways.add(&mut self.netlink);
@@ -341,8 +338,12 @@ impl Kernel {
         if scope.addresses || scope.ports {
             self.routes.review();
         }
+        self.sync_routes(Stage::LaneRoutes);
+        if scope.addresses {
+            self.addresses.add(&mut self.netlink, ipv6);
+        }
+        self.sync_routes(Stage::Main);
         let Self { netlink, interfaces, addresses, .. } = self;
-        self.routes.sync(netlink, Host { interfaces, addresses, gateways: &self.gateways, lanes: &self.lanes });
         if scope.addresses {
             if self.leftovers
                 && addresses.surplus().next().is_some()
@@ -355,10 +356,16 @@ impl Kernel {
         if scope.lanes || scope.ports {
             self.lanes.sync(netlink, interfaces, &mut self.settings, scope == Scope::ALL);
         }
+        self.sync_routes(Stage::LaneRemovals);
         // Until the sweep, an earlier daemon's routes may use any entry.
         if gateways && self.swept {
-            self.gateways.prune(netlink);
+            self.gateways.prune(&mut self.netlink);
         }
+    }
+
+    fn sync_routes(&mut self, stage: Stage) {
+        let Self { netlink, interfaces, addresses, gateways, lanes, routes, .. } = self;
+        routes.sync(netlink, Host { interfaces, addresses, gateways, lanes }, stage);
     }
 
     /// The neighbours that routes name by hardware address, sorted.

@@ -27,6 +27,15 @@ const CHUNK: usize = 64;
 
 type Key = (Option<Lane>, Prefix);
 
+/// The order in which routes are sent. What a lane's table does not match goes on to the main table and the host's
+/// addresses, so it is filled before those come to mean other nodes, and emptied after they have ceased to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    LaneRoutes,
+    Main,
+    LaneRemovals,
+}
+
 /// Where a route leads. Many prefixes share one.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Target {
@@ -176,8 +185,8 @@ impl Routes {
         report.protocol == protocol || self.entry_at(report.place).is_some()
     }
 
-    /// Sends what has changed among the routes that were touched.
-    pub fn sync(&mut self, netlink: &mut Netlink, host: Host) {
+    /// Sends what has changed among the routes of one stage that were touched. A round goes through all the stages.
+    pub fn sync(&mut self, netlink: &mut Netlink, host: Host, stage: Stage) {
         let mut dirty = mem::take(&mut self.dirty);
         for (&lane, table) in &mut self.tables {
             let number = host.table(lane);
@@ -186,18 +195,30 @@ impl Routes {
                 table.number = number.or(table.number);
             }
         }
+        self.dirty = dirty.extract_if(.., |key| self.stage(host, *key) != stage).collect();
         tiny_sort::unstable::sort(&mut dirty);
         dirty.dedup();
         dirty.chunks(CHUNK).for_each(|keys| self.sync_chunk(netlink, host, keys));
-        self.tables.retain(|_, table| !table.entries.is_empty());
-        self.tables.iter_mut().for_each(|(&lane, table)| table.number = host.table(lane));
+        if stage == Stage::LaneRemovals {
+            self.tables.retain(|_, table| !table.entries.is_empty());
+            self.tables.iter_mut().for_each(|(&lane, table)| table.number = host.table(lane));
+        }
+    }
+
+    fn stage(&self, host: Host, key: Key) -> Stage {
+        match key {
+            (None, _) => Stage::Main,
+            _ if self.target(host, key).is_some() => Stage::LaneRoutes,
+            _ => Stage::LaneRemovals,
+        }
+    }
+
+    fn target(&self, host: Host, (lane, prefix): Key) -> Option<&Target> {
+        host.table(lane).and(self.tables.get(&lane))?.entries.get(&prefix)?.target.as_deref()
     }
 
     fn sync_chunk(&mut self, netlink: &mut Netlink, host: Host, keys: &[Key]) {
-        let wanted = keys.iter().map(|&(lane, prefix)| {
-            let target = self.tables.get(&lane).and_then(|table| table.entries.get(&prefix)?.target.as_ref());
-            ((lane, prefix), host.table(lane).and(target).and_then(|target| host.form(prefix, target)))
-        });
+        let wanted = keys.iter().map(|&key| (key, self.target(host, key).and_then(|target| host.form(key.1, target))));
         let refused = self.install(netlink, wanted.collect());
         // The route that could not be replaced may be part of a loop by now.
         self.install(netlink, refused.iter().map(|&key| (key, Some(Form::UNREACHABLE))).collect());

@@ -2,6 +2,7 @@
 
 mod forwarding;
 mod host;
+mod order;
 mod repair;
 mod tables;
 
