@@ -43,16 +43,15 @@ fn with_daemon(body: impl FnOnce()) {
     ntkd_tests::scenario(&[], body);
 }
 
-fn duel(daemon: &str) -> Report {
-    let report = Report::of(&format!("versus grid:3x3 --only {daemon} --idle 1.5s --cuts 1"));
+fn duel(flags: &str) -> Report {
+    let report = Report::of(&format!("versus grid:3x3 --idle 1.5s {flags}"));
     report.assert_positive(&["boot, s", "idle, bytes a node a second", "idle CPU, µs a node a second"]);
-    report.assert_positive(&["private memory, KiB", "cut, bytes a node", "death, bytes a node"]);
+    report.assert_positive(&["private memory, KiB"]);
     assert!(report.row("stretch")[0] >= 1.0 && report.row("kernel routes a node")[0] >= 2.0 * 8.0);
-    // Nobody can know of a silent failure before a hello is late, or a probe unanswered.
-    assert!(report.row("cut, s")[0] > 0.1 && report.row("death, s")[0] > 0.1);
     report
 }
 
+/// With no faults, since babeld now and then takes minutes to repair a death.
 #[test]
 fn versus_measures_babeld() {
     let (_, errors) = attempt("versus grid:7x7 --only babeld,ntkd --bin nowhere");
@@ -60,12 +59,17 @@ fn versus_measures_babeld() {
         return skip(errors.trim());
     }
     assert!(errors.contains("there is no ntkd at nowhere"), "{errors}");
-    isolated(|| assert!(duel("babeld-1s").0.contains("1 s hellos")));
+    isolated(|| assert!(duel("--only babeld-1s --no-faults").0.contains("1 s hellos")));
 }
 
 #[test]
 fn versus_measures_ntkd() {
-    with_daemon(|| drop(duel("ntkd")));
+    with_daemon(|| {
+        let report = duel("--only ntkd --cuts 1");
+        report.assert_positive(&["cut, bytes a node", "death, bytes a node"]);
+        // Nobody can know of a silent failure before a hello is late, or a probe unanswered.
+        assert!(report.row("cut, s")[0] > 0.1 && report.row("death, s")[0] > 0.1);
+    });
 }
 
 #[test]

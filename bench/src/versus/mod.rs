@@ -41,6 +41,9 @@ pub struct Flags {
     /// How many links to cut, one after another
     #[arg(long, value_parser = value_parser!(u8).range(1..), default_value_t = 3)]
     cuts: u8,
+    /// Measure the boot and idleness alone, with no cut and no death
+    #[arg(long, conflicts_with = "cuts")]
+    no_faults: bool,
     /// Picks the links and the node that fail
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -53,7 +56,11 @@ pub fn run(flags: &Flags) -> Result<()> {
     let (nodes, links) = (topology.names.len(), graph::ends(&topology));
     ensure!(topology.parts().len() == 1, "{} is not connected", flags.topology);
     let spare = links.len() + 1 - nodes;
-    ensure!(spare > flags.cuts.into(), "{} can spare {spare} links: too few for the cuts and a death", flags.topology);
+    ensure!(
+        flags.no_faults || spare > flags.cuts.into(),
+        "{} can spare {spare} links: too few for the cuts and a death",
+        flags.topology
+    );
     ensure!(!flags.idle.is_zero(), "--idle must be above zero");
     let titles = flags.only.iter().map(|contender| contender.title(flags)).collect::<Result<Vec<_>>>()?;
     let (medium, medium_name) = match flags.medium {

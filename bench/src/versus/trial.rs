@@ -51,29 +51,24 @@ pub fn run(mesh: &mut Mesh, topology: &Topology, who: Contender, flags: &Flags) 
     let routes = mean(routes.collect::<Result<Vec<_>>>()?);
     let stretch = trial.settle(&whole, Duration::ZERO)?.stretch;
 
-    let mut tap = Tap::open(trial.mesh)?;
-    let cuts = (0..flags.cuts).map(|_| trial.cut(&mut tap)).collect::<Result<Vec<_>>>()?;
-    let death = trial.death(&mut tap)?;
-    trial.stop()?;
-    who.lend_addresses(mesh, false)?;
-    for host in 0..mesh.size() {
-        let left = mesh.leftovers(host)?;
-        ensure!(left.total() == 0, "host {host} is not bare for the next daemon: {left:?}");
-    }
-    Ok(vec![
+    let mut figures = vec![
         ("boot, s", boot),
         ("idle, bytes a node a second", idle_bytes),
         ("idle CPU, µs a node a second", idle_cpu),
         ("private memory, KiB", private),
         ("kernel routes a node", routes),
         ("stretch", stretch),
-        ("cut, s", median(cuts.iter().map(|cut| cut.seconds))),
-        ("cut, bytes a node", median(cuts.iter().map(|cut| cut.bytes_per_node))),
-        ("cut, looped packets", cuts.iter().map(|cut| cut.looped).sum()),
-        ("death, s", death.seconds),
-        ("death, bytes a node", death.bytes_per_node),
-        ("death, looped packets", death.looped),
-    ])
+    ];
+    if !flags.no_faults {
+        figures.extend(trial.faults(flags.cuts)?);
+    }
+    trial.stop()?;
+    who.lend_addresses(mesh, false)?;
+    for host in 0..mesh.size() {
+        let left = mesh.leftovers(host)?;
+        ensure!(left.total() == 0, "host {host} is not bare for the next daemon: {left:?}");
+    }
+    Ok(figures)
 }
 
 impl Trial<'_> {
@@ -91,6 +86,20 @@ impl Trial<'_> {
         let node_seconds = start.elapsed().as_secs_f64() * self.daemons.len() as f64;
         let (bytes, used) = (self.mesh.bytes_sent()? - bytes, cpu()? - used);
         Ok((bytes as f64 / node_seconds, used.as_secs_f64() * 1e6 / node_seconds))
+    }
+
+    fn faults(&mut self, cuts: u8) -> Result<[(&'static str, f64); 6]> {
+        let mut tap = Tap::open(self.mesh)?;
+        let cuts = (0..cuts).map(|_| self.cut(&mut tap)).collect::<Result<Vec<_>>>()?;
+        let death = self.death(&mut tap)?;
+        Ok([
+            ("cut, s", median(cuts.iter().map(|cut| cut.seconds))),
+            ("cut, bytes a node", median(cuts.iter().map(|cut| cut.bytes_per_node))),
+            ("cut, looped packets", cuts.iter().map(|cut| cut.looped).sum()),
+            ("death, s", death.seconds),
+            ("death, bytes a node", death.bytes_per_node),
+            ("death, looped packets", death.looped),
+        ])
     }
 
     fn is_used(&self, link: usize) -> Result<bool> {
