@@ -1,2 +1,3 @@
 /* A panic aborts, and a stripped binary has no backtrace to give, so nothing reads the unwinding tables. */
-SECTIONS { /DISCARD/ : { *(.eh_frame) *(.gcc_except_table .gcc_except_table.*) } } INSERT AFTER .text;
+/* MIPS has a second set, in .pdr. */
+SECTIONS { /DISCARD/ : { *(.eh_frame) *(.pdr) *(.gcc_except_table .gcc_except_table.*) } } INSERT AFTER .text;

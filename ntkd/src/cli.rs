@@ -30,7 +30,13 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Route on the given interfaces, in the foreground
-    Run(RunFlags),
+    Run {
+        #[command(flatten)]
+        flags: RunFlags,
+        /// Exit with 78 in place of 1 if the settings are bad, so that a service manager can stop trying
+        #[arg(long)]
+        sysexits: bool,
+    },
     /// Validate the settings that `run` would have, and print them
     Check(RunFlags),
     /// Make the daemon read its settings again, as SIGHUP does
@@ -139,7 +145,7 @@ fn check(flags: &RunFlags) -> Result<()> {
 
 fn run(command: Command) -> Result<()> {
     match command {
-        Command::Run(flags) => crate::run::run(flags),
+        Command::Run { flags, sysexits } => crate::run::run(flags, sysexits),
         Command::Check(flags) => check(&flags),
         Command::Reload(query) => client::reload(&query),
         Command::Keygen { file } => generate_key(file.as_deref()),
@@ -173,12 +179,20 @@ fn run(command: Command) -> Result<()> {
     }
 }
 
+fn exit_code(error: &anyhow::Error) -> ExitCode {
+    /// From sysexits.h.
+    const EX_CONFIG: u8 = 78;
+    if error.is::<crate::run::BadSettings>() {
+        return EX_CONFIG.into();
+    }
+    error.downcast_ref::<client::Unresolved>().map_or(ExitCode::FAILURE, |it| it.status.into())
+}
+
 pub fn main() -> ExitCode {
     let command = Cli::parse().command;
-    let is_daemon = matches!(command, Command::Run(_));
+    let is_daemon = matches!(command, Command::Run { .. });
     let outcome = run(command);
-    let unresolved = outcome.as_ref().err().and_then(|error| error.downcast_ref::<client::Unresolved>());
-    let failure = unresolved.map_or(ExitCode::FAILURE, |it| it.status.into());
+    let failure = outcome.as_ref().err().map_or(ExitCode::FAILURE, exit_code);
     let message = match outcome {
         Ok(()) => None,
         // Whoever read our output has seen enough.

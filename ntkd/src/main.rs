@@ -17,6 +17,7 @@ mod settings;
 mod sharing;
 mod state;
 mod stdout;
+mod task;
 mod transport;
 mod view;
 

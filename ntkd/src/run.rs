@@ -22,13 +22,19 @@ use crate::{
     kernel::check_capability,
     log,
     settings::{RunFlags, Settings},
-    transport,
+    task, transport,
 };
+
+/// Marks an error that starting again cannot cure.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot start with these settings")]
+pub struct BadSettings;
 
 /// Trouble with the state folder, the control socket or the metrics does not stop it, unless that trouble shows that a
 /// second daemon is running.
-pub fn run(flags: RunFlags) -> Result<()> {
-    let settings = Settings::load(&flags)?;
+pub fn run(flags: RunFlags, sysexits: bool) -> Result<()> {
+    log::abort_on_panic();
+    let settings = Settings::load(&flags).map_err(|error| if sysexits { error.context(BadSettings) } else { error })?;
     check_permissions(&settings)?;
     log::configure(settings.log_level, settings.log_format);
     let state = open_state(&settings)?;
@@ -79,7 +85,7 @@ async fn serve(flags: RunFlags, settings: Settings, state: OpenedState, server: 
     notify("READY=1");
 
     let reloader = daemon.settings.clone();
-    let hangups = actix_rt::spawn(async move {
+    let hangups = task::spawn(async move {
         while hangup.recv().await.is_some() {
             // The outcome is in the log and in the status.
             let _ = reloader.reload().await;
@@ -93,7 +99,7 @@ async fn serve(flags: RunFlags, settings: Settings, state: OpenedState, server: 
         }
     });
     // The wait has a task of its own, since the runtime polls this function whenever any task runs.
-    let _ = actix_rt::spawn(signalled).await;
+    let _ = task::spawn(signalled).await;
 
     notify("STOPPING=1");
     hangups.abort();

@@ -35,9 +35,24 @@ impl fmt::Display for TransportKind {
 }
 
 impl TransportKind {
+    fn is_built(self) -> bool {
+        [(Self::Udp, cfg!(feature = "udp")), (Self::Raw, cfg!(feature = "raw"))].contains(&(self, true))
+    }
+
+    pub fn other(self) -> Self {
+        if self == Self::Udp { Self::Raw } else { Self::Udp }
+    }
+
+    /// Whether it is worth advising there. Raw frames need Ethernet, which WireGuard, tun and PPP are not.
+    pub fn runs_on(self, interface: &Interface) -> bool {
+        self.is_built() && (self == Self::Udp || interface.mac.is_some())
+    }
+
     pub fn if_built(self) -> Result<Self> {
-        let built = [(Self::Udp, cfg!(feature = "udp")), (Self::Raw, cfg!(feature = "raw"))].contains(&(self, true));
-        ensure!(built, "this ntkd was built without the {self} transport: rebuild it with `--features {self}`");
+        ensure!(
+            self.is_built(),
+            "this ntkd was built without the {self} transport: rebuild it with `--features {self}`"
+        );
         Ok(self)
     }
 }

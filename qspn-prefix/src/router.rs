@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use litemap::LiteMap;
 use qspn_core::{
     Time,
     link::LinkKey,
@@ -35,7 +36,7 @@ pub struct PrefixRouter {
     pub(crate) plan: Plan,
     pub(crate) policy: Policy,
     pub(crate) announced: Arc<PrefixSet>,
-    pub(crate) identities: BTreeMap<IdentityId, IdentityView>,
+    pub(crate) identities: LiteMap<IdentityId, IdentityView>,
     pub(crate) routes: RouteTable,
     store: SetStore,
     transfers: Transfers,
@@ -59,7 +60,7 @@ impl PrefixRouter {
             plan,
             policy: Policy::default(),
             announced: store.empty(),
-            identities: BTreeMap::new(),
+            identities: LiteMap::new(),
             routes: RouteTable::default(),
             store,
             transfers: Transfers::default(),
@@ -90,7 +91,7 @@ impl PrefixRouter {
     }
 
     fn mark_all(&mut self) {
-        for view in self.identities.values_mut() {
+        for (_, view) in &mut self.identities {
             view.mark_all();
         }
     }
@@ -180,7 +181,7 @@ impl PrefixRouter {
                 view.request_full(link.port);
             }
             Message::PrefixDigests(digests) => {
-                for view in self.identities.values_mut() {
+                for (_, view) in &mut self.identities {
                     if !view.receive(&self.store, link, digests) {
                         out(PrefixOutput::TooManyHeard);
                     }
@@ -195,7 +196,7 @@ impl PrefixRouter {
             Message::PrefixContents(part) => {
                 let Some(set) = self.transfers.receive(&mut self.store, link, part) else { return };
                 self.arrived.push(set);
-                for view in self.identities.values_mut() {
+                for (_, view) in &mut self.identities {
                     view.set_arrived();
                 }
             }

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use litemap::LiteMap;
 use qspn_core::{
     Pace, PortId, Time,
     link::LinkKey,
@@ -58,9 +59,9 @@ struct Served {
 
 #[derive(Default)]
 pub(crate) struct Transfers {
-    fetches: BTreeMap<u64, Fetch>,
-    assemblies: BTreeMap<LinkKey, Assembly>,
-    served: BTreeMap<PortId, Served>,
+    fetches: LiteMap<u64, Fetch>,
+    assemblies: LiteMap<LinkKey, Assembly>,
+    served: LiteMap<PortId, Served>,
 }
 
 impl Transfers {

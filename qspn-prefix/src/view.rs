@@ -9,6 +9,7 @@ use std::{
     time::Duration,
 };
 
+use litemap::LiteMap;
 use qspn_core::{
     PortId, Time,
     link::LinkKey,
@@ -369,7 +370,7 @@ impl IdentityView {
         if unnamed.is_empty() && wants_full.is_empty() {
             return;
         }
-        let mut lowest_levels = BTreeMap::new();
+        let mut lowest_levels = LiteMap::<_, _>::new();
         for (&(link, _), arc) in &self.arcs {
             let lowest = lowest_levels.entry(link.port).or_insert(arc.level);
             *lowest = arc.level.min(*lowest);

@@ -4,7 +4,7 @@ use std::{cell::RefCell, net::SocketAddr, rc::Rc, time::Duration};
 
 use tracing::{info, warn};
 
-use super::{bind::is_foreign, prefix_table::PrefixTable};
+use super::{bind::is_foreign, link_setup::LinkSetup, prefix_table::PrefixTable};
 use crate::daemon::Daemon;
 
 const RETRY: Duration = Duration::from_secs(1);
@@ -50,6 +50,7 @@ pub struct Backend {
     pub metrics_trouble: ListenerTrouble,
     pub dns_troubles: RefCell<Vec<(SocketAddr, Rc<ListenerTrouble>)>>,
     pub(super) prefixes: PrefixTable,
+    pub(super) link_setup: LinkSetup,
 }
 
 impl Backend {
@@ -61,6 +62,7 @@ impl Backend {
             metrics_trouble,
             dns_troubles: RefCell::default(),
             prefixes: PrefixTable::default(),
+            link_setup: LinkSetup::default(),
         }
     }
 

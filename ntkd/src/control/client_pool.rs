@@ -6,6 +6,8 @@ use actix_rt::task::JoinHandle;
 use tokio::time::timeout;
 use tracing::debug;
 
+use crate::task;
+
 /// After a failure to accept, most likely for want of descriptors.
 pub(super) const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
@@ -33,7 +35,7 @@ impl ClientPool {
             oldest.abort();
         }
         let exchange = timeout(patience, exchange);
-        self.clients.push_back(actix_rt::spawn(async move {
+        self.clients.push_back(task::spawn(async move {
             match exchange.await {
                 Ok(Ok(())) => {}
                 Ok(Err(error)) => debug!("dropped a client of {name}: {error}"),

@@ -145,6 +145,7 @@ pub async fn status(backend: &Backend) -> Result<Status> {
         )
     });
     problems.extend(kernel_problems);
+    problems.extend(backend.link_setup.problems(daemon, &links).await?);
     let lag = daemon.mailboxes.radar.inspect(|radar| radar.lag()).await.context(STOPPING)?;
     problems.extend(advice::overload(lag));
     let summary = backend.prefixes.summary(daemon).await?;

@@ -7,7 +7,7 @@ use actix_rt::task::JoinHandle;
 use tracing::info;
 
 use super::{backend::Backend, bind::is_foreign, exporter::Exporter, server::Server};
-use crate::{blocking, daemon::Daemon};
+use crate::{blocking, daemon::Daemon, task};
 
 /// The tasks that hold the sockets.
 pub struct Listeners(Vec<JoinHandle<()>>);
@@ -17,10 +17,10 @@ impl Listeners {
     pub fn start(daemon: Rc<Daemon>, path: PathBuf, first_try: io::Result<Server>) -> Self {
         let backend = Rc::new(Backend::new(daemon));
         Self(vec![
-            actix_rt::spawn(serve_control(backend.clone(), path, first_try)),
+            task::spawn(serve_control(backend.clone(), path, first_try)),
             #[cfg(feature = "names")]
-            actix_rt::spawn(super::responder::follow_settings(backend.clone())),
-            actix_rt::spawn(follow_metrics_address(backend)),
+            task::spawn(super::responder::follow_settings(backend.clone())),
+            task::spawn(follow_metrics_address(backend)),
         ])
     }
 

@@ -13,6 +13,7 @@ mod exporter;
 mod gather;
 mod known_names;
 mod lans;
+mod link_setup;
 pub mod listeners;
 mod lookup;
 pub mod map;

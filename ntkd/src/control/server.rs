@@ -26,7 +26,7 @@ use super::{
     request::{ControlCommand, ControlRequest},
     watch,
 };
-use crate::{blocking, log::Subscription};
+use crate::{blocking, log::Subscription, task};
 
 const MAX_CLIENTS: usize = 32;
 const MAX_REQUEST: u64 = 1024;
@@ -147,7 +147,7 @@ async fn serve_client(mut stream: UnixStream, backend: Rc<Backend>) -> io::Resul
     stream.write_all(format!("{{\"{field}\":{value}}}\n").as_bytes()).await?;
     match sequel {
         // A watcher stays for long, so it gets a task outside the pool and its time limit.
-        Some(Sequel::Events(events)) => drop(actix_rt::spawn(async { drop(watch::stream(stream, events).await) })),
+        Some(Sequel::Events(events)) => drop(task::spawn(async { drop(watch::stream(stream, events).await) })),
         Some(Sequel::Prefixes) => write_listing(&backend.daemon, &mut stream).await?,
         None => {}
     }

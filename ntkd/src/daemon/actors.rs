@@ -26,10 +26,12 @@ use super::{
     store::{self, OpenedState, Store, StoreWriter},
     timers::Timers,
     traffic::TrafficSampler,
+    watchdog,
 };
 use crate::{
     kernel::{Kernel, KernelOptions},
     settings::{RunFlags, Settings},
+    task,
 };
 
 /// After the goodbye, the neighbours get this long to route around us.
@@ -107,6 +109,7 @@ impl Daemon {
         let reloader =
             Reloader::new(flags, settings.clone(), radar, ports.clone(), kernel.clone(), reader, names.clone());
         let settings = Rc::new(reloader);
+        task::spawn(watchdog::feed(mailboxes.clone()));
         Ok((Self { clock, plan, mailboxes, ports, kernel, store, event_log, names, settings, dispatcher }, writer))
     }
 

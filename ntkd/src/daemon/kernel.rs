@@ -26,6 +26,7 @@ use super::{
 use crate::{
     kernel::{Interface, Kernel, LanReport, SharingReport},
     sharing::Sharing,
+    task,
 };
 
 /// The host's interfaces. It is sent at the start, and whenever they change.
@@ -178,7 +179,7 @@ impl KernelActor {
         };
         let read =
             |actor: &mut Self, context: &mut _| actor.with_kernel(context, |kernel| kernel.on_probes(Instant::now()));
-        self.socket_tasks.push(actix_rt::spawn(async move {
+        self.socket_tasks.push(task::spawn(async move {
             while let Ok(mut ready) = probes.readable().await {
                 ready.clear_ready();
                 while call(&actor, read).await == Some(Some(true)) {}
@@ -210,7 +211,7 @@ impl Actor for KernelActor {
     fn started(&mut self, context: &mut Context<Self>) {
         self.start_probing(context);
         self.publish_interfaces();
-        actix_rt::spawn(heap::trim_after(self.batch_done.clone()));
+        task::spawn(heap::trim_after(self.batch_done.clone()));
         let (Some(kernel), actor) = (&self.kernel, context.address()) else { return };
         // An overrun shows as an error on the socket.
         let interest = Interest::READABLE | Interest::ERROR;
@@ -218,7 +219,7 @@ impl Actor for KernelActor {
             Ok(notifications) => notifications,
             Err(error) => return error!("cannot watch netlink, so changes to interfaces go unnoticed: {error}"),
         };
-        self.socket_tasks.push(actix_rt::spawn(async move {
+        self.socket_tasks.push(task::spawn(async move {
             while let Ok(mut ready) = notifications.ready(interest).await {
                 ready.clear_ready();
                 call(&actor, Self::read_notifications).await;

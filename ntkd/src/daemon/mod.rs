@@ -42,6 +42,7 @@ mod send_health;
 mod store;
 mod timers;
 mod traffic;
+mod watchdog;
 
 #[cfg(feature = "names")]
 pub use self::names::Names;

@@ -80,7 +80,7 @@ impl OpenPort {
                     _ => self.transport.send(to, frame),
                 };
                 counters.send_errors += u64::from(outcome.is_err());
-                self.send_health.note(name, &outcome);
+                self.send_health.note(&self.interface, &outcome);
                 outcome
             }
         };

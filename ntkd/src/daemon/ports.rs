@@ -29,7 +29,7 @@ use crate::{
     blocking,
     kernel::Interface,
     settings::{InterfaceSettings, WantedInterfaces},
-    transport,
+    task, transport,
     view::{Counters, InterfaceView},
 };
 
@@ -213,7 +213,7 @@ impl PortsActor {
         }
         self.is_batch_running = true;
         let (batch, actor) = (std::mem::take(&mut self.next_batch), context.address());
-        actix_rt::spawn(async move {
+        task::spawn(async move {
             let opened = batch.run().await;
             tell(&actor, |ports, context| ports.finish_batch(opened, context));
         });
@@ -223,13 +223,14 @@ impl PortsActor {
     fn finish_batch(&mut self, opened: Vec<(WantedPort, OpenOutcome)>, context: &mut Context<Self>) {
         self.is_batch_running = false;
         for (WantedPort { interface, settings }, transport) in opened {
-            let name = interface.name.clone();
+            let (name, has_other) = (interface.name.clone(), settings.transport.other().runs_on(&interface));
             if let Err(error) = transport.and_then(|transport| self.open(interface, settings, transport)) {
                 let cure = match error.kind() {
                     io::ErrorKind::AddrInUse => {
                         "stop what `ss -ulpn` shows on that port, or change `port` at both ends"
                     }
-                    _ => "mend that, or try the other `transport` at both ends",
+                    _ if has_other => "mend that, or try the other `transport` at both ends",
+                    _ => "mend that",
                 };
                 let reason = format!("cannot be opened ({error}): {cure}");
                 self.failed.insert(name, OpenFailure { reason, is_retry_due: false });
@@ -251,7 +252,7 @@ impl PortsActor {
         info!("routing on {} over {}", interface.name, settings.transport);
         tell(&self.kernel, move |kernel, context| kernel.assign(id, Some(index), context));
         // The reader takes its first step later, so the radar hears of the port before any of its frames.
-        let reader = actix_rt::spawn(self.reader.clone().run(id, socket, transport.clone()));
+        let reader = task::spawn(self.reader.clone().run(id, socket, transport.clone()));
         let port = OpenPort::new(id, interface, settings, transport, reader, &self.radar);
         self.traffic.set(&port);
         self.ports.insert(id, port);
@@ -272,6 +273,10 @@ impl PortsActor {
 
     pub fn names(&self) -> Vec<(PortId, String)> {
         self.ports.iter().map(|(&id, port)| (id, port.interface.name.clone())).collect()
+    }
+
+    pub fn in_use(&self) -> Vec<(PortId, Interface, InterfaceSettings)> {
+        self.ports.iter().map(|(&id, port)| (id, port.interface.clone(), port.settings.clone())).collect()
     }
 
     /// The interface's name, even if the port was closed a moment ago.

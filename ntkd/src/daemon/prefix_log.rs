@@ -6,7 +6,7 @@ use std::{cell::RefCell, rc::Rc, time::Duration};
 use qspn_prefix::PrefixRoute;
 use tracing::debug;
 
-use crate::log::ROUTES;
+use crate::{log::ROUTES, task};
 
 const LINES_PER_PERIOD: usize = 16;
 const PERIOD: Duration = Duration::from_secs(1);
@@ -27,7 +27,7 @@ impl PrefixLog {
     pub fn select(&self, routes: &[PrefixRoute]) -> Vec<PrefixRoute> {
         let mut period = self.0.borrow_mut();
         let period = period.get_or_insert_with(|| {
-            actix_rt::spawn(end_period(self.0.clone()));
+            task::spawn(end_period(self.0.clone()));
             Period::default()
         });
         let mut selected = Vec::new();

@@ -20,6 +20,7 @@ use crate::{
     blocking,
     kernel::{self, Station},
     settings::InterfaceSettings,
+    task,
     transport::TransportKind,
 };
 
@@ -106,7 +107,7 @@ impl RadioPoller {
         }
         self.is_asking.set(true);
         let poller = self.clone();
-        actix_rt::spawn(async move {
+        task::spawn(async move {
             for (id, index) in due {
                 poller.report(id, blocking::run(move || kernel::stations(index)).await.and_then(|outcome| outcome));
             }

@@ -9,7 +9,7 @@ use std::{
 
 use tracing::{info, warn};
 
-use crate::view::PeerView;
+use crate::{kernel::Interface, transport::TransportKind, view::PeerView};
 
 /// A new interface cannot send until its link-local address is confirmed, which is no cause for alarm.
 const GRACE: Duration = Duration::from_secs(5);
@@ -72,18 +72,21 @@ impl SendHealth {
         }
     }
 
-    /// Takes the outcome of sending one frame on the interface `name`.
-    pub fn note(&mut self, name: &str, outcome: &io::Result<()>) {
+    /// Takes the outcome of sending one frame on the interface.
+    pub fn note(&mut self, interface: &Interface, outcome: &io::Result<()>) {
+        let name = &interface.name;
         let Err(error) = outcome else {
             if self.interface_state.succeeded() {
                 info!(target: "interface", "interface {name} can send again");
             }
             return;
         };
-        let no_route = if self.peers.is_empty() {
+        let no_route = if !self.peers.is_empty() {
+            "give it an address, and a route to its peers"
+        } else if TransportKind::Raw.runs_on(interface) {
             "with no IPv6 link-local address, turn IPv6 on there, or use the raw transport or peers"
         } else {
-            "give it an address, and a route to its peers"
+            "turn IPv6 on there and give it a link-local address of its own, such as fe80::1/64, or use peers"
         };
         if let Some(trouble) =
             self.interface_state.failed(|| format!("cannot send ({error}): {}", cure(error, no_route)))
@@ -143,7 +146,7 @@ fn cure<'a>(error: &io::Error, no_route: &'a str) -> &'a str {
     match error.raw_os_error() {
         Some(libc::EADDRNOTAVAIL | libc::ENETUNREACH | libc::EHOSTUNREACH | libc::EAFNOSUPPORT) => no_route,
         Some(libc::EPERM) => "let the daemon's frames out through the firewall",
-        Some(libc::ENOKEY) => "name the neighbours in `peers`, and have each in WireGuard's AllowedIPs",
+        Some(libc::ENOKEY) => "give the WireGuard peer AllowedIPs = 0.0.0.0/0, ::/0, and in wg-quick set Table = off",
         Some(libc::EDESTADDRREQ) => "give the WireGuard peer an Endpoint, or have it connect to us",
         Some(libc::EMSGSIZE) => "raise the interface's MTU to 1280 or more",
         Some(libc::EAGAIN | libc::ENOBUFS) => "its queue does not drain, so check the link and its driver",

@@ -12,6 +12,7 @@ use crate::{
     blocking,
     settings::Settings,
     state::{StateDir, StateError},
+    task,
 };
 
 /// The least time between two writes, which spares the flash while a network is settling.
@@ -62,7 +63,7 @@ pub fn open_state(settings: &Settings) -> Result<OpenedState> {
 pub(super) fn start(OpenedState { state, .. }: OpenedState) -> (Store, StoreWriter) {
     let store = Store::default();
     let (writer, folder) = (store.clone(), state.clone());
-    let task = actix_rt::spawn(async move {
+    let task = task::spawn(async move {
         let mut status = writer.0.subscribe();
         while status.wait_for(|status| status.unsaved.is_some()).await.is_ok() {
             tokio::time::sleep(if writer.write(&folder).await { WRITE_INTERVAL } else { RETRY }).await;

@@ -15,6 +15,7 @@ use rustix::time::{Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, 
 use tokio::io::Interest;
 
 use super::{clock::Clock, readiness};
+use crate::task;
 
 /// Timers sort by their deadlines.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -56,7 +57,7 @@ impl Timers {
         let expiry = readiness::register(timerfd.as_fd(), Interest::READABLE)?;
         let timers = Rc::new(Self { clock, timerfd, queue: RefCell::default() });
         let shared = timers.clone();
-        actix_rt::spawn(async move {
+        task::spawn(async move {
             // The timerfd is never read: setting it again clears it.
             while let Ok(mut ready) = expiry.readable().await {
                 ready.clear_ready();

@@ -35,6 +35,7 @@ pub struct Interface {
     pub speed_mbit: Option<u32>,
     /// It is running, and wireless.
     pub is_radio: bool,
+    pub is_wireguard: bool,
 }
 
 impl Interface {
@@ -106,9 +107,9 @@ impl InterfaceMessage {
         let running = has(libc::IFF_RUNNING);
         // An index in another namespace means nothing here.
         let lower = attributes.number(libc::IFLA_LINK).filter(|_| attributes.get(libc::IFLA_LINK_NETNSID).is_none());
-        let (index, name) = (header.index, name.into());
+        let (index, name, is_wireguard) = (header.index, name.into(), kind.as_deref() == Some("wireguard"));
         Some(Self::Interface(NetDevice {
-            interface: Interface { index, name, mac, running, mtu, speed_mbit: None, is_radio: false },
+            interface: Interface { index, name, mac, running, mtu, speed_mbit: None, is_radio: false, is_wireguard },
             speed_source: SpeedSource::of(kind.as_deref(), lower),
             up: has(libc::IFF_UP),
             point_to_point: has(libc::IFF_POINTOPOINT),

@@ -144,6 +144,11 @@ impl<'a> Attributes<'a> {
         NlasIterator::new(self.0).into_iter().flatten().map(|found| found.kind_bare())
     }
 
+    /// The entries of a list, whose kinds mean nothing.
+    pub fn items(self) -> impl Iterator<Item = Self> {
+        NlasIterator::new(self.0).into_iter().flatten().map(|found| Self(found.value()))
+    }
+
     pub fn nested(self, kind: u16) -> Option<Self> {
         self.get(kind).map(Self)
     }

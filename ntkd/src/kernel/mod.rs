@@ -8,14 +8,15 @@
 //! | what `Kernel` does | `lifecycle`, `sync`, `notifications`, `repair`, `probing`, `health` |
 //! | what it holds | `state` |
 //! | kinds of object | `routes`, `addresses`, `gateways`, `lanes`, `lans`, `rules`, `tunnels`, `tuning`, `interfaces` |
-//! | netlink | `fib`, `devices`, `monitor`, `netlink`, `message`, `headers` |
+//! | netlink | `fib`, `devices`, `monitor`, `generic`, `netlink`, `message`, `headers` |
 //!
 //! A route gets to the kernel like this. [`Kernel::apply`] records it in `routes`. `hops` resolves its next hops to
 //! devices and gateways. If the result differs from what is installed, `fib` encodes it and `netlink` sends it. When a
 //! notification shows someone else's change, or the kernel has refused something, `repair` reads everything again a
 //! moment later and sends the same difference.
 //!
-//! `counters` and `stations` stand apart. They only read what interfaces carry, and what radios expect to.
+//! `counters`, `nl80211`, `wireguard` and `networkd` stand apart. They only read what interfaces carry, and how others
+//! have set them up.
 //!
 //! `prefixes` has what announced prefixes and gateways need besides their routes.
 //!
@@ -29,6 +30,7 @@ mod counters;
 mod devices;
 mod fib;
 mod gateways;
+mod generic;
 mod headers;
 mod health;
 mod hops;
@@ -46,6 +48,8 @@ mod lookup;
 mod message;
 mod monitor;
 mod netlink;
+pub mod networkd;
+mod nl80211;
 mod notifications;
 mod prefixes;
 mod probes;
@@ -58,7 +62,6 @@ mod rules;
 mod schedule;
 mod speed;
 mod state;
-mod stations;
 mod sync;
 mod sysctl;
 mod tables;
@@ -66,6 +69,7 @@ mod tables;
 mod tests;
 mod tuning;
 mod tunnels;
+mod wireguard;
 
 pub use self::{
     clashes::find_clashes,
@@ -74,7 +78,8 @@ pub use self::{
     lan_report::LanReport,
     lifecycle::{DEFAULT_METRIC, DEFAULT_PROTOCOL, KernelOptions, check_capability},
     lookup::{MatchedRoute, has_default_route, matching_route},
+    nl80211::{Station, mesh_forwards, stations},
     report::{PrefixSource, SharingReport, UplinkReport, UplinkState},
     state::Kernel,
-    stations::{Station, stations},
+    wireguard::AllowedIps,
 };

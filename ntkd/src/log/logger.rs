@@ -4,11 +4,7 @@
 //! that is wanted, and a line above it costs one atomic load. It also caches whether each line is wanted, which costs a
 //! second load while someone watches. Whatever changes either answer has to rebuild that cache.
 
-use std::{
-    backtrace::{Backtrace, BacktraceStatus},
-    fmt::{self, Write as _},
-    panic,
-};
+use std::fmt::{self, Write as _};
 
 use tracing::{
     Level, Metadata, Subscriber,
@@ -34,14 +30,8 @@ struct Logger;
 /// Starts the log, or changes how it is written.
 pub fn configure(level: Level, format: LogFormat) {
     set_style(LogStyle { level, format });
-    if tracing::subscriber::set_global_default(Logger).is_ok() {
-        // The usual hook would wait for a stalled reader, and leave a dead daemon that nobody restarts.
-        panic::set_hook(Box::new(|panic| {
-            let backtrace = Backtrace::capture();
-            let is_wanted = backtrace.status() == BacktraceStatus::Captured;
-            finish(Some(if is_wanted { format!("ntkd {panic}\n{backtrace}") } else { format!("ntkd {panic}\n") }));
-        }));
-    }
+    // It fails when it is set already, as at a reload.
+    let _ = tracing::subscriber::set_global_default(Logger);
     rebuild_interest_cache();
 }
 

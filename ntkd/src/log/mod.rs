@@ -4,6 +4,7 @@
 mod event;
 mod feed;
 mod logger;
+mod panics;
 mod style;
 mod writer;
 
@@ -11,6 +12,7 @@ pub use self::{
     event::{LogEvent, plain},
     feed::{Subscription, subscribe, watchers},
     logger::{ROUTES, configure, finish},
+    panics::abort_on_panic,
     style::LogFormat,
     writer::dropped,
 };

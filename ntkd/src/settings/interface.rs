@@ -65,6 +65,10 @@ impl InterfaceSettings {
         self.cost.is_none() && self.bandwidth.is_none()
     }
 
+    pub fn has_fixed_cost(&self) -> bool {
+        self.cost.is_some()
+    }
+
     pub fn cost(&self, speed_mbit: Option<u32>) -> PortCost {
         let bandwidth = self.bandwidth.or(speed_mbit.map(|speed| u64::from(speed) * 1_000_000));
         self.cost.map_or(PortCost::Measured(bandwidth), PortCost::Fixed)

@@ -40,6 +40,29 @@ fn the_service_manager_hears_of_each_phase() {
     });
 }
 
+#[test]
+fn the_watchdog_is_fed_again_and_again() {
+    isolated(|| {
+        let (mesh, address) = (line(2), SocketAddr::from_abstract_name("notify").unwrap());
+        let manager = mesh.inside(0, || UnixDatagram::bind_addr(&address)).unwrap().unwrap();
+        manager.set_read_timeout(Some(PATIENCE)).unwrap();
+        let mut command = ntkd(&[]);
+        command.env("NOTIFY_SOCKET", "@notify").env("WATCHDOG_USEC", "400000");
+        let _node = Node::start_by(command, &mesh, 0, ALL_INTERFACES);
+        for state in ["READY=1", "WATCHDOG=1", "WATCHDOG=1", "WATCHDOG=1"] {
+            let mut buffer = [0; 64];
+            let length = manager.recv(&mut buffer).unwrap();
+            assert_eq!(&buffer[..length], state.as_bytes());
+        }
+    });
+}
+
+#[test]
+fn bad_settings_have_an_exit_code_of_their_own_only_on_request() {
+    let code = |flags: &[&str]| ntkd(&["run", "--config", "/dev/null"]).args(flags).output().unwrap().status.code();
+    assert_eq!([code(&[]), code(&["--sysexits"])], [Some(1), Some(78)]);
+}
+
 fn has_one_user() -> bool {
     fs::read_to_string("/proc/self/uid_map").unwrap().trim_end().ends_with(" 1")
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use litemap::LiteMap;
 use qspn_core::{
     link::LinkKey,
     map::{Neighbour, Sibling},
@@ -28,14 +29,14 @@ pub(super) struct Neighbourhood {
     own: Vec<Summary>,
     /// For each level, the other g-nodes in our parent.
     siblings: Vec<BTreeMap<Position, SiblingRoute>>,
-    peers: BTreeMap<LinkKey, Vec<Peer>>,
+    peers: LiteMap<LinkKey, Vec<Peer>>,
 }
 
 impl Neighbourhood {
     pub fn new(settings: &Settings, id: IdentityId, address: Address, is_bridge: bool) -> Self {
         let (plan, builds_bridges) = (settings.plan, settings.builds_bridges());
         let siblings = (0..plan.depth()).map(|_| BTreeMap::new()).collect();
-        Self { plan, builds_bridges, is_bridge, id, address, own: Vec::new(), siblings, peers: BTreeMap::new() }
+        Self { plan, builds_bridges, is_bridge, id, address, own: Vec::new(), siblings, peers: LiteMap::new() }
     }
 
     /// Gives the summaries that these replace.

@@ -15,6 +15,7 @@ use super::{
 use crate::{
     daemon::Names,
     dns::{Carrier, Finding, OptRcode, Request, Zones},
+    task,
 };
 
 /// Stub resolvers wait 5 s, so SERVFAIL reaches them before they give up.
@@ -97,7 +98,7 @@ pub async fn follow_settings(backend: Rc<Backend>) {
                 let only_v6 = addresses.iter().any(|other| other.is_ipv4() && other.port() == address.port());
                 let trouble = Rc::new(ListenerTrouble::default());
                 backend.dns_troubles.borrow_mut().push((address, trouble.clone()));
-                tasks.0.push(actix_rt::spawn(serve(responder.clone(), address, only_v6, trouble)));
+                tasks.0.push(task::spawn(serve(responder.clone(), address, only_v6, trouble)));
             }
         }
         if setting.changed().await.is_err() {

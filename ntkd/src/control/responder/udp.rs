@@ -15,7 +15,7 @@ use tokio::{io::Interest, net::UdpSocket, task::yield_now};
 use tracing::debug;
 
 use super::{MAX_QUERY, Responder};
-use crate::{control::bind, dns::Carrier};
+use crate::{control::bind, dns::Carrier, task};
 
 /// How many queries are read before the actors get their turn.
 const TURN: usize = 8;
@@ -85,7 +85,7 @@ fn answer(socket: &Rc<UdpSocket>, responder: &Rc<Responder>, query: &[u8], path:
     // Each query that waits has a weak reference, which counts them and does not keep a closed port taken.
     if request.lookup().is_some() && Rc::weak_count(socket) < MAX_WAITING {
         let (socket, responder) = (Rc::downgrade(socket), responder.clone());
-        actix_rt::spawn(async move {
+        task::spawn(async move {
             if let (Some(reply), Some(socket)) = (responder.answer(&request).await, socket.upgrade()) {
                 send(&socket, &reply, path);
             }

@@ -28,6 +28,7 @@ use super::{clock::Clock, mailbox::Mailbox, store::WRITE_INTERVAL};
 use crate::{
     blocking,
     settings::Naming,
+    task,
     view::{DnsReplies, NamesView, ResolutionView},
 };
 
@@ -78,8 +79,8 @@ impl Names {
             names.send(NameInput::Restore(lost));
         }
         names.configure();
-        actix_rt::spawn(names.clone().retry_key());
-        actix_rt::spawn(names.clone().store_lost(names.lost.subscribe(), folder.into()));
+        task::spawn(names.clone().retry_key());
+        task::spawn(names.clone().store_lost(names.lost.subscribe(), folder.into()));
         names
     }
 

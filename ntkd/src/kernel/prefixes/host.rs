@@ -55,13 +55,7 @@ pub fn overlap(one: Prefix, other: Prefix) -> bool {
 
 /// The prefix itself, and then each wider one that covers it.
 pub fn supernets(prefix: Prefix) -> impl Iterator<Item = Prefix> {
-    (0..=prefix.length()).rev().filter_map(move |length| {
-        let start = match prefix.start() {
-            IpAddr::V4(ip) => (ip.to_bits() & !u32::MAX.unbounded_shr(length.into())).to_be_bytes().into(),
-            IpAddr::V6(ip) => (ip.to_bits() & !u128::MAX.unbounded_shr(length.into())).to_be_bytes().into(),
-        };
-        Prefix::new(start, length)
-    })
+    (0..=prefix.length()).rev().filter_map(move |length| Prefix::around(prefix.start(), length))
 }
 
 pub fn default_route(family: IpFamily) -> Prefix {

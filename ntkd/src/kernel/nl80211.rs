@@ -1,19 +1,23 @@
-//! What a radio's driver expects to carry to each station that it knows, from nl80211.
+//! What nl80211 tells of a radio: what its driver expects to carry to each station, and whether it forwards.
 
 use std::{io, net::IpAddr};
 
 use netlink_packet_core::NLM_F_DUMP;
 
 use super::{
-    headers::{GenericHeader, NeighbourHeader},
-    message::{Attributes, NetlinkMessage, NetlinkRequest},
+    generic::{self, request},
+    headers::NeighbourHeader,
+    message::{Attributes, NetlinkMessage},
     netlink::NetlinkSocket,
 };
 
 const NL80211_CMD_GET_STATION: u8 = 17;
+const NL80211_CMD_GET_MESH_CONFIG: u8 = 28;
 const NL80211_ATTR_IFINDEX: u16 = 3;
 const NL80211_ATTR_MAC: u16 = 6;
 const NL80211_ATTR_STA_INFO: u16 = 21;
+const NL80211_ATTR_MESH_CONFIG: u16 = 35;
+const NL80211_MESHCONF_FORWARDING: u16 = 19;
 const NL80211_STA_INFO_TX_BITRATE: u16 = 8;
 /// In kbit/s.
 const NL80211_STA_INFO_EXPECTED_THROUGHPUT: u16 = 27;
@@ -31,28 +35,26 @@ pub struct Station {
 /// The stations of the interface `index` for which the driver has a figure. It waits for locks that the whole host
 /// shares, and on some radios for their firmware.
 pub fn stations(index: u32) -> io::Result<Vec<Station>> {
-    let mut generic = NetlinkSocket::open_generic()?;
-    let lookup = request(libc::GENL_ID_CTRL as u16, 0, libc::CTRL_CMD_GETFAMILY as u8);
-    let family = generic.get(lookup.text(libc::CTRL_ATTR_FAMILY_NAME as u16, "nl80211"), parse_family)?;
-    let family = family.ok_or_else(|| io::Error::other("the kernel has no nl80211"))?;
+    let (mut socket, family) = generic::open("nl80211")?;
     let dump = || request(family, NLM_F_DUMP, NL80211_CMD_GET_STATION).number(NL80211_ATTR_IFINDEX, index);
-    let mut stations = generic.dump_by(&dump, parse_station)?;
+    let mut stations = socket.dump_by(&dump, parse_station)?;
     let add = |message: NetlinkMessage| add_ip(&mut stations, index, message);
     NetlinkSocket::open(0)?.dump(libc::RTM_GETNEIGH, &NeighbourHeader::default(), add)?;
     Ok(stations)
 }
 
-fn request(family: u16, flags: u16, command: u8) -> NetlinkRequest {
-    NetlinkRequest::new(family, flags, &GenericHeader { command, version: 1, reserved: 0 })
-}
-
-fn parse_family(message: NetlinkMessage) -> Option<u16> {
-    let id = message.split::<GenericHeader>()?.1.get(libc::CTRL_ATTR_FAMILY_ID as u16)?;
-    id.first_chunk().copied().map(u16::from_ne_bytes)
+/// Whether the interface is an 802.11s mesh point that forwards others' frames. It waits as [`stations`] does.
+pub fn mesh_forwards(index: u32) -> io::Result<bool> {
+    let (mut socket, family) = generic::open("nl80211")?;
+    let question = request(family, 0, NL80211_CMD_GET_MESH_CONFIG).number(NL80211_ATTR_IFINDEX, index);
+    let forwarding = socket.get(question, |message| {
+        generic::attributes(message)?.nested(NL80211_ATTR_MESH_CONFIG)?.byte(NL80211_MESHCONF_FORWARDING)
+    })?;
+    Ok(forwarding.is_some_and(|flag| flag != 0))
 }
 
 fn parse_station(message: NetlinkMessage) -> Option<Station> {
-    let (_, attributes) = message.split::<GenericHeader>()?;
+    let attributes = generic::attributes(message)?;
     Some(Station {
         mac: attributes.get(NL80211_ATTR_MAC)?.try_into().ok()?,
         ips: Vec::new(),
@@ -83,6 +85,7 @@ fn add_ip(stations: &mut [Station], index: u32, entry: NetlinkMessage) -> Option
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::kernel::message::NetlinkRequest;
 
     const MAC: [u8; 6] = [2, 0, 0, 0, 1, 0];
 
