@@ -1,10 +1,10 @@
-# UNTESTED: this recipe has never been through an OpenWrt build. docs/packaging.md says how to try it.
+# UNTESTED: this recipe has never been through an OpenWrt build. docs/openwrt.md says how to try it.
 
 include $(TOPDIR)/rules.mk
 
 PKG_NAME:=ntkd
 PKG_VERSION:=0.1.0
-PKG_RELEASE:=1
+PKG_RELEASE:=2
 PKG_LICENSE:=MIT OR Apache-2.0
 PKG_LICENSE_FILES:=LICENSE-MIT LICENSE-APACHE
 PKG_BUILD_DEPENDS:=rust/host
@@ -29,8 +29,10 @@ define Package/ntkd/description
   Internal addresses also need kmod-macvlan, and on wifi and WireGuard kmod-vxlan.
 endef
 
+# ntkd.toml has to stay in the package: opkg deletes a file that an upgrade no longer has, even an edited one.
 define Package/ntkd/conffiles
-/etc/ntkd/
+/etc/config/ntkd
+/etc/ntkd/ntkd.toml
 endef
 
 define Build/Prepare
@@ -38,19 +40,14 @@ define Build/Prepare
 	git -C $(NTKD_SOURCE) archive HEAD | $(TAR) -x -C $(PKG_BUILD_DIR)
 endef
 
+# CARGO_PKG_VARS sets the release profile to unwind and to check for overflow. The router profile overrides both.
 define Build/Compile
-	cd $(PKG_BUILD_DIR) && $(CARGO_PKG_VARS) cargo build --locked --profile router --target $(RUSTC_TARGET_ARCH) \
+	+cd $(PKG_BUILD_DIR) && $(CARGO_PKG_VARS) cargo build --locked --profile router --target $(RUSTC_TARGET_ARCH) \
 		--target-dir $(PKG_BUILD_DIR)/target --no-default-features --features udp,names
 endef
 
 define Package/ntkd/install
-	$(INSTALL_DIR) $(1)/usr/sbin $(1)/etc/ntkd $(1)/etc/init.d
-	$(INSTALL_BIN) $(PKG_BUILD_DIR)/target/$(RUSTC_TARGET_ARCH)/router/ntkd $(1)/usr/sbin/ntkd
-	$(INSTALL_BIN) ./files/ntkd.init $(1)/etc/init.d/ntkd
-	# /var is in memory, and the address has to outlast a reboot.
-	sed -e 's|^.state_dir = .*|state_dir = "/etc/ntkd/state"|' \
-		-e 's|^.socket = .*|socket = "/var/run/ntkd.sock"|' \
-		$(PKG_BUILD_DIR)/pkg/ntkd.toml >$(1)/etc/ntkd/ntkd.toml
+	$(PKG_BUILD_DIR)/pkg/openwrt/install $(PKG_BUILD_DIR)/target/$(RUSTC_TARGET_ARCH)/router/ntkd $(1)
 endef
 
 $(eval $(call BuildPackage,ntkd))
