@@ -10,6 +10,7 @@ use super::{
     headers::InterfaceHeader,
     message::{Attributes, NetlinkMessage, word},
     netlink::NetlinkSocket,
+    nl80211,
     speed::{self, SpeedSource},
 };
 
@@ -38,17 +39,6 @@ pub struct Interface {
     pub is_wireguard: bool,
 }
 
-impl Interface {
-    /// /sys may show another namespace, and small kernels lack the list in /proc. So both are asked.
-    pub(super) fn is_wireless(&self) -> bool {
-        let (name, read) = (&self.name, |path: &str| fs::read_to_string(path).unwrap_or_default());
-        let is_in_sys = read(&format!("/sys/class/net/{name}/ifindex")).trim().parse() == Ok(self.index);
-        let is_its_row = |line: &str| line.split_once(':').is_some_and(|(first, _)| first.trim() == name);
-        (is_in_sys && read(&format!("/sys/class/net/{name}/uevent")).contains("DEVTYPE=wlan"))
-            || read("/proc/thread-self/net/wireless").lines().any(is_its_row)
-    }
-}
-
 /// An interface, with the details that decide how routes can use it.
 pub struct NetDevice {
     pub interface: Interface,
@@ -56,10 +46,24 @@ pub struct NetDevice {
     pub point_to_point: bool,
     pub ipv6: bool,
     speed_source: SpeedSource,
+    /// It is of a kind that `ip link add` makes.
+    is_virtual: bool,
     /// The index and kind of the bridge, bond or the like that takes the interface's packets.
     pub master: Option<(u32, String)>,
     /// Set if it is one of our tunnels.
     pub tunnel: Option<Tunnel>,
+}
+
+impl NetDevice {
+    /// nl80211 is asked only if /sys shows another namespace, since asking makes a kernel load its wifi stack.
+    fn is_wireless(&self) -> bool {
+        let Interface { index, name, mac, .. } = &self.interface;
+        let read = |file: &str| fs::read_to_string(format!("/sys/class/net/{name}/{file}")).unwrap_or_default();
+        if read("ifindex").trim().parse() == Ok(*index) {
+            return read("uevent").contains("DEVTYPE=wlan");
+        }
+        mac.is_some() && !self.is_virtual && nl80211::knows(*index).unwrap_or(false)
+    }
 }
 
 /// An `RTM_NEWLINK` or `RTM_DELLINK` from the kernel.
@@ -111,6 +115,7 @@ impl InterfaceMessage {
         Some(Self::Interface(NetDevice {
             interface: Interface { index, name, mac, running, mtu, speed_mbit: None, is_radio: false, is_wireguard },
             speed_source: SpeedSource::of(kind.as_deref(), lower),
+            is_virtual: kind.is_some(),
             up: has(libc::IFF_UP),
             point_to_point: has(libc::IFF_POINTOPOINT),
             tunnel,
@@ -227,7 +232,7 @@ impl Interfaces {
         (device.interface.speed_mbit, device.interface.is_radio) = match &old {
             _ if !running => (None, false),
             Some(old) if old.interface.running => (old.interface.speed_mbit, old.interface.is_radio),
-            _ => (speed::reported_mbit(&device.interface.name), device.interface.is_wireless()),
+            _ => (speed::reported_mbit(&device.interface.name), device.is_wireless()),
         };
         let is_listed = index != LOOPBACK && device.tunnel.is_none();
         // A bridge's speed depends on which ports it has.

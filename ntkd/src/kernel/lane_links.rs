@@ -89,5 +89,5 @@ impl LaneLinks {
 
 /// The access that a kind of interface is likely to need.
 pub fn likely_access(port: &NetDevice) -> LaneAccess {
-    if port.interface.mac.is_none() || port.interface.is_wireless() { LaneAccess::Tunnel } else { LaneAccess::Direct }
+    if port.interface.mac.is_none() || port.interface.is_radio { LaneAccess::Tunnel } else { LaneAccess::Direct }
 }

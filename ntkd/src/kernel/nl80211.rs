@@ -11,6 +11,7 @@ use super::{
     netlink::NetlinkSocket,
 };
 
+const NL80211_CMD_GET_INTERFACE: u8 = 5;
 const NL80211_CMD_GET_STATION: u8 = 17;
 const NL80211_CMD_GET_MESH_CONFIG: u8 = 28;
 const NL80211_ATTR_IFINDEX: u16 = 3;
@@ -41,6 +42,13 @@ pub fn stations(index: u32) -> io::Result<Vec<Station>> {
     let add = |message: NetlinkMessage| add_ip(&mut stations, index, message);
     NetlinkSocket::open(0)?.dump(libc::RTM_GETNEIGH, &NeighbourHeader::default(), add)?;
     Ok(stations)
+}
+
+/// Whether the interface is a radio's.
+pub fn knows(index: u32) -> io::Result<bool> {
+    let (mut socket, family) = generic::open("nl80211")?;
+    let question = request(family, 0, NL80211_CMD_GET_INTERFACE).number(NL80211_ATTR_IFINDEX, index);
+    Ok(socket.get(question, |_| Some(()))?.is_some())
 }
 
 /// Whether the interface is an 802.11s mesh point that forwards others' frames. It waits as [`stations`] does.
