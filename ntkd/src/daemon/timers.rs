@@ -1,21 +1,18 @@
 //! The timers of all machines, on one timerfd. The runtime's own would wake an idle daemon twice for each.
 
-use std::{
-    cell::RefCell,
-    io,
-    os::fd::{AsFd, OwnedFd},
-    rc::Rc,
-    time::Duration,
-};
+use std::{cell::RefCell, io, os::fd::AsFd, rc::Rc, time::Duration};
 
 use actix::{Message, Recipient};
 use litemap::LiteMap;
+use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 use qspn_core::Time;
-use rustix::time::{Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, timerfd_create, timerfd_settime};
 use tokio::io::Interest;
 
 use super::{clock::Clock, readiness};
 use crate::task;
+
+/// It fits a 32-bit `time_t`. The timerfd is set again when it rings early.
+const MAX_WAIT: Duration = Duration::from_secs(i32::MAX as u64);
 
 /// Timers sort by their deadlines.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -34,7 +31,7 @@ impl Message for TimerExpired {
 pub struct Timers {
     pub clock: Clock,
     /// Set to the earliest deadline.
-    timerfd: OwnedFd,
+    timerfd: TimerFd,
     queue: RefCell<TimerQueue>,
 }
 
@@ -53,7 +50,7 @@ impl TimerQueue {
 
 impl Timers {
     pub fn start(clock: Clock) -> io::Result<Rc<Self>> {
-        let timerfd = timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::NONBLOCK | TimerfdFlags::CLOEXEC)?;
+        let timerfd = TimerFd::new(ClockId::CLOCK_MONOTONIC, TimerFlags::TFD_NONBLOCK | TimerFlags::TFD_CLOEXEC)?;
         let expiry = readiness::register(timerfd.as_fd(), Interest::READABLE)?;
         let timers = Rc::new(Self { clock, timerfd, queue: RefCell::default() });
         let shared = timers.clone();
@@ -102,11 +99,9 @@ impl Timers {
 
     fn arm(&self, queue: &TimerQueue) {
         // A wait of zero stops the timerfd.
-        let wait = queue.first().map(|timer| (timer.deadline - self.clock.now()).max(Duration::from_nanos(1)));
-        if let Ok(it_value) = wait.unwrap_or_default().try_into() {
-            let setting = Itimerspec { it_interval: Default::default(), it_value };
-            // It fails only for a bad descriptor or time.
-            let _ = timerfd_settime(&self.timerfd, TimerfdTimerFlags::empty(), &setting);
-        }
+        let wait =
+            queue.first().map(|timer| (timer.deadline - self.clock.now()).clamp(Duration::from_nanos(1), MAX_WAIT));
+        // It fails only for a bad descriptor or time.
+        let _ = self.timerfd.set(Expiration::OneShot(wait.unwrap_or_default().into()), TimerSetTimeFlags::empty());
     }
 }
