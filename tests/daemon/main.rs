@@ -23,6 +23,7 @@ mod interfaces;
 mod lanes;
 mod links;
 mod manual;
+mod manual_babeld;
 mod manual_border;
 mod manual_lans;
 mod migration;

@@ -4,6 +4,7 @@
 //! Everything here panics when it fails, which is how a test fails.
 
 mod binary;
+mod echoes;
 mod host;
 mod net;
 mod stream;
@@ -15,6 +16,7 @@ use std::{
 };
 
 pub use binary::{build, ntkd, transport};
+pub use echoes::Echoes;
 pub use host::{complaint, printed, tool};
 pub use net::Net;
 use qspn_lab::mesh;
