@@ -5,6 +5,9 @@ use std::net::IpAddr;
 use qspn_hier::Prefix;
 use qspn_prefix::{Policy, PrefixRange};
 
+/// The mark of babeld's routes.
+pub const BABEL_PROTOCOL: u8 = 42;
+
 /// Where announced prefixes come from.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Announcement {
@@ -28,11 +31,21 @@ pub struct Sharing {
     pub gateway_checks: Vec<IpAddr>,
     /// The interfaces that get a part of this node's own prefixes.
     pub lans: Vec<String>,
+    /// babeld's routes across the mesh's interfaces yield to announced prefixes. It is not the default, since a border
+    /// router that announces such a route could get its packets back.
+    pub replaces_babeld: bool,
 }
 
 impl Default for Sharing {
     fn default() -> Self {
         let accept = Policy::default().accept;
-        Self { announce: Vec::new(), accept, gateway: false, gateway_checks: Vec::new(), lans: Vec::new() }
+        Self {
+            announce: Vec::new(),
+            accept,
+            gateway: false,
+            gateway_checks: Vec::new(),
+            lans: Vec::new(),
+            replaces_babeld: false,
+        }
     }
 }

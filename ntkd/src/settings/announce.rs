@@ -7,7 +7,7 @@ use qspn_hier::{Plan, Prefix};
 use qspn_prefix::covers;
 
 use super::interface::name_or_pattern;
-use crate::sharing::Announcement;
+use crate::sharing::{Announcement, BABEL_PROTOCOL};
 
 /// The names that iproute2 ships with, so that they mean the same on a router that has no /etc/iproute2.
 const PROTOCOLS: [(&str, u8); 16] = [
@@ -20,7 +20,7 @@ const PROTOCOLS: [(&str, u8); 16] = [
     ("xorp", 14),
     ("dhcp", 16),
     ("keepalived", 18),
-    ("babel", 42),
+    ("babel", BABEL_PROTOCOL),
     ("openr", 99),
     ("bgp", 186),
     ("isis", 187),

@@ -13,7 +13,7 @@ use super::{
     toml::{TomlEntry, array},
     values::{switch, words},
 };
-use crate::sharing::{Announcement, Sharing};
+use crate::sharing::{Announcement, BABEL_PROTOCOL, Sharing};
 
 /// Every prefix that is heard is compared with each range.
 const MAX_RANGES: usize = 256;
@@ -35,7 +35,14 @@ pub(super) fn read(top: &mut Section, plan: &Plan, own_protocol: u8) -> Result<S
         );
         Ok(targets)
     })?;
+    let replaces_babeld = top.get("replace_babeld", |text| {
+        let is_border = announce.iter().flatten().any(|it| *it == Announcement::Protocol(BABEL_PROTOCOL));
+        let is_on = switch(text)?;
+        ensure!(!(is_on && is_border), "with protocol:babel in `announce`, packets could loop: remove one of the two");
+        Ok(is_on)
+    })?;
     Ok(Sharing {
+        replaces_babeld: replaces_babeld.unwrap_or(false),
         announce: announce.unwrap_or_default(),
         accept: top.get("accept", ranges)?.unwrap_or(Sharing::default().accept),
         gateway: gateway.unwrap_or(false),
@@ -95,13 +102,14 @@ pub(super) fn refuse_lan_on_mesh(sharing: &Sharing, interfaces: &WantedInterface
     Ok(())
 }
 
-pub(super) fn entries(sharing: &Sharing) -> [TomlEntry; 5] {
+pub(super) fn entries(sharing: &Sharing) -> [TomlEntry; 6] {
     [
         ("announce", array(&sharing.announce)),
         ("accept", array(&range_words(&sharing.accept))),
         ("gateway", sharing.gateway.to_string()),
         ("gateway_check", array(&sharing.gateway_checks)),
         ("lan", array(&sharing.lans)),
+        ("replace_babeld", sharing.replaces_babeld.to_string()),
     ]
 }
 

@@ -60,6 +60,7 @@ fn a_mistake_is_named_with_its_cure() {
             "announce = '192.168.7.1/24'",
             "announce: 192.168.7.1/24 has host bits set: write its network, 192.168.7.0/24",
         ),
+        ("announce = 'protocol:42'\nreplace_babeld = true", "replace_babeld: with protocol:babel in `announce`"),
         ("announce = 'fd00:7::1/64'", "write its network, fd00:7::/64"),
         ("announce = '192.168.7.1'", "write 192.168.7.1/32"),
         ("announce = '192.168.7.0/33'", "write a prefix such as"),

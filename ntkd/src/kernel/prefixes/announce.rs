@@ -75,7 +75,7 @@ fn host_networks(view: HostView) -> Vec<Prefix> {
     for route in view.host.routes.iter().filter(|route| [MAIN_TABLE, LOCAL_TABLE].contains(&route.key.table)) {
         let prefix = route.key.prefix;
         let could_be_taken = view.settings.accept.iter().any(|range| range.reaches_into(prefix));
-        let is_across_mesh = view.leads_to_neighbour(route) || view.is_babel_beside_mesh(route);
+        let is_across_mesh = view.leads_to_neighbour(route) || view.is_being_replaced(route);
         if could_be_taken && !view.is_in_mesh_range(prefix) && !is_across_mesh {
             networks.push(prefix);
         }

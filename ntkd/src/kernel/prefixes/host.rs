@@ -13,16 +13,13 @@ use crate::{
         message::IpFamily,
         netlink::NetlinkSocket,
     },
-    sharing::{Announcement, Sharing},
+    sharing::{Announcement, BABEL_PROTOCOL, Sharing},
 };
 
 pub const LOCAL_TABLE: u32 = libc::RT_TABLE_LOCAL as u32;
 
 /// A route this short is a way to the Internet: a VPN overrides the default route with its two halves.
 pub const UPLINK_LENGTH: u8 = 1;
-
-/// The mark of babeld's routes, which libc has no name for.
-const BABEL_PROTOCOL: u8 = 42;
 
 /// No router forwards to these: loopback, link-local, multicast and reserved addresses.
 pub const UNROUTABLE: [&str; 6] = ["127.0.0.0/8", "169.254.0.0/16", "224.0.0.0/3", "::/127", "fe80::/10", "ff00::/8"];
@@ -164,11 +161,13 @@ impl HostView<'_> {
             && route.spec.hops.iter().any(|hop| self.neighbours.binary_search(hop).is_ok())
     }
 
-    /// Whether it is babeld's way across the mesh's interfaces, or the `unreachable` route that babeld keeps for a
-    /// prefix that it has lost. Neither is a network of the host's. [`Self::leads_to_neighbour`] misses the first if
-    /// its gateway is the neighbour's IPv4 address, since ours is the link-local one.
-    pub fn is_babel_beside_mesh(self, route: &RouteMessage) -> bool {
-        route.protocol == BABEL_PROTOCOL && route.spec.hops.iter().all(|hop| self.mesh_indexes.contains(&hop.index))
+    /// Whether it is the way across the mesh's interfaces of a babeld that is being replaced, or the `unreachable`
+    /// route that it keeps for a prefix that it has lost. [`Self::leads_to_neighbour`] misses the first if its gateway
+    /// is the neighbour's IPv4 address, since ours is the link-local one.
+    pub fn is_being_replaced(self, route: &RouteMessage) -> bool {
+        self.settings.replaces_babeld
+            && route.protocol == BABEL_PROTOCOL
+            && route.spec.hops.iter().all(|hop| self.mesh_indexes.contains(&hop.index))
     }
 
     pub fn is_running(self, index: u32) -> bool {

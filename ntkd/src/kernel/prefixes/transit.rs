@@ -136,11 +136,9 @@ fn judge(view: HostView, own: &OwnPrefixes, route: &RouteMessage) -> Option<Acce
         Access::Unannounced
     } else if supernets(prefix).any(|supernet| own.contains_key(&supernet)) {
         Access::Open
-    } else if view.is_babel_beside_mesh(route) {
-        Access::Unannounced
     } else if hops.iter().any(|&hop| leads_to_uplink(view, hop)) {
         if is_on_link { Access::UplinkNetwork } else { Access::Closed }
-    } else if route.key.table != MAIN_TABLE {
+    } else if route.key.table != MAIN_TABLE || view.is_being_replaced(route) {
         Access::Unannounced
     } else if is_on_link || is_private(prefix) || hops.iter().all(|hop| view.mesh_indexes.contains(&hop.index)) {
         Access::Open
