@@ -1,0 +1,1 @@
+"""Builds and drives the virtual machines that the scenarios run on."""

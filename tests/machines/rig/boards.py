@@ -1,0 +1,28 @@
+"""The computers that qemu emulates, one for each CPU that ntkd is built for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from .kernels import Kernel, big_endian_malta, packaged
+
+
+@dataclass(frozen=True)
+class Board:
+    cpu: str  # As pkg/cross names it.
+    qemu: str
+    console: str
+    kernel: Callable[[], Kernel]
+
+
+# The 24Kc has no FPU, and is the core of most MIPS routers. Without -icount, its clock now and then stands still for
+# 26 s on a busy host, which is one turn of its timer.
+_MALTA = "-M malta -cpu 24Kc -m 256 -icount shift=auto"
+
+PC = Board("x86_64", "x86_64 -m 768", "ttyS0", partial(packaged, "amd64", "amd64"))
+ROUTERS = [
+    Board("mips", f"mips {_MALTA}", "ttyS0", big_endian_malta),
+    Board("mipsel", f"mipsel {_MALTA}", "ttyS0", partial(packaged, "mipsel", "4kc-malta")),
+    Board("armv7", "arm -M virt,highmem=off -cpu cortex-a7 -m 256", "ttyAMA0", partial(packaged, "armhf", "armmp")),
+    Board("aarch64", "aarch64 -M virt -cpu cortex-a53 -m 256", "ttyAMA0", partial(packaged, "arm64", "arm64")),
+]
