@@ -98,7 +98,10 @@ pub(super) fn link_problems(link: &LinkReport, ours: &Plan, carries_routes: &dyn
 fn neighbour_cure(link: &LinkReport) -> Option<&'static str> {
     Some(match link.trouble? {
         Trouble::Silent | Trouble::Left | Trouble::Unconfirmed => return None,
-        Trouble::OneWay => "open the firewall at its end, and ICMPv6 at both; on a radio, check the power",
+        Trouble::OneWay => {
+            "open the firewall at its end, and ICMPv6 at both; on a radio, check the power; on a tunnel, see that the \
+             two have different addresses"
+        }
         Trouble::DropsFullFrames => "raise the MTU to 1280 or more along the link, or mend its loss",
         Trouble::OtherSettings if link.settings.is_some() => "make them the same, and restart the one that changed",
         Trouble::OtherSettings => "compare `ntkd check` on both, make them the same, and restart the one that changed",

@@ -6,7 +6,7 @@
 use std::{path::Path, sync::Arc, time::Duration};
 
 use anyhow::Result;
-use qspn_core::{PortId, link::LinkReport};
+use qspn_core::{Endpoint, PortId, link::LinkReport};
 use qspn_hier::Prefix;
 use qspn_prefix::PrefixState;
 use tokio::{sync::Mutex, time::timeout};
@@ -14,9 +14,8 @@ use tokio::{sync::Mutex, time::timeout};
 use super::prefix_table::PrefixCursor;
 use crate::{
     blocking,
-    daemon::{Daemon, call},
-    kernel::{self, AllowedIps, Interface, networkd},
-    settings::InterfaceSettings,
+    daemon::{Daemon, PortInUse, call},
+    kernel::{self, AllowedIps, Interface, WireguardObstacle, networkd},
 };
 
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -24,7 +23,7 @@ const PATIENCE: Duration = Duration::from_secs(2);
 #[derive(Default)]
 struct Findings {
     problems: Vec<String>,
-    tunnels: Vec<(PortId, String, AllowedIps)>,
+    tunnels: Vec<Tunnel>,
 }
 
 /// The thread that reads has the lock, so a driver that hangs holds one thread and no more.
@@ -40,27 +39,18 @@ impl LinkSetup {
         };
         let findings = timeout(PATIENCE, reading).await.ok().and_then(Result::ok);
         let Findings { mut problems, tunnels } = findings.unwrap_or_default();
-        for (port, name, allowed) in tunnels {
-            if links.iter().filter(|link| link.key.port == port && link.trouble.is_none()).count() > 1 {
-                problems.push(format!(
-                    "interface {name} has several neighbours, but WireGuard ignores a route's next hop: give each \
-                     neighbour a WireGuard interface of its own"
-                ));
-            } else if let Some(prefix) = first_refused(daemon, &allowed).await? {
-                problems.push(format!(
-                    "interface {name} drops packets for {prefix}: give its WireGuard peer AllowedIPs = 0.0.0.0/0, ::/0, \
-                     and in wg-quick set Table = off"
-                ));
-            }
+        for tunnel in tunnels {
+            let problem = tunnel.problem(daemon, links).await?;
+            problems.extend(problem.map(|problem| format!("interface {} {problem}", tunnel.name)));
         }
         Ok(problems)
     }
 }
 
 /// A setting that cannot be read is taken to be right.
-fn read(ports: Vec<(PortId, Interface, InterfaceSettings)>) -> Findings {
+fn read(ports: Vec<PortInUse>) -> Findings {
     let mut findings = Findings::default();
-    if let Some((_, Interface { name, .. }, _)) = ports.iter().find(|(_, it, _)| networkd::manages(it.index))
+    if let Some(Interface { name, .. }) = ports.iter().map(|it| &it.interface).find(|it| networkd::manages(it.index))
         && let settings @ [_, ..] = &networkd::harmful_settings(Path::new("/"))[..]
     {
         findings.problems.push(format!(
@@ -69,32 +59,69 @@ fn read(ports: Vec<(PortId, Interface, InterfaceSettings)>) -> Findings {
             settings.join("=no and ")
         ));
     }
-    for (port, Interface { index, name, is_radio, is_wireguard, .. }, settings) in ports {
+    for PortInUse { id, interface, settings, radios } in ports {
         // With a fixed cost, the operator has chosen to treat all that the radios reach as one link.
-        if is_radio && !settings.has_fixed_cost() && kernel::mesh_forwards(index).unwrap_or(false) {
-            findings.problems.push(format!(
-                "interface {name} forwards by 802.11s, so distant routers look like neighbours: run `iw dev {name} set \
-                 mesh_param mesh_fwding=0` on every router, and keep that in its settings"
-            ));
+        for Interface { index, name, .. } in radios.iter().filter(|_| !settings.has_fixed_cost()) {
+            if kernel::mesh_forwards(*index).unwrap_or(false) {
+                findings.problems.push(format!(
+                    "interface {name} forwards by 802.11s, so distant routers look like neighbours: run `iw dev {name} \
+                     set mesh_param mesh_fwding=0` on every router, and keep that in its settings"
+                ));
+            }
         }
-        if is_wireguard && let Ok(allowed) = AllowedIps::of(index) {
-            findings.tunnels.push((port, name, allowed));
+        if interface.is_wireguard
+            && let Ok(allowed) = AllowedIps::of(interface.index)
+        {
+            findings.tunnels.push(Tunnel { port: id, name: interface.name, allowed });
         }
     }
     findings
 }
 
-/// Any route can move to the tunnel, and any source can arrive through it.
-async fn first_refused(daemon: &Daemon, allowed: &AllowedIps) -> Result<Option<Prefix>> {
-    let mut refused = daemon.plan.networks().find(|&network| !allowed.covers(network));
-    let is_open = daemon.plan.networks().filter_map(|it| Prefix::around(it.start(), 0)).all(|all| allowed.covers(all));
-    let mut cursor = PrefixCursor::default();
-    while !is_open
-        && refused.is_none()
-        && let Some(page) = cursor.next_page(daemon).await?
-    {
-        refused =
-            page.iter().find(|it| it.state == PrefixState::Taken && !allowed.covers(it.prefix)).map(|it| it.prefix);
+struct Tunnel {
+    port: PortId,
+    name: String,
+    allowed: AllowedIps,
+}
+
+impl Tunnel {
+    /// In words that follow the interface's name.
+    async fn problem(&self, daemon: &Daemon, links: &[LinkReport]) -> Result<Option<String>> {
+        const APART: &str = "give each neighbour a WireGuard interface of its own";
+        let up = Vec::from_iter(links.iter().filter(|link| link.key.port == self.port && link.trouble.is_none()));
+        let peer = match (&up[..], self.allowed.peer_count()) {
+            ([_, _, ..], _) => {
+                return Ok(Some(format!("has several neighbours, but WireGuard ignores a route's next hop: {APART}")));
+            }
+            (_, 0) => return Ok(Some("has no WireGuard peer: add the neighbour with `wg set`".into())),
+            (_, 1) => Some(0),
+            ([LinkReport { endpoint: Endpoint::Ip(ip), .. }], _) => self.allowed.peer_for(*ip),
+            _ => None,
+        };
+        let Some(peer) = peer else { return Ok(None) };
+        Ok(self.first_obstacle(daemon, peer).await?.map(|(prefix, obstacle)| match obstacle {
+            WireguardObstacle::NotAllowed => format!(
+                "drops packets for {prefix}: give its WireGuard peer AllowedIPs = 0.0.0.0/0, ::/0, and in wg-quick set \
+                 Table = off"
+            ),
+            WireguardObstacle::OtherPeer => {
+                format!("sends packets for {prefix} to a WireGuard peer that is not the neighbour: {APART}")
+            }
+        }))
     }
-    Ok(refused)
+
+    /// Any route can move to the tunnel, and any source can arrive through it.
+    async fn first_obstacle(&self, daemon: &Daemon, peer: usize) -> Result<Option<(Prefix, WireguardObstacle)>> {
+        let check = |prefix| Some((prefix, self.allowed.obstacle(peer, prefix)?));
+        let mut everything = daemon.plan.networks().filter_map(|network| Prefix::around(network.start(), 0));
+        let is_open = self.allowed.peer_count() == 1 && everything.all(|all| check(all).is_none());
+        let (mut found, mut cursor) = (daemon.plan.networks().find_map(check), PrefixCursor::default());
+        while !is_open
+            && found.is_none()
+            && let Some(page) = cursor.next_page(daemon).await?
+        {
+            found = page.iter().filter(|it| it.state == PrefixState::Taken).find_map(|it| check(it.prefix));
+        }
+        Ok(found)
+    }
 }

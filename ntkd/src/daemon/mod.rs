@@ -50,5 +50,6 @@ pub use self::{
     actors::Daemon,
     call::call,
     notify::notify,
+    ports::PortInUse,
     store::{OpenedState, open_state},
 };

@@ -88,6 +88,14 @@ struct OpenFailure {
     is_retry_due: bool,
 }
 
+pub struct PortInUse {
+    pub id: PortId,
+    pub interface: Interface,
+    pub settings: InterfaceSettings,
+    /// The interface if it is a radio, or the radios in it if it is a bridge.
+    pub radios: Vec<Interface>,
+}
+
 pub struct PortsActor {
     radar: Mailbox<Radar>,
     kernel: Addr<KernelActor>,
@@ -275,8 +283,13 @@ impl PortsActor {
         self.ports.iter().map(|(&id, port)| (id, port.interface.name.clone())).collect()
     }
 
-    pub fn in_use(&self) -> Vec<(PortId, Interface, InterfaceSettings)> {
-        self.ports.iter().map(|(&id, port)| (id, port.interface.clone(), port.settings.clone())).collect()
+    pub fn in_use(&self) -> Vec<PortInUse> {
+        let describe = |OpenPort { id, interface, settings, .. }: &OpenPort| {
+            let is_its = |it: &&Interface| it.is_radio && [Some(it.index), it.master].contains(&Some(interface.index));
+            let radios = self.present.iter().filter(is_its).cloned().collect();
+            PortInUse { id: *id, interface: interface.clone(), settings: settings.clone(), radios }
+        };
+        self.ports.values().map(describe).collect()
     }
 
     /// The interface's name, even if the port was closed a moment ago.

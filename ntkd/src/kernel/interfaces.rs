@@ -37,6 +37,8 @@ pub struct Interface {
     /// It is running, and wireless.
     pub is_radio: bool,
     pub is_wireguard: bool,
+    /// The index of the bridge or the like that it is a port of.
+    pub master: Option<u32>,
 }
 
 /// An interface, with the details that decide how routes can use it.
@@ -108,18 +110,29 @@ impl InterfaceMessage {
         let master_kind = info.text(libc::IFLA_INFO_SLAVE_KIND).filter(|kind| kind != "batadv");
         let vxlan = info.nested(libc::IFLA_INFO_DATA).filter(|_| kind.as_deref() == Some("vxlan"));
         let tunnel = vxlan.and_then(|data| Tunnel::parse(&name, data));
+        let master = attributes.number(libc::IFLA_MASTER);
         let running = has(libc::IFF_RUNNING);
         // An index in another namespace means nothing here.
         let lower = attributes.number(libc::IFLA_LINK).filter(|_| attributes.get(libc::IFLA_LINK_NETNSID).is_none());
         let (index, name, is_wireguard) = (header.index, name.into(), kind.as_deref() == Some("wireguard"));
         Some(Self::Interface(NetDevice {
-            interface: Interface { index, name, mac, running, mtu, speed_mbit: None, is_radio: false, is_wireguard },
+            interface: Interface {
+                index,
+                name,
+                mac,
+                running,
+                mtu,
+                speed_mbit: None,
+                is_radio: false,
+                is_wireguard,
+                master,
+            },
             speed_source: SpeedSource::of(kind.as_deref(), lower),
             is_virtual: kind.is_some(),
             up: has(libc::IFF_UP),
             point_to_point: has(libc::IFF_POINTOPOINT),
             tunnel,
-            master: attributes.number(libc::IFLA_MASTER).zip(master_kind.map(String::from)),
+            master: master.zip(master_kind.map(String::from)),
             ipv6: ipv6_is_on(attributes.nested(libc::IFLA_AF_SPEC).and_then(|all| all.nested(libc::AF_INET6 as u16))),
         }))
     }

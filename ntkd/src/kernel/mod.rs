@@ -81,5 +81,5 @@ pub use self::{
     nl80211::{Station, mesh_forwards, stations},
     report::{PrefixSource, SharingReport, UplinkReport, UplinkState},
     state::Kernel,
-    wireguard::AllowedIps,
+    wireguard::{AllowedIps, WireguardObstacle},
 };

@@ -1,7 +1,7 @@
 //! The AllowedIPs of a WireGuard interface. WireGuard picks a peer by them and ignores a route's next hop, and it drops
 //! a packet from a peer that is not allowed its source.
 
-use std::io;
+use std::{io, net::IpAddr};
 
 use netlink_packet_core::NLM_F_DUMP;
 use qspn_hier::Prefix;
@@ -46,10 +46,39 @@ impl AllowedIps {
         Some(())
     }
 
-    /// Whether one peer has all of `prefix`, in one range or in several.
-    pub fn covers(&self, prefix: Prefix) -> bool {
-        self.0.iter().any(|(_, ranges)| covers(ranges, prefix))
+    pub fn peer_count(&self) -> usize {
+        self.0.len()
     }
+
+    /// The peer that a packet for `ip` goes to: the one with the longest range that holds it.
+    pub fn peer_for(&self, ip: IpAddr) -> Option<usize> {
+        let longest = |ranges: &[Prefix]| ranges.iter().filter(|it| it.contains(ip)).map(Prefix::length).max();
+        let matches = self.0.iter().enumerate().filter_map(|(peer, (_, ranges))| Some((longest(ranges)?, peer)));
+        matches.max().map(|(_, peer)| peer)
+    }
+
+    /// Why packets for `prefix` would not all go to `peer`. Others may have parts of a default route.
+    pub fn obstacle(&self, peer: usize, prefix: Prefix) -> Option<WireguardObstacle> {
+        let others = self.0.iter().enumerate().filter(|&(other, _)| other != peer);
+        let mut theirs = others.flat_map(|(_, (_, ranges))| ranges);
+        if !self.0.get(peer).is_some_and(|(_, ranges)| covers(ranges, prefix)) {
+            Some(WireguardObstacle::NotAllowed)
+        } else {
+            let is_diverted = prefix.length() > 0
+                && (self.peer_for(prefix.start()) != Some(peer) || theirs.any(|range| holds(&prefix, range)));
+            is_diverted.then_some(WireguardObstacle::OtherPeer)
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WireguardObstacle {
+    NotAllowed,
+    OtherPeer,
+}
+
+fn holds(outer: &Prefix, inner: &Prefix) -> bool {
+    outer.length() <= inner.length() && outer.contains(inner.start())
 }
 
 fn range(attributes: Attributes) -> Option<Prefix> {
@@ -58,7 +87,6 @@ fn range(attributes: Attributes) -> Option<Prefix> {
 
 fn covers(ranges: &[Prefix], prefix: Prefix) -> bool {
     const WHOLE: u128 = 1 << 127;
-    let holds = |outer: &Prefix, inner: &Prefix| outer.length() <= inner.length() && outer.contains(inner.start());
     let is_outermost = |range: &&Prefix| !ranges.iter().any(|other| other != *range && holds(other, range));
     let parts = ranges.iter().filter(|range| holds(&prefix, range)).filter(is_outermost);
     let shares = parts.map(|part| WHOLE.unbounded_shr((part.length() - prefix.length()).into()));
@@ -87,14 +115,29 @@ mod tests {
         allowed
     }
 
+    fn obstacle(messages: &[(u8, &[&str])], prefix: &str) -> Option<WireguardObstacle> {
+        allowed(messages).obstacle(0, prefix.parse().unwrap())
+    }
+
     #[test]
-    fn one_peer_has_to_have_the_whole_prefix() {
-        let covers = |messages: &[(u8, &[&str])], prefix: &str| allowed(messages).covers(prefix.parse().unwrap());
+    fn the_peer_has_to_have_the_whole_prefix() {
+        let covers =
+            |messages: &[(u8, &[&str])], prefix| obstacle(messages, prefix) != Some(WireguardObstacle::NotAllowed);
         assert!(covers(&[(1, &["0.0.0.0/0"])], "10.0.0.0/8"));
         assert!(!covers(&[(1, &["0.0.0.0/0", "::1/128"])], "::/0"));
         assert!(covers(&[(1, &["0.0.0.0/1"]), (1, &["128.0.0.0/2", "192.0.0.0/2"])], "0.0.0.0/0"));
         assert!(!covers(&[(1, &["0.0.0.0/1"]), (2, &["128.0.0.0/1"])], "0.0.0.0/0"));
         assert!(!covers(&[(1, &["10.0.0.0/9", "10.0.0.0/10", "10.64.0.0/10"])], "10.0.0.0/8"));
+        assert!(!covers(&[(1, &["fe80::/64"]), (2, &["0.0.0.0/0"])], "10.0.0.0/8"));
         assert!(!covers(&[], "10.0.0.0/8"));
+    }
+
+    #[test]
+    fn another_peers_longer_range_takes_the_packets() {
+        let beside = |range, prefix| obstacle(&[(1, &["0.0.0.0/0"]), (2, &[range])], prefix);
+        assert_eq!(beside("10.9.0.0/24", "10.0.0.0/8"), Some(WireguardObstacle::OtherPeer));
+        assert_eq!(beside("192.168.0.0/16", "192.168.7.0/24"), Some(WireguardObstacle::OtherPeer));
+        assert_eq!([beside("172.31.0.3/32", "10.0.0.0/8"), beside("172.31.0.3/32", "0.0.0.0/0")], [None; 2]);
+        assert_eq!(obstacle(&[(1, &["10.0.0.0/8"]), (2, &["0.0.0.0/0"])], "10.0.0.0/8"), None);
     }
 }

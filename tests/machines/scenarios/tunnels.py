@@ -25,6 +25,15 @@ def _narrow_ranges_are_named(a: Node, b: Node) -> None:
     a.pings("192.168.7.1")
 
 
+def _another_peer_is_named(a: Node, b: Node) -> None:
+    other = a.machine.sh("wg genkey | wg pubkey")
+    a.sh(f"wg set wg0 peer {other} allowed-ips 172.31.0.3/32")
+    a.until_well()
+    a.sh(f"wg set wg0 peer {other} allowed-ips {b.status()['ipv4']}/32")
+    a.until_problem("to a WireGuard peer that is not the neighbour")
+    a.sh(f"wg set wg0 peer {other} remove")
+
+
 def over_wireguard(logs: Path) -> None:
     with debian(logs) as machine:
         a, b = Node(machine), Node(machine)
@@ -38,6 +47,7 @@ def over_wireguard(logs: Path) -> None:
         until_formed([a, b])
         a.pings(b.status()["ipv4"], "-s 3000")
         _narrow_ranges_are_named(a, b)
+        _another_peer_is_named(a, b)
         for node, own, peer in [(a, 1, 2), (b, 2, 1)]:
             node.stop()
             node.sh("ip -6 address flush dev wg0")

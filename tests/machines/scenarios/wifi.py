@@ -49,6 +49,13 @@ def _cure_forwarding(nodes: list[Radio]) -> None:
     until_formed(nodes)
 
 
+def _forwarding_in_a_bridge_is_named(node: Radio) -> None:
+    node.sh("sh -c 'ip link add br0 up type bridge; ip link set wlan0 master br0'")
+    node.sh("iw dev wlan0 set mesh_param mesh_fwding=1")
+    node.start("interfaces = 'br0'")
+    node.until_problem("wlan0 forwards by 802.11s")
+
+
 def _cross_lossy_air(nodes: list[Radio]) -> None:
     """A fifth of all tries fail. Unicast is tried again by the radio, and a hello is not."""
     medium = nodes[0].machine.sh("medium 4 20 >/tmp/medium 2>&1 & echo $!")
@@ -77,3 +84,5 @@ def line(mode: str, logs: Path) -> None:
                 _cure_forwarding(nodes)
             for node in nodes:
                 node.stop()
+        if mode == "mp":
+            _forwarding_in_a_bridge_is_named(nodes[0])
