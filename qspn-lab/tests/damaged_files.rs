@@ -2,7 +2,11 @@
 
 use qspn_lab::{events, topology::Topology};
 
-const SAMPLES: [&str; 6] = [
+const SAMPLES: [&str; 10] = [
+    "digraph é { edge [loss=0.1] a:n -> {\"b\\\"\" c} -> <d<e>> [label=HNA]; /* x */ f, g -> h }",
+    "Creator \"é\" graph [ node [ id 1 label \"&#233;\" ] node [ id 2 g [ x 1e+3 ] ] edge [ source 1 target 2 ] ]",
+    "Table: Topology\nDest. IP\tLast hop IP\tLQ\tCost\na\tb\t1\tINFINITE\nb\tc\t1\t1\n",
+    r#"{"collection":[{"type":"NetworkGraph","nodes":["a","b"],"links":[{"source":0,"target":1,"rtt_ms":1}]}]}"#,
     "Mesh\nsource;target;delay (ms);loss\n\"Köln; Süd\";b;2,5;5%\nb;c;;\n",
     "# links\na\tb 20ms\nb -- \"c \"\"d\" rate=1mbit # slow\n",
     r#"{"nodes":[{"id":1},"é"],"links":[{"source":1.0,"target":"é","properties":{"delay_µs":3}},[1,2]]}"#,

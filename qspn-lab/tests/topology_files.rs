@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use qspn_lab::topology::Topology;
+use qspn_lab::topology::{ReadOptions, Topology};
 
 fn parse(text: &str) -> Topology {
     Topology::parse("net", text.as_bytes()).unwrap_or_else(|error| panic!("{text:?}: {error}"))
@@ -47,6 +47,69 @@ fn what_is_too_large_is_refused() {
     assert_eq!(refusal(many), "net:50001: the network has more than the limit of 100000 nodes");
     assert!(refusal(format!("<graphml>{}", "<a>".repeat(100_000))).contains("limit"));
     assert!(refusal(format!("{{\"links\": {}", "[".repeat(1_000_000))).starts_with("net:1: "));
+    assert!(refusal(format!("graph {}", "{".repeat(1_000_000))).contains("limit"));
+    assert!(refusal(format!("graph [ {}", "a [ ".repeat(1_000_000))).contains("limit"));
+}
+
+#[test]
+fn other_programs_files_give_the_network_that_they_mean() {
+    for text in [
+        "graph G { a -- b; b -- c; }",
+        "/* ours */ strict digraph \"a mesh\"\n{ node [shape=box] rankdir=LR\n a:n -> b -> \"\" + \"c\" [label=<<b>1</b>>] }",
+        "graph { a -- subgraph x { b } b -- {a c} // end\n}",
+        "digraph topology\n{\n\"a\" -> \"b\"[label=\"1.000\"];\n\"b\" -> \"c\"[label=\"2.5\"];\n\
+         \"a\" -> \"c\"[label=\"INFINITE\"];\n\"a\" -> \"0.0.0.0/0\"[label=\"HNA\"];\n\"0.0.0.0/0\"[shape=diamond];\n}\n",
+        "Creator \"yFiles\" graph [ node [ id 7 label \"a\" x -1.5e+3 ] node [ id 8 label \"&#98;\" graphics [ w 1 ] ]\n\
+         node [ id 9 label \"c\" ] edge [ source 7 target 8 ] edge [ source 9 target 8 ] ]",
+        "HTTP/1.0 200 OK\n\nTable: Topology\nDest. IP\tLast hop IP\tLQ\tNLQ\tCost\nb\ta\t1.000\t1.000\t1.000\n\
+         c\tb\t0.5\t1.000\t2.000\nc\ta\t0.000\t0.000\tINFINITE\n\nTable: HNA\nDestination\tGateway\n0.0.0.0/0\ta\n",
+        "Table:\u{a0}Topology\nDest.\u{a0}IP Last\u{a0}hop\u{a0}IP\nb a\nc b",
+        r#"{"nodes": ["a", "b", "c"], "links": [["0", "1"], ["1", "2"]]}"#,
+        "router,neighbour\na,b\nb,c",
+        "Von;Nach\na;b\nb;c",
+        r#"{"nodes":[{"id":"a"},{"id":"b"},{"id":"c"}],"links":[{"source":0,"target":1},{"source":2,"target":1}]}"#,
+        r#"{"type": "NetworkCollection", "collection": [{"type": "NetworkGraph", "links": [["a", "b"]]},
+            {"type": "DeviceMonitoring"}, {"type": "NetworkGraph", "links": [["b", "c"]]}]}"#,
+    ] {
+        let topology = parse(text);
+        assert_eq!(topology.names, ["a", "b", "c"], "{text:?}");
+        assert_eq!(pairs(&topology), [(0, 1), (1, 2)], "{text:?}");
+    }
+    assert_eq!(parse("graph a\na b").names, ["graph", "a", "b"]);
+    assert_eq!(parse(r#"graph [ node [ id 0 label "x" ] node [ id 1 label "x" ] ]"#).names, ["0", "1"]);
+}
+
+#[test]
+fn published_qualities_are_loss_only_on_request_and_a_round_trip_is_two_delays() {
+    for text in [
+        r#"{"links": [{"source": "a", "target": "b", "source_tq": 0.25, "target_tq": 1, "rtt_ms": 30}]}"#,
+        "source,target,source_tq,target_tq,rtt_ms\na,b,0.25,1,30",
+        "graph { a -- b [source_tq=0.5, rtt_ms=30] }",
+        "Table: Topology\nDest. IP\tLast hop IP\tLQ\tNLQ\trtt_ms\na\tb\t1.000\t0.250\t30",
+    ] {
+        let asked = Topology::parse_with("net", text.as_bytes(), ReadOptions { link_quality: true }).unwrap();
+        assert_eq!((asked.links[0].loss, asked.links[0].delay), (Some(0.5), Some(Duration::from_millis(15))), "{text}");
+        assert_eq!(parse(text).links[0].loss, None);
+        assert!(parse(text).notes[0].contains("--link-quality") && asked.notes.is_empty(), "{text}");
+    }
+}
+
+#[test]
+fn a_note_names_each_key_that_is_not_read() {
+    for text in [
+        "source,cost,target,delay_ms,rtt\na,1,b,1,1",
+        "a b cost=1 delay=1ms rtt=1",
+        r#"{"links": [{"source": "a", "target": "b", "cost": 1, "properties": {"rtt": 1, "delay": "1ms"}}]}"#,
+        "graph { edge [cost=1] a -- b [rtt=1] }",
+        "graph [ edge [ source 1 target 2 cost 1 rtt 1 ] ]",
+        "<graphml><key id='cost'/><key id='k' for='edge' attr.name='rtt'/><graph><node id='a'/></graph></graphml>",
+    ] {
+        assert_eq!(parse(text).notes, [r#"ignored keys or columns of links: "cost", "rtt""#], "{text}");
+    }
+    assert_eq!(
+        parse(r#"{"label": "x", "nodes": [{"id": "a", "lat": 1}], "links": []}"#).notes,
+        [r#"ignored keys or columns of nodes: "lat""#, r#"ignored keys or columns of the file: "label""#]
+    );
 }
 
 #[test]
@@ -102,6 +165,8 @@ fn every_format_gives_delay_loss_and_bandwidth() {
         "a b 2.5ms 5% 10mbit",
         "a b 2,5ms loss=0.05 rate=10Mbps",
         "source;target;Latency (ms);Loss %;bandwidth_mbit\na;b;2,5;5;10",
+        "graph { edge [loss=\"5%\"] a -- b [delay=\"2.5ms\"; bw=\"10mbit\"] }",
+        "graph [ edge [ source 0 target 1 delay_ms 2.5 loss 0.05 LinkSpeedRaw 1e+7 ] ]",
         "x,y,delay,loss,rate\na,b,2.5 ms,0.05,10 Mbit/s",
         r#"{"links": [{"source": "a", "target": "b", "delay_ms": 2.5, "properties": {"loss": "5%", "bw": "10mbit"}}]}"#,
         r#"<graphml><key id="d" for="edge" attr.name="delay"/><key id="r" attr.name="LinkSpeedRaw"/>
@@ -147,7 +212,22 @@ fn broken_files_get_file_line_and_cause() {
         ("from;to;delay_ms\na;b;2,5\nb;c;1.200\n", "net:3: \"1.200\" has a point in a column of decimal commas"),
         ("target,delay\na,1ms\nb,2ms\n", "net:1: the header names one end"),
         ("from,to,delay,latency\na,b,1ms,2ms\n", "net:1: \"delay\" and \"latency\" name the same thing"),
-        ("graph G {\na -- b\n}", "net:1: this looks like DOT"),
+        ("graph G {\na -- b", "net:2: expected a node, and found the end of the file"),
+        ("graph G {\na -- \"b\n}", "net:2: a quote opens here"),
+        ("graph { roof-2 -- mast }", "net:1: a name has a hyphen"),
+        ("graph { a -- b }\ngraph { b -- c }", "net:2: the graph has ended"),
+        ("graph my mesh { a -- b }", "net:1: this looks like Pajek, or broken DOT"),
+        ("graph [ node [ id 1 ]\nedge [ source 1 target 2 ] ]", "net:2: no node has the id \"2\""),
+        ("*Vertices 2\n1 a\n2 b", "net:1: this looks like Pajek"),
+        ("BABEL 1.0\nok\nadd neighbour 55d0 address fe80::1 if eth0 reach ffff", "net:3: this is babeld's dump"),
+        (
+            "Table: Links\nLocal IP\tRemote IP\n10.0.0.1\t10.0.0.2",
+            "net:1: these tables of olsrd's are about one router",
+        ),
+        ("mistä;minne\na;b\nb;c", "net:1: this could be a header"),
+        (r#"{"nodes": [1, 2, 3], "links": [[0, 1], [1, 2]]}"#, "net:1: the links' numbers could be ids or places"),
+        (r#"{"nodes": ["a", "b"], "links": [[0, 2]]}"#, "net:1: no node has the id 2"),
+        (r#"{"collection": [{"type": "NetworkRoutes"}]}"#, "net:1: the collection holds no NetworkGraph"),
         ("{\"nodes\": []}", "net:1: there is no list of \"links\""),
         ("{\"links\": [\n{\"source\": 1}]}", "net:2: a link has no \"target\""),
         ("{\"links\": [\n\n{\"source\": null, \"target\": 1}]}", "net:3: \"null\" is no node id"),

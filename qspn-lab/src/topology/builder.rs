@@ -1,20 +1,33 @@
 //! Gathers the nodes and links that any format lists, and notes what was untidy about them.
 
-use std::collections::{BTreeMap, HashMap, btree_map::Entry};
+use std::collections::{BTreeMap, BTreeSet, HashMap, btree_map::Entry};
 
 use anyhow::{Result, ensure};
 
 use super::{
     graph::{Link, MAX_LINKS, MAX_NODES, Topology},
-    quality::LinkQuality,
+    load::ReadOptions,
+    quality::{LinkQuality, Property},
 };
 use crate::text::{canonical, quoted, trim};
 
 const MAX_NAME_CHARS: usize = 200;
 const EXAMPLES: usize = 3;
+/// How many ignored keys a note names.
+const MAX_IGNORED: usize = 100;
+
+/// What a key or a column describes.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Owner {
+    Link,
+    Node,
+    File,
+}
 
 #[derive(Default)]
 pub(super) struct TopologyBuilder {
+    options: ReadOptions,
+    ignored: BTreeMap<Owner, BTreeSet<String>>,
     names: Vec<String>,
     index: HashMap<String, usize>,
     /// For each node, whether the file listed it, or only named it in a link.
@@ -49,6 +62,49 @@ impl Tally {
 }
 
 impl TopologyBuilder {
+    pub fn new(options: ReadOptions) -> Self {
+        Self { options, ..Self::default() }
+    }
+
+    /// Has a note name a key or a column that is not read.
+    pub fn ignore(&mut self, owner: Owner, key: &str) {
+        let keys = self.ignored.entry(owner).or_default();
+        if keys.len() <= MAX_IGNORED && !keys.contains(key) && !trim(key).is_empty() {
+            keys.insert(key.to_owned());
+        }
+    }
+
+    /// The quality that a link's key or column names. Any other is noted as ignored.
+    pub fn property(&mut self, key: &str) -> Option<Property> {
+        let property = Property::named(key).filter(|it| self.options.link_quality || !it.is_published_quality());
+        if property.is_none() {
+            self.ignore(Owner::Link, key);
+        }
+        property
+    }
+
+    /// Reads a link's keys and their values.
+    pub fn quality<'a>(&mut self, values: impl Iterator<Item = (&'a str, &'a str)>) -> Result<LinkQuality> {
+        let mut quality = LinkQuality::default();
+        for (key, value) in values {
+            if let Some(property) = self.property(key) {
+                quality.set(&property, value)?;
+            }
+        }
+        Ok(quality)
+    }
+
+    /// Adds a node, in a format that need not list them.
+    pub fn mention(&mut self, name: &str) -> Result<()> {
+        self.intern(name).map(drop)
+    }
+
+    pub fn note_dead_links(&mut self, count: usize) {
+        if count > 0 {
+            self.note(format!("links of infinite cost left out: {count}"));
+        }
+    }
+
     pub fn node(&mut self, name: &str) -> Result<()> {
         let node = self.intern(name)?;
         if std::mem::replace(&mut self.listed[node], true) {
@@ -58,6 +114,7 @@ impl TopologyBuilder {
     }
 
     pub fn link(&mut self, source: &str, target: &str, quality: LinkQuality) -> Result<()> {
+        let quality = quality.resolved();
         let (a, b) = (self.intern(source)?, self.intern(target)?);
         if a == b {
             self.self_loops.add(|| quoted(source));
@@ -92,17 +149,24 @@ impl TopologyBuilder {
                 unlisted.add(|| quoted(name));
             }
         }
+        let mut gnodes = Tally::default();
+        for name in self.names.iter().filter(|name| name.ends_with(".*")) {
+            gnodes.add(|| quoted(name));
+        }
+        let ignored = self.ignored.iter().map(|(&owner, keys)| note_on_ignored(owner, keys));
         let tallies = [
             self.repeated_nodes.note("repeated nodes merged"),
             unlisted.note("unlisted nodes added, since links name them"),
             self.repeated_links.note("repeated links merged"),
             self.disagreements.note("repeats with another delay, loss or bandwidth, where the first holds"),
             self.self_loops.note("self-loops dropped"),
+            gnodes.note("this is one router's map, and each of its g-nodes is taken for one node"),
         ];
         let links = self.links.into_iter();
-        let links = links.map(|((a, b), LinkQuality { delay, loss, bandwidth })| Link { a, b, delay, loss, bandwidth });
+        let links =
+            links.map(|((a, b), LinkQuality { delay, loss, bandwidth, .. })| Link { a, b, delay, loss, bandwidth });
         let mut topology = Topology { names: self.names, links: links.collect(), places: None, notes: self.notes };
-        topology.notes.extend(tallies.into_iter().flatten().chain(note_on_parts(&topology)));
+        topology.notes.extend(ignored.chain(tallies).flatten().chain(note_on_parts(&topology)));
         Ok(topology)
     }
 
@@ -126,6 +190,19 @@ impl TopologyBuilder {
         self.listed.push(false);
         Ok(self.names.len() - 1)
     }
+}
+
+fn note_on_ignored(owner: Owner, keys: &BTreeSet<String>) -> Option<String> {
+    let owner = match owner {
+        Owner::Link => "links",
+        Owner::Node => "nodes",
+        Owner::File => "the file",
+    };
+    let names = Vec::from_iter(keys.iter().take(MAX_IGNORED).map(|key| quoted(key))).join(", ");
+    let more = if keys.len() > MAX_IGNORED { ", ..." } else { "" };
+    let has_quality = keys.iter().any(|key| Property::named(key).is_some_and(|it| it.is_published_quality()));
+    let hint = if has_quality { "; `ntkd sim --link-quality` takes published qualities as loss" } else { "" };
+    (!keys.is_empty()).then(|| format!("ignored keys or columns of {owner}: {names}{more}{hint}"))
 }
 
 /// Names a node of each smaller part, since a stray part often comes from a misspelt name.

@@ -1,10 +1,12 @@
 //! Edge lists as text or CSV: a link a row, perhaps under a title and a header.
 
+use std::collections::HashMap;
+
 use anyhow::{Result, ensure};
 
 use super::{
     builder::TopologyBuilder,
-    graph::MAX_LINKS,
+    graph::{MAX_LINKS, Topology},
     quality::{LinkQuality, Property},
 };
 use crate::{
@@ -16,7 +18,7 @@ use crate::{
 const MAX_PREAMBLE: usize = 10;
 
 /// Headings of a link's two ends, in lower case and without punctuation.
-const ENDS: [(&str, &str); 9] = [
+const ENDS: [(&str, &str); 19] = [
     ("source", "target"),
     ("source", "destination"),
     ("source", "dest"),
@@ -26,6 +28,16 @@ const ENDS: [(&str, &str); 9] = [
     ("from", "to"),
     ("origin", "destination"),
     ("start", "end"),
+    ("router", "neighbour"),
+    ("router", "neighbor"),
+    ("node", "neighbour"),
+    ("node", "neighbor"),
+    ("node", "peer"),
+    ("local", "remote"),
+    ("von", "nach"),
+    ("quelle", "ziel"),
+    ("origen", "destino"),
+    ("origine", "destinazione"),
 ];
 
 /// What the columns hold.
@@ -36,18 +48,25 @@ struct LinkColumns {
     named: usize,
 }
 
-pub(super) fn read(text: &Text) -> Result<TopologyBuilder> {
+pub(super) fn read(text: &Text, mut builder: TopologyBuilder) -> Result<TopologyBuilder> {
     // Many lists give each link once in each direction.
     let rows = rows::split(text, 2 * MAX_LINKS + MAX_PREAMBLE)?;
     if let Some(row) = rows.first().filter(|row| starts_other_format(row)) {
-        return Err(text.error(row.line, "this looks like DOT, GML or Pajek: convert it to GraphML or an edge list"));
+        return Err(text.error(row.line, "this looks like Pajek, or broken DOT or GML: convert it to GraphML"));
     }
-    let mut builder = TopologyBuilder::default();
     let found = (0..rows.len().min(MAX_PREAMBLE)).find_map(|at| Some((at, header(&rows[at], &rows[at + 1..])?)));
-    let (titles, heading, columns) = match found {
+    let (titles, heading, mut columns) = match found {
         Some((at, columns)) => (at, Some(&rows[at]), columns),
         None => (count_titles(&rows), None, LinkColumns { ends: (0, 1), properties: Vec::new(), named: 0 }),
     };
+    if let Some(heading) = heading {
+        let others = heading.fields.iter().enumerate().filter(|(at, _)| ![columns.ends.0, columns.ends.1].contains(at));
+        columns.properties = others.filter_map(|(at, name)| Some((at, builder.property(name)?))).collect();
+    } else if could_be_header(&rows[titles..]) {
+        let cause = "this could be a header, or a link that touches no other: start it with # if it is a header, and \
+                     otherwise put `source` and `target` above it";
+        return Err(text.error(rows[titles].line, cause));
+    }
     for row in &rows[..titles] {
         let words = row.fields.iter().collect::<Vec<_>>().join(" ");
         if heading.is_none() && is_half_a_header(row, &rows) {
@@ -104,7 +123,9 @@ fn add_link<'a>(builder: &mut TopologyBuilder, columns: &LinkColumns, row: &'a R
     }
     let mut unread = None;
     for field in row.fields.iter().skip(columns.named.max(first_free)) {
-        if !quality.set_unnamed(field)? && !["", "{}"].contains(&field) {
+        if let Some((key, value)) = field.split_once('=') {
+            quality = builder.quality([(key, value)].into_iter())?.or(quality);
+        } else if !quality.set_unnamed(field)? && !["", "{}"].contains(&field) {
             unread = unread.or(Some(field));
         }
     }
@@ -121,6 +142,22 @@ fn point_among_commas(rows: &[Row], column: usize) -> Option<&Row> {
     })
 }
 
+/// Whether the first row is two plain words that no other row has, in a network that is otherwise in one part.
+fn could_be_header(rows: &[Row]) -> bool {
+    let Some((first, below)) = rows.split_first().filter(|(_, below)| below.len() > 1) else { return false };
+    let is_word = |name: &str| name.contains(char::is_alphabetic) && !name.contains(char::is_numeric);
+    let mut numbers = HashMap::new();
+    let mut number = |name| {
+        let next = numbers.len();
+        *numbers.entry(name).or_insert(next)
+    };
+    let links = Vec::from_iter(below.iter().map(|row| (number(row.get(0)), number(row.get(1)))));
+    let ends = [first.get(0), first.get(1)];
+    ends[0] != ends[1]
+        && ends.iter().all(|end| is_word(end) && !numbers.contains_key(end))
+        && Topology::from_links(numbers.len(), links).parts().len() == 1
+}
+
 fn is_half_a_header(row: &Row, rows: &[Row]) -> bool {
     let first = plain(row.get(0));
     rows.last().is_some_and(|last| last.fields.len() == row.fields.len())
@@ -128,7 +165,7 @@ fn is_half_a_header(row: &Row, rows: &[Row]) -> bool {
 }
 
 fn starts_other_format(row: &Row) -> bool {
-    let opens = row.fields.iter().next_back().is_some_and(|last| last.ends_with(['{', '[']));
+    let opens = row.fields.iter().any(|field| field.contains(['{', '[']) && !field.starts_with("{'") && field != "{}");
     let first = row.get(0).to_lowercase();
     let starts = |words: &[&str]| words.iter().any(|word| first.starts_with(word));
     starts(&["*vertices"]) || (opens && starts(&["graph", "digraph", "strict"]))

@@ -10,7 +10,7 @@ use quick_xml::{
 };
 
 use super::{
-    builder::TopologyBuilder,
+    builder::{Owner, TopologyBuilder},
     quality::{LinkQuality, Property},
 };
 use crate::text::{Text, quoted};
@@ -44,10 +44,10 @@ struct Document {
 
 const MAX_DEPTH: usize = 1000;
 
-pub(super) fn read(text: &Text) -> Result<TopologyBuilder> {
+pub(super) fn read(text: &Text, builder: TopologyBuilder) -> Result<TopologyBuilder> {
     let mut reader = Reader::from_str(&text.body);
     reader.config_mut().expand_empty_elements = true;
-    let mut document = Document::default();
+    let mut document = Document { builder, ..Document::default() };
     loop {
         let offset = reader.buffer_position() as usize;
         let event = reader.read_event();
@@ -90,9 +90,14 @@ impl Document {
             }
             ("key", _) => {
                 let id = required("id")?;
-                let for_links = matches!(attribute(element, "for")?.as_deref(), None | Some("edge" | "all"));
-                let heading = attribute(element, "attr.name")?;
-                let property = Property::named(heading.as_ref().unwrap_or(&id)).filter(|_| for_links);
+                let heading = attribute(element, "attr.name")?.unwrap_or_else(|| id.clone());
+                let property = match attribute(element, "for")?.as_deref() {
+                    None | Some("edge" | "all") => self.builder.property(&heading),
+                    Some(other) => {
+                        self.builder.ignore(if other == "node" { Owner::Node } else { Owner::File }, &heading);
+                        None
+                    }
+                };
                 if let Some(property) = &property {
                     self.keys.insert(id, property.clone());
                 }

@@ -1,12 +1,18 @@
 //! Networks to simulate: generated from a spec such as `grid:7x7`, or read from a file.
 
 mod builder;
+mod daemons;
+mod dot;
 mod edge_list;
 mod generate;
+mod gml;
 mod graph;
 mod graphml;
 mod json;
 mod load;
 mod quality;
+mod tokens;
 
 pub use graph::{Link, Topology};
+#[doc(hidden)]
+pub use load::ReadOptions;

@@ -14,6 +14,9 @@ pub(super) struct LinkQuality {
     pub delay: Option<Duration>,
     pub loss: Option<f64>,
     pub bandwidth: Option<u64>,
+    round_trip: Option<Duration>,
+    /// The share of frames that arrive in each direction, as batman-adv and olsrd publish it.
+    arriving: [Option<f64>; 2],
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -21,6 +24,9 @@ enum QualityKind {
     Delay,
     Loss,
     Bandwidth,
+    RoundTrip,
+    /// In the first or the second direction.
+    Arriving(usize),
 }
 
 /// What a heading such as `delay_ms` or `Loss (%)` says of the values under it.
@@ -40,9 +46,13 @@ impl Property {
         Ok(())
     }
 
+    pub fn is_published_quality(&self) -> bool {
+        matches!(self.kind, QualityKind::Arriving(_))
+    }
+
     /// `None` for a heading that names anything else.
     pub fn named(heading: &str) -> Option<Self> {
-        const NAMES: [(&str, QualityKind); 9] = [
+        const NAMES: [(&str, QualityKind); 14] = [
             ("delay", QualityKind::Delay),
             ("latency", QualityKind::Delay),
             ("loss", QualityKind::Loss),
@@ -52,6 +62,11 @@ impl Property {
             ("rate", QualityKind::Bandwidth),
             ("bitrate", QualityKind::Bandwidth),
             ("capacity", QualityKind::Bandwidth),
+            ("rtt", QualityKind::RoundTrip),
+            ("sourcetq", QualityKind::Arriving(0)),
+            ("targettq", QualityKind::Arriving(1)),
+            ("lq", QualityKind::Arriving(0)),
+            ("nlq", QualityKind::Arriving(1)),
         ];
         let heading = trim(heading);
         // The Internet Topology Zoo's name for bits a second.
@@ -65,7 +80,9 @@ impl Property {
                 _ => unit,
             };
             let property = Self { heading: heading.to_owned(), kind, unit: unit.to_owned() };
-            let known_unit = || unit.is_empty() || LinkQuality::default().set(&property, "1").is_ok();
+            // Files give a bare `rtt` in any unit.
+            let is_optional = unit.is_empty() && kind != QualityKind::RoundTrip;
+            let known_unit = || is_optional || LinkQuality::default().set(&property, "1").is_ok();
             (start.eq_ignore_ascii_case(name) && known_unit()).then_some(property)
         })
     }
@@ -83,11 +100,8 @@ impl LinkQuality {
             .map_err(|cause| anyhow!("in {}, {cause}", quoted(&property.heading)))
     }
 
-    /// Takes a value that has no heading but says what it is, as `20ms` and `loss=0.1` do. False if it does not.
+    /// Takes a value that has no heading but says what it is, as `20ms` does. False if it does not.
     pub fn set_unnamed(&mut self, field: &str) -> Result<bool> {
-        if let Some((heading, value)) = field.split_once('=') {
-            return Property::named(heading).map_or(Ok(false), |property| self.set(&property, value).map(|()| true));
-        }
         let kind = match field {
             _ if !field.starts_with(|c: char| c.is_ascii_digit() || "-.".contains(c)) => return Ok(false),
             _ if field.ends_with('%') => QualityKind::Loss,
@@ -105,16 +119,32 @@ impl LinkQuality {
             delay: self.delay.or(other.delay),
             loss: self.loss.or(other.loss),
             bandwidth: self.bandwidth.or(other.bandwidth),
+            round_trip: self.round_trip.or(other.round_trip),
+            arriving: [0, 1].map(|way| self.arriving[way].or(other.arriving[way])),
+        }
+    }
+
+    /// With the delay and the loss that follow from the rest, unless they are given. Simulated links are the same both
+    /// ways, and with the geometric mean as many round trips succeed as on the real one.
+    pub fn resolved(self) -> Self {
+        let [there, back] = self.arriving;
+        let arriving = there.or(back).zip(back.or(there)).map(|(there, back)| (there * back).sqrt());
+        Self {
+            delay: self.delay.or(self.round_trip.map(|time| time / 2)),
+            loss: self.loss.or(arriving.map(|share| 1.0 - share)),
+            bandwidth: self.bandwidth,
+            ..Self::default()
         }
     }
 
     fn set_kind(&mut self, kind: QualityKind, value: &str) -> Result<()> {
         match kind {
-            QualityKind::Delay => {
+            QualityKind::Delay | QualityKind::RoundTrip => {
                 let delay = parse_duration(value)?;
                 ensure!(delay <= MAX_DELAY, "{} is more than the limit of 1h", quoted(value));
-                self.delay = Some(delay);
+                *(if kind == QualityKind::Delay { &mut self.delay } else { &mut self.round_trip }) = Some(delay);
             }
+            QualityKind::Arriving(way) => self.arriving[way] = Some(parse_share(value)?),
             QualityKind::Loss => self.loss = Some(parse_share(value)?),
             QualityKind::Bandwidth => self.bandwidth = Some(parse_rate(value)?),
         }
