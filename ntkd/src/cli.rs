@@ -189,7 +189,15 @@ fn exit_code(error: &anyhow::Error) -> ExitCode {
 }
 
 pub fn main() -> ExitCode {
-    let command = Cli::parse().command;
+    let words = Vec::from_iter(std::env::args_os());
+    #[cfg(feature = "lab")]
+    let words = match &words[..] {
+        [_, command, rest @ ..] if command == "lab" => {
+            [&words[..2], &lab::console::own_words_first(rest.iter().cloned())].concat()
+        }
+        _ => words,
+    };
+    let command = Cli::parse_from(words).command;
     let is_daemon = matches!(command, Command::Run { .. });
     let outcome = run(command);
     let failure = outcome.as_ref().err().map_or(ExitCode::FAILURE, exit_code);

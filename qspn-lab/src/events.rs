@@ -18,7 +18,7 @@ use crate::{
 };
 
 const MAX_EVENTS: usize = 100_000;
-const MAX_TIME: Duration = Duration::from_secs(7 * 24 * 3600);
+pub(crate) const MAX_TIME: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// How many rows of title and header may come before the events.
 const MAX_PREAMBLE: usize = 5;

@@ -46,3 +46,65 @@ fn a_bad_file_is_named_with_its_line() {
     complaint(folder.ntkd("sim line:3 --events events.txt"), &["events.txt", "2", "nobody"]);
     complaint(folder.ntkd("sim missing.json"), &["missing.json"]);
 }
+
+fn json(folder: &Folder, command: &str) -> Value {
+    serde_json::from_str(&printed(folder.ntkd(&format!("{command} --json")))).unwrap()
+}
+
+#[test]
+fn nodes_that_are_cut_off_are_counted_and_named() {
+    let folder = Folder::new("sim-parts");
+    folder.write("events", "10 cut 2 3\n40 restore 2 3\n70 kill 1\n");
+    let outcome = json(&folder, "sim line:5 --events events");
+    let rows = outcome["events"].as_array().unwrap().iter();
+    assert!(rows.map(|it| (it["parts"].as_u64().unwrap(), it["cut_off"].as_u64().unwrap())).eq([
+        (1, 0),
+        (2, 2),
+        (1, 0),
+        (2, 1)
+    ]));
+    let text = printed(folder.ntkd("sim line:5 --events events"));
+    assert!(text.contains(r#"ends in 2 parts, with 1 node cut off ("0"). After "cut 2 3" at 10.00 s"#), "{text}");
+    let text = printed(folder.ntkd("sim line:3 --loss 100%"));
+    assert!(text.contains("none: no pair delivers") && text.contains("ends in 3 parts"), "{text}");
+}
+
+#[test]
+fn a_lossy_network_runs_for_its_duration_and_says_what_arrives() {
+    let outcome = json(&Folder::new("sim-lossy"), "sim line:2 --loss 10% --duration 50s");
+    assert_eq!(outcome["simulated_s"], 50.0);
+    let share = |key: &str| outcome["steady"][key].as_f64().unwrap();
+    assert!(share("pairs_routed") > 0.99 && (share("packets_delivered") - 0.9).abs() < 0.01, "{outcome}");
+    let outcome = json(&Folder::new("sim-hopeless"), "sim grid:3x3 --loss 70%");
+    assert!(outcome["judged"] == false && outcome["simulated_s"] == 60.0, "{outcome}");
+}
+
+#[test]
+fn weak_points_are_ranked_by_their_harm() {
+    let folder = Folder::new("sim-weak");
+    folder.write("net.dot", "graph { uplink -- a -- b -- c -- a; c -- d -- e }");
+    let outcome = json(&folder, "sim ./net.dot --weak-points --gateway uplink --report page.html");
+    let worst = &outcome["weak_points"][0];
+    assert!(worst["nodes"] == serde_json::json!(["uplink", "a"]) && worst["without_internet"] == 5, "{outcome}");
+    let page = folder.read("page.html");
+    assert!(page.contains("<title>net.dot</title>") && page.contains("class=weak") && page.contains(".*.* "));
+}
+
+#[test]
+fn no_output_overwrites_an_input() {
+    let folder = Folder::new("sim-overwrite");
+    folder.write("net", "a b\n");
+    folder.write("events", "5 cut a b\n");
+    for outputs in ["--report ./net", "--dump events", "--dump events --report out", "--dump same --report same"] {
+        complaint(folder.ntkd(&format!("sim net --events events {outputs}")), &["would overwrite it"]);
+    }
+    complaint(folder.ntkd("explore net --report net"), &["would overwrite it"]);
+    assert_eq!([folder.read("net"), folder.read("events")], ["a b\n", "5 cut a b\n"]);
+}
+
+#[test]
+fn a_run_that_cannot_fit_says_so_at_once() {
+    let mut limited = std::process::Command::new("prlimit");
+    let output = limited.arg(format!("--as={}", 4u64 << 30)).arg(ntkd()).args(["sim", "geo:100000"]).output();
+    complaint(output.unwrap(), &["GiB of memory", "--ignore-memory"]);
+}

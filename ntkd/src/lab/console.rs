@@ -1,7 +1,8 @@
 //! `ntkd lab`: real daemons on any topology, and a console that takes orders for them.
 
 use std::{
-    io::{self, BufRead, IsTerminal, Read, Write},
+    ffi::OsString,
+    io::{self, IsTerminal, Write},
     process::{Command, Stdio},
 };
 
@@ -11,14 +12,13 @@ use qspn_core::units::parse_duration;
 use qspn_lab::{mesh, topology::Topology};
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::{session::LabSession, sim::MediumFlag};
-use crate::{log::plain, stdout};
+use super::{prompt::Prompt, session::LabSession, sim::MediumFlag};
+use crate::{log::plain, settings::RunFlags, stdout};
 
 /// Each is a process and a namespace.
 const MAX_NODES: usize = 1000;
 /// Each is a bridge or a pair of devices.
 const MAX_LINKS: usize = 5000;
-const MAX_LINE: u64 = 1 << 16;
 
 const HELP: &str = "\
 nodes             list the nodes and their addresses
@@ -28,6 +28,8 @@ on NODE COMMAND   run a shell command on a node, as in `on 0 ntkd status`; the w
 trace FROM TO     show the nodes that a packet passes
 cut A B           make a link fall silent
 restore A B       make it carry again
+kill NODE         end a node's daemon at once and silence its links, as a power cut does
+start NODE        start it again, on its stored state
 log NODE          print a node's log
 sleep DURATION    let time pass, as in `sleep 2s`
 quit              stop everything; so does the end of the input
@@ -41,9 +43,27 @@ pub struct Flags {
     /// How the nodes are joined
     #[arg(long, default_value = "wired")]
     medium: MediumFlag,
-    /// Flags of `ntkd run` for every daemon, such as --levels 8,8,4. They come last
+    /// Flags of `ntkd run` for every daemon, such as --levels 8,8,4
     #[arg(value_name = "RUN FLAGS", trailing_var_arg = true, allow_hyphen_values = true)]
     daemon: Vec<String>,
+}
+
+/// Takes the words after `ntkd lab`, and moves the lab's own to the front. The parser wants the daemons' flags last.
+pub fn own_words_first(words: impl Iterator<Item = OsString>) -> Vec<OsString> {
+    let daemon = RunFlags::augment_args(clap::Command::new("run"));
+    let takes_value = |word: &str| {
+        let flag = daemon.get_arguments().find(|flag| flag.get_long().is_some_and(|long| word == format!("--{long}")));
+        word == "--medium" || flag.is_some_and(|flag| flag.get_action().takes_values())
+    };
+    let (mut own, mut daemons, mut has_topology, mut words) = (Vec::new(), Vec::new(), false, words);
+    while let Some(word) = words.next() {
+        let text = word.to_string_lossy();
+        let is_topology = !text.starts_with('-') && !std::mem::replace(&mut has_topology, true);
+        let is_own = is_topology || ["--medium", "--help", "-h"].contains(&text.split('=').next().unwrap_or_default());
+        let value = takes_value(&text).then(|| words.next()).flatten();
+        (if is_own { &mut own } else { &mut daemons }).extend([word].into_iter().chain(value));
+    }
+    [own, daemons].concat()
 }
 
 pub fn run(flags: Flags) -> Result<()> {
@@ -92,16 +112,11 @@ fn survive_interrupts() -> io::Result<()> {
 
 /// Reads and runs orders until the input ends. At a terminal an error is printed; in a script it ends the lab.
 fn read_orders(session: &mut LabSession, interactive: bool) -> Result<()> {
+    let mut prompt = Prompt::new()?;
     for number in 1u64.. {
-        if interactive {
-            io::stderr().write_all(b"lab> ")?;
-        }
-        let mut line = Vec::new();
-        let length = io::stdin().lock().take(MAX_LINE).read_until(b'\n', &mut line)?;
-        ensure!((length as u64) < MAX_LINE, "line {number} is longer than {MAX_LINE} bytes: give one order a line");
-        let line = String::from_utf8_lossy(&line);
+        let Some(line) = prompt.read(number)? else { break };
         let line = line.trim_start_matches('\u{feff}').trim();
-        if length == 0 || ["quit", "exit"].contains(&line) {
+        if ["quit", "exit"].contains(&line) {
             break;
         }
         match run_order(session, line, interactive) {
@@ -137,6 +152,8 @@ fn run_order(session: &mut LabSession, line: &str, interactive: bool) -> Result<
         ["wait", timeout] => session.wait(parse_duration(timeout)?),
         ["trace", from, to] => session.trace(session.node(from)?, session.node(to)?),
         ["cut" | "restore", a, b] => session.set_cut(session.node(a)?, session.node(b)?, order == "cut"),
+        ["kill", node] => session.kill(session.node(node)?),
+        ["start", node] => session.start_node(session.node(node)?),
         ["log", node] => session.log(session.node(node)?),
         ["sleep", span] => session.sleep(parse_duration(span)?).map(|()| String::new()),
         _ => bail!("{line:?} is no order: `help` lists them"),

@@ -14,7 +14,7 @@ use qspn_lab::{
     topology::Topology,
 };
 
-use super::output::{OutputFlags, progress_bar};
+use super::output::{OutputFlags, progress_bar, title};
 use crate::settings::NetworkFlags;
 
 /// Each route that is read is compared with all that are kept.
@@ -173,7 +173,7 @@ impl Flags {
 pub fn explore(flags: Flags) -> Result<()> {
     let topology = Topology::load(&flags.topology, flags.seed)?;
     let mut exploration = Exploration::new(&topology, flags.setup(&topology)?)?;
-    let (starters, output) = (flags.starters(&topology)?, flags.output.open()?);
+    let (starters, output) = (flags.starters(&topology)?, flags.output.open(&[flags.topology.as_ref()])?);
     let sink: Box<dyn Write> = if flags.output.json { Box::new(io::stderr()) } else { Box::new(io::stdout()) };
     let mut trace = BufWriter::new(sink);
     let outcome = exploration.run(&starters, |arrival| {
@@ -183,11 +183,11 @@ pub fn explore(flags: Flags) -> Result<()> {
         Ok(())
     })?;
     trace.flush().context(UNWRITTEN)?;
-    output.write(&outcome, || outcome.page(&flags.topology, &topology))
+    output.write(&outcome, || outcome.page(title(&flags.topology), &topology))
 }
 
 pub fn experiments(flags: ExperimentFlags) -> Result<()> {
-    let (output, bar) = (flags.output.open()?, progress_bar("{spinner} {msg}"));
+    let (output, bar) = (flags.output.open(&[])?, progress_bar("{spinner} {msg}"));
     let plan = NetworkFlags::default().settings()?.0.plan;
     let findings = explore::experiments(plan, flags.seed, |graph| bar.set_message(graph.to_owned()));
     bar.finish_and_clear();

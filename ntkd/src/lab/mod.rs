@@ -3,7 +3,9 @@
 pub mod console;
 pub mod demo;
 pub mod explore;
+mod memory;
 mod output;
+mod prompt;
 mod session;
 pub mod sim;
 mod testbed;

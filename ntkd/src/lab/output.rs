@@ -2,12 +2,13 @@
 
 use std::{
     fmt::Display,
-    fs::File,
+    fs::{self, File},
     io::{BufWriter, Write},
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
@@ -31,8 +32,9 @@ pub(super) struct ResultWriter {
 }
 
 impl OutputFlags {
-    pub fn open(&self) -> Result<ResultWriter> {
-        Ok(ResultWriter { json: self.json, report: self.report.as_deref().map(create).transpose()? })
+    /// The report must be none of the files in `taken`.
+    pub fn open(&self, taken: &[&Path]) -> Result<ResultWriter> {
+        Ok(ResultWriter { json: self.json, report: self.report.as_deref().map(|it| create(it, taken)).transpose()? })
     }
 }
 
@@ -52,6 +54,20 @@ pub(super) fn progress_bar(template: &str) -> ProgressBar {
         .with_style(ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()))
 }
 
-pub(super) fn create(path: &Path) -> Result<BufWriter<File>> {
+/// A page is titled with the file's name, since its folder means nothing to those who are sent the page.
+pub(super) fn title(topology: &str) -> &str {
+    topology.rsplit('/').next().unwrap_or(topology)
+}
+
+/// Fails if `path` is one of the files in `taken`, by any name or link.
+pub(super) fn refuse_overwriting(path: &Path, taken: &[&Path]) -> Result<()> {
+    let identity = |path: &Path| fs::metadata(path).ok().filter(|it| it.is_file()).map(|it| (it.dev(), it.ino()));
+    let is_taken = identity(path).is_some_and(|file| taken.iter().any(|other| identity(other) == Some(file)));
+    ensure!(!is_taken, "this run uses {} already, and would overwrite it: name another file", path.display());
+    Ok(())
+}
+
+pub(super) fn create(path: &Path, taken: &[&Path]) -> Result<BufWriter<File>> {
+    refuse_overwriting(path, taken)?;
     Ok(BufWriter::new(File::create(path).with_context(|| format!("cannot write {}", path.display()))?))
 }

@@ -57,29 +57,61 @@ impl LabSession {
                 .into_iter()
                 .chain(addresses.ips.iter().map(IpAddr::to_string))
                 .collect(),
-            None => vec![name.clone(), "-".into()],
+            None => vec![name.clone(), if self.daemons.is_running(node) { "-" } else { "dead" }.into()],
         };
         with_header(&["NODE", "ADDRESS", "IP"], self.names.iter().enumerate().map(row))
     }
 
     pub fn links(&self) -> String {
-        let row = |(&(a, b), &cut): (&(usize, usize), &bool)| {
-            vec![self.names[a].clone(), self.names[b].clone(), if cut { "cut" } else { "up" }.into()]
+        let row = |(link, &(a, b)): (usize, &(usize, usize))| {
+            let state = match (self.cut[link], self.carries(link)) {
+                (true, _) => "cut",
+                (false, true) => "up",
+                (false, false) => "one end is dead",
+            };
+            vec![self.names[a].clone(), self.names[b].clone(), state.into()]
         };
-        with_header(&["A", "B", "STATE"], self.links.iter().zip(&self.cut).map(row))
+        with_header(&["A", "B", "STATE"], self.links.iter().enumerate().map(row))
     }
 
     pub fn set_cut(&mut self, a: usize, b: usize, cut: bool) -> Result<String> {
         let link = self.links.iter().position(|&ends| ends == (a.min(b), a.max(b)));
         let link =
             link.with_context(|| format!("{:?} and {:?} have no link: see `links`", self.names[a], self.names[b]))?;
-        if cut {
-            self.daemons.cut(link)?;
-        } else {
-            self.daemons.mesh.restore(link)?;
-        }
         self.cut[link] = cut;
+        self.apply(link).map(|()| String::new())
+    }
+
+    /// A link carries unless it is cut or one of its ends is dead.
+    fn carries(&self, link: usize) -> bool {
+        let (a, b) = self.links[link];
+        !self.cut[link] && self.daemons.is_running(a) && self.daemons.is_running(b)
+    }
+
+    fn apply(&mut self, link: usize) -> Result<()> {
+        if self.carries(link) { self.daemons.mesh.restore(link) } else { self.daemons.cut(link) }
+    }
+
+    fn apply_links_of(&mut self, node: usize) -> Result<String> {
+        for link in 0..self.links.len() {
+            if self.links[link].0 == node || self.links[link].1 == node {
+                self.apply(link)?;
+            }
+        }
         Ok(String::new())
+    }
+
+    /// Its links fall silent too, since a killed daemon's routes would go on forwarding.
+    pub fn kill(&mut self, node: usize) -> Result<String> {
+        ensure!(self.daemons.is_running(node), "node {:?} is dead already: `start` it", self.names[node]);
+        self.daemons.kill(node);
+        self.apply_links_of(node)
+    }
+
+    pub fn start_node(&mut self, node: usize) -> Result<String> {
+        ensure!(!self.daemons.is_running(node), "node {:?} is running: `kill` it first", self.names[node]);
+        self.daemons.spawn(node)?;
+        self.apply_links_of(node)
     }
 
     pub fn trace(&self, from: usize, to: usize) -> Result<String> {
@@ -106,7 +138,9 @@ impl LabSession {
         let (pairs, start, mut clean) = (self.connected_pairs(), Instant::now(), 0);
         while clean < CLEAN_ROUNDS {
             let lost = pairs.len() - self.daemons.send(&pairs)?;
-            let unplaced = (0..self.names.len()).filter(|&node| self.address(node).is_err()).count();
+            let running = (0..self.names.len()).filter(|&node| self.daemons.is_running(node));
+            // A node that has just been started still has its old address in the kernel.
+            let unplaced = running.filter(|&node| self.daemons.addresses_of(node).is_none()).count();
             clean = if lost + unplaced == 0 { clean + 1 } else { 0 };
             ensure!(
                 clean > 0 || start.elapsed() < timeout,
@@ -120,7 +154,7 @@ impl LabSession {
 
     /// All pairs of a small part, and an even spread over a large one.
     fn connected_pairs(&self) -> Vec<(usize, usize)> {
-        let whole = self.links.iter().zip(&self.cut).filter(|(_, cut)| !**cut).map(|(&link, _)| link);
+        let whole = (0..self.links.len()).filter(|&link| self.carries(link)).map(|link| self.links[link]);
         let mut pairs = Vec::new();
         for part in Topology::from_links(self.names.len(), whole).parts() {
             for offset in (1..part.len()).step_by(part.len().div_ceil(SAMPLE)) {

@@ -1,18 +1,28 @@
 //! `ntkd sim`.
 
-use std::{env, io::Write, os::unix::process::CommandExt, path::PathBuf, process::Command, time::Duration};
+use std::{
+    env,
+    io::Write,
+    os::unix::process::CommandExt,
+    path::{Path, PathBuf},
+    process::Command,
+    time::Duration,
+};
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueEnum};
 use indicatif::ProgressBar;
 use qspn_core::units::{parse_duration, parse_rate, parse_share};
 use qspn_lab::{
-    events,
+    events::{self, Action, Event},
     sim::{self, Outcome, Scenario, Simulation},
-    topology::Topology,
+    topology::{ReadOptions, Topology},
 };
 
-use super::output::{OutputFlags, create, progress_bar};
+use super::{
+    memory,
+    output::{OutputFlags, create, progress_bar, refuse_overwriting, title},
+};
 use crate::{settings::NetworkFlags, stdout};
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -35,11 +45,26 @@ pub enum TrafficFlag {
 
 #[derive(Args)]
 pub struct Flags {
-    /// A file (NetJSON, meshnet-lab JSON, GraphML, edge list), or grid:7x7, line:N, ring:N, star:N, complete:N, geo:N
+    /// A file (JSON, GraphML, DOT, GML, olsrd's table, edge list), or grid:7x7, line:N, ring:N, star:N, complete:N, geo:N
     topology: String,
     /// Cuts, repairs, deaths, returns and roaming, one a line: `120 cut 3 4`
     #[arg(long, value_name = "FILE")]
     events: Option<PathBuf>,
+    /// Rank the links and nodes by who is cut off, or loses the Internet, when each fails
+    #[arg(long)]
+    weak_points: bool,
+    /// A node that shares its uplink from the start; may be repeated
+    #[arg(long, value_name = "NODE")]
+    gateway: Vec<String>,
+    /// Take the file's source_tq and target_tq, or LQ and NLQ, as each link's loss
+    #[arg(long)]
+    link_quality: bool,
+    /// How long the run lasts [default: on lossy links 1min beyond the last event, on others until all is quiet]
+    #[arg(long, value_parser = parse_duration, value_name = "TIME")]
+    duration: Option<Duration>,
+    /// Run even if the machine seems to have too little memory
+    #[arg(long)]
+    ignore_memory: bool,
     /// The same seed gives the same run
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -125,11 +150,16 @@ fn use_huge_pages() {
 pub fn simulate(flags: Flags) -> Result<()> {
     use_huge_pages();
     let (settings, keys) = flags.network.settings()?;
-    let mut scenario = Scenario::new(Topology::load(&flags.topology, flags.seed)?, settings.plan, flags.seed);
+    let topology = Topology::load_with(&flags.topology, flags.seed, ReadOptions { link_quality: flags.link_quality })?;
+    let mut scenario = Scenario::new(topology, settings.plan, flags.seed);
     scenario.settings = settings;
     scenario.keys = keys;
     if let Some(path) = &flags.events {
         scenario.events = events::load(path, &scenario.topology)?;
+    }
+    for name in flags.gateway.iter().rev() {
+        let action = Action::Uplink(scenario.topology.node(name).context("--gateway")?, true);
+        scenario.events.insert(0, Event { at: Duration::ZERO, action });
     }
     if let Some(mut cpu) = flags.frame_time.map(sim::Cpu::new) {
         cpu.socket_frames = flags.socket_frames.map_or(cpu.socket_frames, |frames| frames as usize);
@@ -152,13 +182,22 @@ pub fn simulate(flags: Flags) -> Result<()> {
         Some(MediumFlag::Wired) => sim::Medium::Wired,
         None => air.medium,
     };
-    flags.records.run(&flags.topology, &scenario)
+    scenario.plan(flags.duration, flags.weak_points).context("--duration")?;
+    if !flags.ignore_memory {
+        memory::check(scenario.memory_estimate())?;
+    }
+    let inputs = [Some(flags.topology.as_ref()), flags.events.as_deref(), flags.network.key_file().map(Path::new)];
+    flags.records.run(title(&flags.topology), &scenario, inputs.into_iter().flatten().collect())
 }
 
 pub fn campaign(flags: CampaignFlags) -> Result<()> {
     let RecordFlags { output: OutputFlags { json, report }, dump, log } = &flags.records;
     if flags.count == 1 {
-        return flags.records.run(&format!("schedule {}", flags.first), &sim::random_scenario(flags.first)?);
+        return flags.records.run(
+            &format!("schedule {}", flags.first),
+            &sim::random_scenario(flags.first)?,
+            Vec::new(),
+        );
     }
     ensure!(!json && !log && dump.is_none() && report.is_none(), "--json, --dump, --report and --log need --count 1");
     let (bar, mut failures) = (progress_bar("{bar:40} {pos}/{len} schedules"), 0);
@@ -184,8 +223,15 @@ pub fn campaign(flags: CampaignFlags) -> Result<()> {
 }
 
 impl RecordFlags {
-    fn run(&self, title: &str, scenario: &Scenario) -> Result<()> {
-        let (dump, output) = (self.dump.as_deref().map(create).transpose()?, self.output.open()?);
+    /// It writes over none of the files in `taken`.
+    fn run<'a>(&'a self, title: &str, scenario: &Scenario, mut taken: Vec<&'a Path>) -> Result<()> {
+        // Before the dump is emptied. A new file can be told from the dump only afterwards.
+        if let Some(report) = &self.output.report {
+            refuse_overwriting(report, &Vec::from_iter(taken.iter().copied().chain(self.dump.as_deref())))?;
+        }
+        let dump = self.dump.as_deref().map(|path| create(path, &taken)).transpose()?;
+        taken.extend(self.dump.as_deref());
+        let output = self.output.open(&taken)?;
         let outcome = self.play(scenario)?;
         if let Some(file) = dump {
             outcome.write_dump(scenario, file).context("cannot write the dump")?;

@@ -76,7 +76,9 @@ struct Uplink {
 }
 
 pub struct RealDaemons {
-    daemons: Vec<Process>,
+    /// `None` for a node that has been killed.
+    daemons: Vec<Option<Process>>,
+    flags: Vec<Vec<String>>,
     pub mesh: Mesh,
     uplinks: Vec<Uplink>,
     /// How many routes, addresses and the like each node had before its daemon started.
@@ -102,26 +104,45 @@ impl RealDaemons {
             mesh.set_up_uplink(uplink.gateway, uplink.provider, SERVER)?;
         }
         let bare = (0..nodes).map(|node| Ok(mesh.leftovers(node)?.total())).collect::<Result<_>>()?;
-        let start = Instant::now();
-        let spawn = |node| {
-            let folder = mesh.folder(node);
-            // The lab's daemons must not read this host's configuration.
-            let mut command = Command::new("/proc/self/exe");
-            command.env_clear().args(["run", "--config", "/dev/null"]).args(flags_of(node));
-            // In a process group of its own, so that a Ctrl-C meant for a command on a node does not reach it.
-            command.process_group(0);
-            command.arg("--state-dir").arg(&folder).arg("--socket").arg(folder.join("socket"));
+        let flags_of = |node| {
+            let mut flags = flags_of(node);
             if gateways.contains(&node) {
                 // All its interfaces but the last, which is the uplink.
-                command.args(mesh.interfaces(node).iter().rev().skip(1));
-                command.args(["--gateway", &format!("--gateway-check={SERVER}")]);
+                flags.extend(mesh.interfaces(node).iter().rev().skip(1).map(ToString::to_string));
+                flags.extend(["--gateway".into(), format!("--gateway-check={SERVER}")]);
             } else {
-                command.arg("mesh*");
+                flags.push("mesh*".into());
             }
-            command.stdin(Stdio::null()).stderr(File::create(folder.join("log"))?);
-            mesh.spawn(node, &mut command)
+            flags
         };
-        Ok(Self { daemons: (0..nodes).map(spawn).collect::<Result<_>>()?, mesh, uplinks, bare, start })
+        let (flags, daemons) = ((0..nodes).map(flags_of).collect(), (0..nodes).map(|_| None).collect());
+        let mut testbed = Self { daemons, flags, mesh, uplinks, bare, start: Instant::now() };
+        for node in 0..nodes {
+            testbed.spawn(node)?;
+        }
+        Ok(testbed)
+    }
+
+    pub fn spawn(&mut self, node: usize) -> Result<()> {
+        let folder = self.mesh.folder(node);
+        // The lab's daemons must not read this host's configuration.
+        let mut command = Command::new("/proc/self/exe");
+        command.env_clear().args(["run", "--config", "/dev/null"]).args(&self.flags[node]);
+        // In a process group of its own, so that a Ctrl-C meant for a command on a node does not reach it.
+        command.process_group(0);
+        command.arg("--state-dir").arg(&folder).arg("--socket").arg(self.socket(node));
+        command.stdin(Stdio::null()).stderr(File::options().create(true).append(true).open(folder.join("log"))?);
+        self.daemons[node] = Some(self.mesh.spawn(node, &mut command)?);
+        Ok(())
+    }
+
+    /// With SIGKILL.
+    pub fn kill(&mut self, node: usize) {
+        self.daemons[node] = None;
+    }
+
+    pub fn is_running(&self, node: usize) -> bool {
+        self.daemons[node].is_some()
     }
 
     /// IPv4, unless the mesh runs without.
@@ -142,7 +163,9 @@ impl Testbed for RealDaemons {
     fn pause(&mut self, span: Duration) -> Result<()> {
         std::thread::sleep(span);
         for (node, daemon) in self.daemons.iter_mut().enumerate() {
-            if let Some(status) = daemon.try_wait()? {
+            if let Some(daemon) = daemon
+                && let Some(status) = daemon.try_wait()?
+            {
                 let log = std::fs::read_to_string(self.mesh.folder(node).join("log"))?;
                 bail!("the daemon of node {node} ended ({status}): {}", log.lines().last().unwrap_or_default());
             }
@@ -201,7 +224,7 @@ impl Testbed for RealDaemons {
     }
 
     fn stop(&mut self) -> Result<Option<usize>> {
-        for mut daemon in self.daemons.drain(..) {
+        for mut daemon in self.daemons.iter_mut().filter_map(Option::take) {
             daemon.terminate(Duration::from_secs(5))?;
         }
         let leftovers =

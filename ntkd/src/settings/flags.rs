@@ -128,6 +128,11 @@ impl NetworkFlags {
         let top = &mut layers.merge()?;
         Ok((protocol(top)?.0, keyring(key_file(top)?.as_ref(), key_optional(top)?)))
     }
+
+    #[cfg(feature = "lab")]
+    pub fn key_file(&self) -> Option<&str> {
+        self.key_file.as_deref()
+    }
 }
 
 impl RunFlags {

@@ -39,6 +39,17 @@ fn a_script_cuts_a_link_and_runs_commands_on_nodes() {
 }
 
 #[test]
+fn a_killed_node_forwards_nothing_and_returns_with_its_address() {
+    isolated(|| {
+        let script = "wait\nnodes\nkill 1\nwait\ntrace 0 2\nlinks\nstart 1\nwait\ntrace 0 1\nnodes\n";
+        let output = printed(lab(&["--levels", "4,8", "--signed", "ring:4", "--medium=radio"], script));
+        assert!(output.contains("\n6 pairs deliver") && output.contains("\n0 > 3 > 2\n"), "{output}");
+        let listings = Vec::from_iter(output.lines().filter(|line| line.starts_with("1 ") && line.contains("fd6e")));
+        assert!(listings.len() == 2 && listings[0] == listings[1], "{output}");
+    });
+}
+
+#[test]
 fn ntkd_on_a_node_is_the_labs_own_program_under_any_name() {
     isolated(|| {
         let scratch = line(1);
@@ -57,6 +68,7 @@ fn a_script_ends_at_its_first_mistake() {
             ("links\ncut 0 2\n", "line 2: \"0\" and \"2\" have no link"),
             ("on 7 true\n", "there is no node \"7\""),
             ("on 0 exit 3\n", "the command failed (exit status: 3)"),
+            ("start 0\n", "`kill` it first"),
             ("cut 0\n", "`help` lists them"),
         ] {
             let output = lab(&["line:3", "--medium", "radio"], &format!("{script}on 0 echo reached\n"));

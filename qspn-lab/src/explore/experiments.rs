@@ -13,7 +13,7 @@ use rustc_hash::FxHashSet;
 use super::{
     daemon::{self, Convergence, DaemonRun, DelayChange},
     exploration::Exploration,
-    findings::{Findings, FindingsTable},
+    findings::{Comparison, Findings, FindingsTable},
     outcome::{Outcome, PairCounts},
     report::{flux_plot, series},
     setup::{Method, Setup},
@@ -47,12 +47,14 @@ struct Experiments<'a> {
     plan: Plan,
     seed: u64,
     problems: Vec<String>,
+    comparisons: Vec<Comparison>,
     progress: &'a mut dyn FnMut(&str),
 }
 
 /// Runs them all. The daemon takes its addresses from `plan`, and `progress` hears of each graph.
 pub fn experiments(plan: Plan, seed: u64, mut progress: impl FnMut(&str)) -> Result<Findings> {
-    let mut experiments = Experiments { plan, seed, problems: Vec::new(), progress: &mut progress };
+    let mut experiments =
+        Experiments { plan, seed, problems: Vec::new(), comparisons: Vec::new(), progress: &mut progress };
     let tables = vec![
         experiments.by_size("Complete graphs, one starter", "complete", &[5, 10, 20, 30, 40], ("about", 1))?,
         experiments.by_starters()?,
@@ -61,7 +63,7 @@ pub fn experiments(plan: Plan, seed: u64, mut progress: impl FnMut(&str)) -> Res
         experiments.mesh_draws()?,
         experiments.algorithms()?,
     ];
-    Ok(Findings { tables, problems: experiments.problems })
+    Ok(Findings { tables, problems: experiments.problems, comparisons: experiments.comparisons })
 }
 
 fn drawn(rng: &mut Rng, millis: &RangeInclusive<u64>) -> Duration {
@@ -170,12 +172,14 @@ impl Experiments<'_> {
     fn by_size(&mut self, title: &str, kind: &str, sizes: &[usize], claim: (&str, usize)) -> Result<FindingsTable> {
         let mut counts = lines(["QSPN v2: flux", "daemon: ETPs", "paper: flux"]);
         let (mut times, mut rows) = (lines(["QSPN v2", "daemon"]), Vec::new());
+        let mut ratios = Vec::new();
         for size in sizes {
             let spec = format!("{kind}:{size}");
             let topology = self.graph(&spec)?;
             let (ours, daemon) = (explore(&topology, V2, 1)?, self.daemon(&spec, &topology, &[]));
             let nodes = topology.names.len();
             let claimed = nodes - claim.1;
+            ratios.push(ours.mean_flux / claimed as f64);
             let values = [ours.mean_flux, daemon.boot.mean(), claimed as f64, ours.time_s, daemon.boot.time_s];
             for (line, y) in counts.iter_mut().chain(&mut times).zip(values) {
                 line.points.push((nodes as f64, y));
@@ -183,6 +187,15 @@ impl Experiments<'_> {
             let (graph, routes) = ([nodes.to_string(), format!("{} {claimed}", claim.0)], daemon.routes_per_node);
             rows.push([&graph[..], &cells(&ours), &daemon_cells(&daemon.boot), &[format!("{routes:.1}")]].concat());
         }
+        let holds = |&ratio: &f64| if claim.0 == "at most" { ratio <= 1.0 } else { (0.9..=1.1).contains(&ratio) };
+        let (less, percents) = (if claim.1 > 0 { " less one" } else { "" }, range(ratios.iter().map(|it| 100.0 * it)));
+        self.comparisons.push(Comparison {
+            agrees: ratios.iter().all(holds),
+            text: format!(
+                "{title}: the paper's flux is {} the number of nodes{less}, and ours {percents}% of that.",
+                claim.0
+            ),
+        });
         Ok(FindingsTable {
             title: title.to_owned(),
             columns: [&["nodes", "paper's flux"][..], &COLUMNS, &DAEMON_COLUMNS, &["its routes"]].concat(),
@@ -203,6 +216,10 @@ impl Experiments<'_> {
                 let ours = explore(&topology, V2, starters)?;
                 flux.points.push((starters as f64, ours.mean_flux));
                 time.points.push((starters as f64, ours.time_s));
+                if starters == nodes {
+                    let what = format!("The flux of {nodes} nodes that are all linked and all start");
+                    self.comparisons.push(Comparison::of_figures(&what, nodes as f64, ours.mean_flux));
+                }
                 let paper = match starters {
                     1 => format!("about {}", nodes - 1),
                     _ if starters == nodes => nodes.to_string(),
@@ -230,6 +247,12 @@ impl Experiments<'_> {
         let mesh = self.graph(MESH)?;
         let changes = changes(&mesh, &USUAL_MS, Shift::HalvedOrDoubled, self.seed);
         let (ours, daemon) = (explore_twice(&mesh, &changes)?, self.daemon(MESH, &mesh, &changes));
+        for ((phase, (flux, time)), ours) in ["at first", PHASES[1]].into_iter().zip(PAPER_MESH).zip(&ours) {
+            self.comparisons.extend([
+                Comparison::of_figures(&format!("The 11 x 11 mesh's flux {phase}"), flux, ours.mean_flux),
+                Comparison::of_figures(&format!("The 11 x 11 mesh's seconds {phase}"), time, ours.time_s),
+            ]);
+        }
         let theirs = [daemon.boot, daemon.changed];
         let row = |at: usize| {
             let paper = [PHASES[at].to_owned(), format!("{:.2}", PAPER_MESH[at].0), format!("{} s", PAPER_MESH[at].1)];

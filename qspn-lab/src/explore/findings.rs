@@ -12,6 +12,24 @@ pub struct Findings {
     pub(super) tables: Vec<FindingsTable>,
     /// Invariants that the daemon broke, which would make its figures worthless.
     pub problems: Vec<String>,
+    pub(super) comparisons: Vec<Comparison>,
+}
+
+/// One of the paper's results beside ours.
+#[derive(Debug, Serialize)]
+pub(super) struct Comparison {
+    pub agrees: bool,
+    pub text: String,
+}
+
+impl Comparison {
+    /// The paper's figures are rounded, and its delays unknown, so a tenth more or less counts as the same.
+    pub fn of_figures(what: &str, paper: f64, ours: f64) -> Self {
+        Self {
+            agrees: (ours - paper).abs() <= paper / 10.0,
+            text: format!("{what}: {paper} in the paper, and {ours:.2} here."),
+        }
+    }
 }
 
 #[derive(Debug, Serialize)]
@@ -24,7 +42,9 @@ pub(super) struct FindingsTable {
 }
 
 /// What the two sides count, for a page that is read without the docs.
-const COUNTED: [&str; 5] = [
+const COUNTED: [&str; 6] = [
+    "QSPN is the Quantum Shortest Path Netsukuku. Its version 2 explores with tracer packets, which record the nodes \
+     that they pass. The daemon uses their successor, the ETP or extended tracer packet.",
     "Flux: the distinct tracer packets that a node starts or forwards, with MaxRoutes 1 unless stated. Each holds one walk.",
     "ETPs: those that a node of the daemon sends on its one radio. Each holds up to a frame of paths. Hellos, probes \
      and the signals that settle addresses are not counted.",
@@ -39,7 +59,11 @@ impl Findings {
     /// One self-contained HTML page.
     pub fn page(&self) -> String {
         let mut page = HtmlPage::new("The experiments of the 2007 QSPN paper");
-        page.problems(&self.problems).notes("What is counted", COUNTED);
+        let those = |agrees| self.comparisons.iter().filter(move |it| it.agrees == agrees).map(|it| &it.text);
+        page.problems(&self.problems)
+            .notes("What agrees with the paper, to within a tenth", those(true))
+            .notes("What does not", those(false))
+            .notes("What is counted", COUNTED);
         for table in &self.tables {
             page.table(&table.title, &table.columns, &table.rows);
             for (heading, plot) in &table.plots {

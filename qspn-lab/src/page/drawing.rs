@@ -29,6 +29,8 @@ pub(crate) struct Drawing<'a> {
     pub nodes: Vec<DrawnNode>,
     /// The ends of each cut link, in either order.
     pub cut: Vec<(usize, usize)>,
+    /// The weak points to number, worst first: the ends of a link, or a node twice.
+    pub weak: Vec<(usize, usize)>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -65,6 +67,7 @@ impl Drawing<'_> {
         self.write_links(out, &layout, &levels, &degrees);
         self.write_nodes(out, &layout, &levels, &degrees);
         self.write_crosses(out, &layout);
+        self.write_weak_points(out, &layout);
         out.push_str("</svg><output></output></div>");
         write_legends(out, &levels);
         self.write_key(out, &paths);
@@ -133,12 +136,30 @@ impl Drawing<'_> {
         }
     }
 
+    fn write_weak_points(&self, out: &mut String, layout: &NetworkLayout) {
+        for (index, &(a, b)) in self.weak.iter().enumerate().rev() {
+            let Some((&from, &to)) = layout.places.get(a).zip(layout.places.get(b)) else { continue };
+            let middle = (from + to) * 0.5;
+            out.push_str("<g class=weak>");
+            if a != b {
+                put!(out, "<path d=\"M{:.1} {:.1}L{:.1} {:.1}\"/>", from.x, from.y, to.x, to.y);
+            }
+            let (x, y, corner) = (middle.x, middle.y, if a == b { 8 } else { 2 });
+            put!(out, "<g style=\"translate:{x:.1}px {y:.1}px\"><rect x=-8 y=-8 width=16 height=16 rx={corner} />");
+            put!(out, "<text y=4>{}</text></g></g>", index + 1);
+        }
+    }
+
     fn write_key(&self, out: &mut String, paths: &[&[String]]) {
         let dead = (0..paths.len()).filter(|&node| self.is_dead(node)).count();
         let ungrouped = paths.iter().filter(|path| path.is_empty()).count();
         let outside = if ungrouped == paths.len() { 0 } else { ungrouped - dead };
-        let marks =
-            [("dead", "dead", dead), ("outside", "in no g-node", outside), ("cut", "cut links", self.cut.len())];
+        let marks = [
+            ("dead", "dead", dead),
+            ("outside", "in no g-node", outside),
+            ("cut", "cut links", self.cut.len()),
+            ("weakest", "worst weak points, by rank: round for a node, square for a link", self.weak.len()),
+        ];
         out.push_str("<ul class=legend>");
         for (class, label, count) in marks.into_iter().filter(|&(_, _, count)| count > 0) {
             put!(out, "<li><i class={class}></i>{label} <small>{count}</small>");
@@ -196,7 +217,8 @@ fn write_legends(out: &mut String, levels: &[Colouring]) {
         for (index, gnode) in level.gnodes.iter().take(LEGEND_ENTRIES).enumerate() {
             put!(out, "<li class=k{at}-{index}><i style=\"background:{}\"></i>", gnode.colour);
             let plural = if gnode.members == 1 { "" } else { "s" };
-            put!(out, "{} <small>{} node{plural}</small>", Escaped(&gnode.path.join(".")), gnode.members);
+            let name = gnode.path.join(".") + &".*".repeat(levels.len() - at);
+            put!(out, "{} <small>{} node{plural}</small>", Escaped(&name), gnode.members);
         }
         if level.gnodes.len() > LEGEND_ENTRIES {
             put!(out, "<li><small>and {} more, in the same colours</small>", level.gnodes.len() - LEGEND_ENTRIES);

@@ -19,17 +19,61 @@ pub use scale::Axis;
 /// Problems beyond these fold away, so that they do not bury the rest of the page.
 const PROBLEMS_IN_VIEW: usize = 10;
 
-/// Parts appear in the order that they are added, but problems always come first. All text is escaped.
+/// How a run went.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Grade {
+    Sound,
+    /// The network is split or lossy, which is no fault of the protocol's.
+    Impaired,
+    Broken,
+}
+
+/// Parts appear in the order that they are added, but the verdict and the problems always come first. All text is escaped.
 #[derive(Debug)]
 pub(crate) struct HtmlPage {
     title: String,
+    verdict: String,
     problems: Vec<String>,
+    /// With those that are not listed.
+    problem_count: usize,
     body: String,
 }
 
 impl HtmlPage {
     pub fn new(title: &str) -> Self {
-        Self { title: title.to_owned(), problems: Vec::new(), body: String::new() }
+        Self {
+            title: title.to_owned(),
+            verdict: String::new(),
+            problems: Vec::new(),
+            problem_count: 0,
+            body: String::new(),
+        }
+    }
+
+    pub fn verdict(&mut self, grade: Grade, sentences: Vec<String>) -> &mut Self {
+        let class = match grade {
+            Grade::Sound => "sound",
+            Grade::Impaired => "impaired",
+            Grade::Broken => "broken",
+        };
+        self.verdict = format!("<section class=\"wide verdict {class}\">{}</section>\n", Escaped(&sentences.join(" ")));
+        self
+    }
+
+    pub fn problem_count(&mut self, count: usize) -> &mut Self {
+        self.problem_count = count;
+        self
+    }
+
+    /// Words and what they mean.
+    pub fn terms(&mut self, terms: &[(&str, &str)]) -> &mut Self {
+        self.section("wide", "Terms", |out| {
+            out.push_str("<dl>");
+            for (term, meaning) in terms {
+                put!(out, "<dt>{}<dd>{}", Escaped(term), Escaped(meaning));
+            }
+            out.push_str("</dl>");
+        })
     }
 
     pub fn problems(&mut self, problems: impl IntoIterator<Item = impl AsRef<str>>) -> &mut Self {
@@ -105,18 +149,19 @@ impl HtmlPage {
             include_str!("page.css"),
             title = Escaped(&self.title),
         );
+        out.push_str(&self.verdict);
         self.write_problems(&mut out);
         put!(out, "{}</main>\n<script>\n{}</script></html>\n", self.body, include_str!("zoom.js"));
         out
     }
 
     fn write_problems(&self, out: &mut String) {
-        let count = self.problems.len();
+        let count = self.problems.len().max(self.problem_count);
         if count == 0 {
             return;
         }
         put!(out, "<section class=\"wide problems\"><h2>{count} problem{}</h2>", if count == 1 { "" } else { "s" });
-        let (shown, folded) = self.problems.split_at(count.min(PROBLEMS_IN_VIEW));
+        let (shown, folded) = self.problems.split_at(self.problems.len().min(PROBLEMS_IN_VIEW));
         list(out, shown);
         if !folded.is_empty() {
             put!(out, "<details><summary>{} more</summary>", folded.len());

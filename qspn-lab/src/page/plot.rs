@@ -12,6 +12,9 @@ const RIGHT: f64 = 544.0;
 const TOP: f64 = 20.0;
 const BOTTOM: f64 = 240.0;
 
+const DASHES: [&str; 4] =
+    ["", "stroke-dasharray:7 7", "stroke-dasharray:0 8;stroke-width:4", "stroke-dasharray:12 4 1 4"];
+
 const STYLE: &str = "text{fill:#5d6878;font:11px sans-serif}.axis{fill:#1c2430;font-size:12px;text-anchor:middle}\
     .rule{stroke:#dfe3ea}.series{fill:none;stroke-width:1.6;stroke-linecap:round}\
     .marker path{stroke:#5d6878;stroke-dasharray:4 2}.marker .grip{stroke:none}";
@@ -82,7 +85,9 @@ impl Plot {
         self.write_markers(out, &x);
         for (index, series) in self.series.iter().enumerate() {
             let points: Vec<_> = series.finite().map(|(a, b)| (across(x.share(a)), up(y.share(b)))).collect();
-            put!(out, "<polyline class=\"series\" stroke=\"{}\" points=\"", COLOURS[index % COLOURS.len()]);
+            // Each line has gaps of its own, so that those below it show where they coincide.
+            let (colour, dashes) = (COLOURS[index % COLOURS.len()], DASHES[index % DASHES.len()]);
+            put!(out, "<polyline class=\"series\" stroke=\"{colour}\" style=\"{dashes}\" points=\"");
             // The first point comes twice, so that a series of one point shows as a dot.
             for (x, y) in points.first().into_iter().chain(&thinned(&points)) {
                 put!(out, "{x:.1},{y:.1} ");

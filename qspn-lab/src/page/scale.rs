@@ -8,12 +8,19 @@ pub struct Axis {
     unit: String,
     /// Values of zero and below then lie on the axis's lower end.
     log: bool,
+    /// A value that the range includes, whatever the data.
+    reaches: Option<f64>,
 }
 
 impl Axis {
     /// An evenly divided axis. `unit` may be empty.
     pub fn linear(title: &str, unit: &str) -> Self {
-        Self { title: title.to_owned(), unit: unit.to_owned(), log: false }
+        Self { title: title.to_owned(), unit: unit.to_owned(), log: false, reaches: None }
+    }
+
+    /// From 0 to 100%.
+    pub(crate) fn percent(title: &str) -> Self {
+        Self { reaches: Some(100.0), ..Self::linear(title, "%") }
     }
 
     /// An axis in powers of ten.
@@ -42,6 +49,7 @@ pub(super) struct Scale {
 impl Scale {
     pub fn fit(axis: &Axis, values: impl Iterator<Item = f64>) -> Self {
         const MOST_STEPS: f64 = 7.0;
+        let values = values.chain(axis.reaches);
         let values = values.map(|value| if axis.log { value.log10() } else { value }).filter(|value| value.is_finite());
         let range = values.map(|value| (value, value)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
         let (low, high) = range.unwrap_or((0.0, 1.0));
@@ -97,6 +105,7 @@ mod tests {
         assert_eq!(labels(Axis::default(), &[3.0, 100.0]), "0 20 40 60 80 100");
         assert_eq!(labels(Axis::default(), &[0.3, f64::NAN]), "0 0.05 0.1 0.15 0.2 0.25 0.3");
         assert_eq!(labels(Axis::default(), &[0.0]), "0 1");
+        assert_eq!(labels(Axis::percent(""), &[0.0]), "0 20 40 60 80 100");
         assert_eq!(labels(Axis::log("", ""), &[0.0, 30.0, 2e5]), "10 100 1k 10k 100k 1M");
     }
 }

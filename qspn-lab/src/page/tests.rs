@@ -4,7 +4,7 @@ use super::{Axis, Drawing, DrawnNode, HtmlPage, Marker, Plot, Series};
 use crate::topology::Topology;
 
 fn drawn(topology: &Topology, nodes: Vec<DrawnNode>, cut: Vec<(usize, usize)>) -> String {
-    HtmlPage::new("").drawing("", &Drawing { topology, nodes, cut }).html()
+    HtmlPage::new("").drawing("", &Drawing { topology, nodes, cut, weak: Vec::new() }).html()
 }
 
 fn page_saying(text: &str) -> String {
@@ -18,12 +18,14 @@ fn page_saying(text: &str) -> String {
         markers: vec![Marker { x: 1.0, label: text.to_owned() }],
     };
     HtmlPage::new(text)
+        .verdict(Grade::Sound, vec![text.into()])
+        .terms(&[(text, text)])
         .problems([text; 12])
         .notes(text, [text])
         .facts(text, [(text, text)])
         .table(text, &[text], &[vec![text.to_owned()]])
         .plot(text, &plot)
-        .drawing(text, &Drawing { topology: &topology, nodes: vec![node; 2], cut: Vec::new() })
+        .drawing(text, &Drawing { topology: &topology, nodes: vec![node; 2], cut: Vec::new(), weak: vec![(0, 1)] })
         .html()
 }
 

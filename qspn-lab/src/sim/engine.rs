@@ -64,6 +64,8 @@ pub(super) struct Totals {
     /// The bytes of frames other than hellos, beats and probes.
     pub non_periodic_bytes: u64,
     pub renumbered: u64,
+    /// Changes to the kernels: nearly all are to routes.
+    pub route_changes: u64,
     pub link_failures: u64,
     pub socket_overflows: u64,
     /// Grows whenever forwarding may have changed.
@@ -430,6 +432,7 @@ impl<'a> Engine<'a> {
             Effect::StopIdentity(id) => drop(daemon.identities.remove(&id)),
             Effect::Transmit { port, to, frame } => self.transmit(node, port, to, &frame),
             Effect::Kernel(changes) => {
+                self.totals.route_changes += changes.len() as u64;
                 for change in changes {
                     host.kernel.apply(change, self.ipv6);
                 }

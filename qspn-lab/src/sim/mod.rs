@@ -6,6 +6,7 @@
 mod bridges;
 mod cabling;
 mod cpu;
+mod dump;
 mod engine;
 mod kernel;
 mod medium;
@@ -15,12 +16,16 @@ mod oracle;
 mod outages;
 mod outcome;
 mod queue;
+mod reach;
 mod report;
 mod roaming;
 mod scenario;
 mod schedule;
 mod sharing;
+mod steady;
 mod traffic;
+mod verdict;
+mod weak_points;
 
 use std::{net::IpAddr, time::Duration};
 
@@ -72,16 +77,23 @@ impl<'a> Simulation<'a> {
                 ensure!(level + 1 < depth, "{line:?}: with {depth} levels, no g-node of level {level} can migrate");
             }
         }
-        let last = self.scenario.events.last().map_or(Duration::ZERO, |event| event.at);
+        let last = self.scenario.events.last().map_or(Duration::ZERO, |event| event.at).max(self.scenario.duration);
         for event in &self.scenario.events {
-            while self.elapsed() < event.at {
-                self.advance((event.at - self.elapsed()).min(SAMPLE_INTERVAL));
-                progress(self.elapsed(), last);
-            }
+            self.advance_to(event.at, |now| progress(now, last));
             self.act(event.action);
         }
-        self.settle_with(|now| progress(now, last));
+        self.advance_to(last, |now| progress(now, last));
+        if !(self.scenario.is_planning && self.scenario.is_lossy()) {
+            self.settle_with(|now| progress(now, last));
+        }
         Ok(self.finish())
+    }
+
+    fn advance_to(&mut self, time: Duration, mut progress: impl FnMut(Duration)) {
+        while self.elapsed() < time {
+            self.advance((time - self.elapsed()).min(SAMPLE_INTERVAL));
+            progress(self.elapsed());
+        }
     }
 
     /// Calls `listener` with each line that a node would log.

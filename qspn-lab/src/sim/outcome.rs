@@ -1,25 +1,22 @@
 //! What a run measured.
 
-use std::{collections::BTreeMap, net::IpAddr};
-
-use fastrand::Rng;
 use qspn_core::Time;
-use qspn_hier::Prefix;
 use serde::Serialize;
 
 use super::{
     bridges::{self, Bridge, UnbridgedSplit},
+    dump::NodeOutcome,
     engine::{Engine, Totals},
-    kernel::Gateway,
     naming::LookupOutcome,
     oracle,
+    reach::{self, PairSample, Reach},
     roaming::current_topology,
     scenario::Scenario,
+    steady::SteadyState,
+    weak_points::{self, EXAMPLES, WeakPoint},
 };
 use crate::topology::Topology;
 
-/// How many pairs are tried whenever forwarding has changed.
-const PAIRS: usize = 200;
 /// How many events that name a missing link get a note.
 const MOST_NOTES: usize = 10;
 
@@ -73,10 +70,20 @@ pub struct Outcome {
     pub most_name_records: usize,
     /// One for each `lookup` event.
     pub lookups: Vec<LookupOutcome>,
-    /// Hops taken over fewest hops possible.
+    /// Hops taken over fewest hops possible; 0 if no two nodes reach each other.
     pub stretch: f64,
-    /// Broken invariants.
+    /// Broken invariants: the first few of each kind.
     pub problems: Vec<String>,
+    /// With those that are not listed.
+    pub(super) problem_count: usize,
+    /// False if lossy links kept the network busy to the end, so that only addresses were judged.
+    pub(super) judged: bool,
+    /// Live nodes that have no address at the end.
+    pub(super) without_address: usize,
+    /// Only a network with lossy links has one.
+    pub(super) steady: Option<SteadyState>,
+    /// Only if they were asked for.
+    pub(super) weak_points: Option<Vec<WeakPoint>>,
     #[serde(skip)]
     pub(super) samples: Vec<Sample>,
     #[serde(skip)]
@@ -98,7 +105,7 @@ pub struct EventOutcome {
     pub event: String,
     /// Until the last change to any node's routes.
     pub converged_s: f64,
-    /// Until all sampled pairs deliver and go on doing so; none if they do not before the next event.
+    /// Until all sampled pairs that some way still joins deliver, and go on doing so; none if they do not before the next event.
     pub delivering_s: Option<f64>,
     /// Frames sent until the routes had converged.
     pub messages: u64,
@@ -106,6 +113,11 @@ pub struct EventOutcome {
     pub bytes: u64,
     /// How often a node got an address other than its last.
     pub addresses_changed: u64,
+    /// How many parts the live nodes are in, with no working link from one to another.
+    pub(super) parts: usize,
+    /// How many live nodes are outside the largest part.
+    pub(super) cut_off: usize,
+    pub(super) cut_off_examples: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -113,28 +125,8 @@ pub(super) struct Sample {
     pub at_s: f64,
     /// All that has been sent so far.
     pub bytes: u64,
-    /// The share of connected pairs that deliver.
-    pub delivered: f64,
-}
-
-/// A node at the end of the run.
-#[derive(Clone, Debug, Default)]
-pub(super) struct NodeOutcome {
-    pub alive: bool,
-    pub address: Option<qspn_hier::Address>,
-    pub ip: Option<IpAddr>,
-    pub identities: usize,
-    routes: Vec<FinalRoute>,
-    /// The next nodes for each prefix that others announce.
-    announced: Vec<(Prefix, smallvec::SmallVec<[usize; 2]>)>,
-}
-
-/// A route in a node's main table at the end of the run.
-#[derive(Clone, Debug)]
-struct FinalRoute {
-    start: u128,
-    length: u8,
-    next_nodes: smallvec::SmallVec<[u32; 4]>,
+    pub route_changes: u64,
+    pub reach: Reach,
 }
 
 /// Watches the engine during a run, and builds the [`Outcome`].
@@ -149,8 +141,8 @@ pub(super) struct OutcomeRecorder {
     /// The totals at the last sample that followed a change.
     latest: Totals,
     /// The connected pairs whose delivery is sampled. They are drawn anew after each event.
-    pairs: Option<Vec<(usize, usize)>>,
-    delivered: f64,
+    pairs: Option<PairSample>,
+    reach: Reach,
     /// Since when all pairs have delivered.
     delivering_since: Option<Time>,
 }
@@ -171,35 +163,23 @@ impl OutcomeRecorder {
             totals_at_event: Totals::default(),
             latest: Totals::default(),
             pairs: None,
-            delivered: 0.0,
+            reach: Reach::default(),
             delivering_since: None,
         }
-    }
-
-    fn draw_pairs(&self, engine: &Engine) -> Vec<(usize, usize)> {
-        let (components, mut rng) = (oracle::components(engine), Rng::with_seed(self.seed));
-        let nodes: Vec<_> =
-            components.iter().flat_map(|component| component.iter().map(move |&node| (node, component))).collect();
-        let pair = |_| {
-            let (node, component) = rng.choice(&nodes)?;
-            Some((*node, *rng.choice(*component)?))
-        };
-        (0..PAIRS).filter_map(pair).collect()
     }
 
     pub fn sample(&mut self, engine: &Engine) {
         let changed = engine.totals.version != self.latest.version;
         if changed {
             self.latest = engine.totals;
-            let pairs = self.pairs.take().unwrap_or_else(|| self.draw_pairs(engine));
-            let lost = (0..).zip(&pairs).filter(|&(flow, &(a, b))| oracle::trace(engine, a, b, flow).is_none()).count();
-            self.delivered = 1.0 - lost as f64 / pairs.len().max(1) as f64;
-            self.delivering_since = self.delivering_since.or(Some(engine.last_route_change)).filter(|_| lost == 0);
-            self.pairs = Some(pairs);
+            self.reach = self.pairs.get_or_insert_with(|| PairSample::draw(engine, self.seed)).measure(engine);
+            let since = self.delivering_since.or(Some(engine.last_route_change));
+            self.delivering_since = since.filter(|_| self.reach.of_connected == 1.0);
         }
         let at_s = seconds(engine.now);
         if changed || self.samples.last().is_none_or(|last| at_s - last.at_s >= 1.0) {
-            self.samples.push(Sample { at_s, bytes: engine.totals.bytes, delivered: self.delivered });
+            let Totals { bytes, route_changes, .. } = engine.totals;
+            self.samples.push(Sample { at_s, bytes, route_changes, reach: self.reach });
         }
     }
 
@@ -224,6 +204,11 @@ impl OutcomeRecorder {
             event.messages = self.latest.frames.saturating_sub(before.frames);
             event.bytes = self.latest.bytes.saturating_sub(before.bytes);
             event.addresses_changed = engine.totals.renumbered - before.renumbered;
+            let parts = reach::parts(engine);
+            let cut_off = || parts.iter().skip(1).flatten();
+            (event.parts, event.cut_off) = (parts.len(), cut_off().count());
+            let name = |&node: &usize| engine.scenario.topology.names[node].clone();
+            event.cut_off_examples = cut_off().take(EXAMPLES).map(name).collect();
         }
     }
 
@@ -237,17 +222,19 @@ impl OutcomeRecorder {
     }
 
     pub fn finish(self, scenario: &Scenario, mut engine: Engine, quiet: bool, name_problems: Vec<String>) -> Outcome {
-        let verdict = oracle::judge(&engine, name_problems);
+        // Most invariants hold only at rest. Clean links have to get there, and lossy ones may never.
+        let judged = quiet || !(scenario.is_planning && scenario.is_lossy());
+        let verdict = oracle::judge(&engine, name_problems, judged);
         let records = (0..engine.nodes.len()).map(|node| engine.names_report(node).records.len());
         let most_name_records = records.max().unwrap_or(0);
         let bridges = bridges::standing(&engine);
-        let not_quiet = (!quiet).then(|| "the network did not fall quiet".to_owned());
+        let not_quiet = (judged && !quiet).then(|| "the network did not fall quiet".to_owned());
         // The maps are dropped on the way, which makes room for a copy of the routes.
         let maps =
             engine.nodes.iter_mut().filter_map(|host| Some(std::mem::take(&mut host.daemon.as_mut()?.identities)));
         let memory: Vec<usize> = maps.map(|maps| maps.values().map(|it| it.map.machine.memory()).sum()).collect();
         let state: Vec<_> = (0..engine.nodes.len()).map(|node| NodeOutcome::of(&engine, node)).collect();
-        let routes: Vec<_> = state.iter().filter(|node| node.alive).map(|node| node.routes.len()).collect();
+        let routes: Vec<_> = state.iter().filter(|node| node.alive).map(|node| node.route_count()).collect();
         let mean = |values: &[usize]| values.iter().sum::<usize>() as f64 / values.len().max(1) as f64;
         let wires =
             engine.nodes.iter().enumerate().flat_map(|(node, host)| host.wires.iter().map(move |it| (node, it)));
@@ -277,6 +264,11 @@ impl OutcomeRecorder {
             most_name_records,
             lookups: engine.lookup_outcomes(),
             stretch: verdict.stretch,
+            problem_count: engine.faults.len() + not_quiet.iter().len() + verdict.count,
+            judged,
+            without_address: state.iter().filter(|node| node.alive && node.address.is_none()).count(),
+            steady: SteadyState::of(&self.samples, routes.len()).filter(|_| scenario.is_lossy()),
+            weak_points: scenario.ranks_weak_points.then(|| weak_points::rank(scenario)),
             problems: engine.faults.iter().take(3).cloned().chain(not_quiet).chain(verdict.problems).collect(),
             samples: self.samples,
             cut: wires
@@ -288,80 +280,10 @@ impl OutcomeRecorder {
     }
 }
 
-impl NodeOutcome {
-    fn of(engine: &Engine, node: usize) -> Self {
-        let host = &engine.nodes[node];
-        let Some(daemon) = &host.daemon else { return Self::default() };
-        let next = |gateway: &Gateway| match *gateway {
-            Gateway::Node(next) => Some(next),
-            Gateway::Lane(mac) => {
-                engine.neighbours(node).find(|&it| engine.nodes[it].kernel.open.contains(&mac)).map(|it| it as u32)
-            }
-        };
-        let routes = host.kernel.main.iter().map(|(start, length, gateways)| FinalRoute {
-            start,
-            length,
-            next_nodes: gateways.iter().filter_map(next).collect(),
-        });
-        let system = daemon.system.machine.report(engine.now);
-        Self {
-            alive: true,
-            address: system.address,
-            ip: host.kernel.current(),
-            identities: system.identities.len(),
-            routes: routes.collect(),
-            announced: host.kernel.announced.iter().map(|(&prefix, next)| (prefix, next.clone())).collect(),
-        }
-    }
-}
-
-#[derive(Serialize)]
-struct DumpedNode<'a> {
-    id: &'a str,
-    address: Option<String>,
-    ipv4: Option<IpAddr>,
-    ipv6: Option<IpAddr>,
-    identities: usize,
-    routes: BTreeMap<String, Vec<&'a str>>,
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    announced: BTreeMap<String, Vec<&'a str>>,
-}
-
 impl Outcome {
     /// Whether there were events after the start, and no address was allowed to change from the first of them on.
     pub fn guarded_every_event(&self) -> bool {
         let first = self.events.iter().find(|event| event.at_s > 0.0);
         first.zip(self.addresses_guarded_since_s).is_some_and(|(first, since)| since <= first.at_s)
-    }
-
-    /// Writes each live node with the routes that its kernel holds: IPv6, unless that is off. Then the bridges.
-    pub fn write_dump(&self, scenario: &Scenario, mut out: impl std::io::Write) -> std::io::Result<()> {
-        let (names, plan) = (&scenario.topology.names, scenario.settings.plan);
-        out.write_all(b"{\"nodes\":[")?;
-        for (count, (id, node)) in names.iter().zip(&self.state).filter(|(_, node)| node.alive).enumerate() {
-            let prefix = |start: u128, length| match plan.networks().any(|network| network.start().is_ipv6()) {
-                true => format!("{}/{length}", std::net::Ipv6Addr::from_bits(start)),
-                false => format!("{}/{length}", std::net::Ipv4Addr::from_bits((start >> 96) as u32)),
-            };
-            let named = |next: &[u32]| next.iter().map(|&next| names[next as usize].as_str()).collect();
-            let routes =
-                node.routes.iter().map(|route| (prefix(route.start, route.length), named(&route.next_nodes))).collect();
-            let mut announced = BTreeMap::new();
-            for (prefix, next) in &node.announced {
-                announced.insert(prefix.to_string(), next.iter().map(|&next| names[next].as_str()).collect());
-            }
-            let ips = || node.address.into_iter().flat_map(|address| plan.hosts(address, None));
-            let (ipv4, ipv6) = (ips().find(IpAddr::is_ipv4), ips().find(IpAddr::is_ipv6));
-            let address = node.address.map(|address| address.to_string());
-            out.write_all(if count == 0 { b"\n" } else { b",\n" })?;
-            serde_json::to_writer(
-                &mut out,
-                &DumpedNode { id, address, ipv4, ipv6, identities: node.identities, routes, announced },
-            )?;
-        }
-        out.write_all(b"\n],\"bridges\":")?;
-        serde_json::to_writer(&mut out, &self.bridges)?;
-        out.write_all(b"}\n")?;
-        out.flush()
     }
 }

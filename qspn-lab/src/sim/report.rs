@@ -4,13 +4,20 @@ use std::fmt;
 
 use super::{
     bridges::Bridge,
+    dump::NodeOutcome,
     naming::LookupOutcome,
-    outcome::{EventOutcome, NodeOutcome, Outcome, Sample},
+    outcome::{EventOutcome, Outcome, Sample},
     scenario::Scenario,
+    verdict::{TERMS, counted, some_of},
+    weak_points::WeakPoint,
 };
-use crate::page::{Axis, Drawing, DrawnNode, HtmlPage, Marker, Plot, Series};
+use crate::{
+    page::{Axis, Drawing, DrawnNode, HtmlPage, Marker, Plot, Series},
+    text::quoted,
+};
 
-const COLUMNS: [&str; 7] = ["at", "event", "converged", "delivering", "messages", "bytes", "addresses changed"];
+const COLUMNS: [&str; 9] =
+    ["at", "event", "converged", "delivering", "messages", "bytes", "addresses changed", "parts", "cut off"];
 
 impl EventOutcome {
     fn row(&self) -> Vec<String> {
@@ -22,8 +29,46 @@ impl EventOutcome {
             self.messages.to_string(),
             self.bytes.to_string(),
             self.addresses_changed.to_string(),
+            self.parts.to_string(),
+            self.cut_off.to_string(),
         ]
     }
+}
+
+const WEAK_COLUMNS: [&str; 5] = ["rank", "if this fails", "cut off", "without Internet", "among those cut off"];
+const NO_WEAK_POINT: &str = "No single link or node cuts any other off, or takes its Internet away.";
+/// How many weak points the text lists, and the page draws. The JSON has them all.
+const WORST: usize = 10;
+const WEAK_POINTS_ON_PAGE: usize = 1000;
+
+fn weak_rows(points: &[WeakPoint], most: usize) -> Vec<Vec<String>> {
+    let row = |(rank, point): (usize, &WeakPoint)| {
+        let names = Vec::from_iter(point.nodes.iter().map(|name| quoted(name))).join(" to ");
+        vec![
+            rank.to_string(),
+            format!("{} {names}", if point.nodes.len() == 1 { "node" } else { "link" }),
+            point.cut_off.to_string(),
+            point.without_internet.map_or("-".into(), |count| count.to_string()),
+            some_of(&point.cut_off_examples, point.cut_off),
+        ]
+    };
+    (1..).zip(points).take(most).map(row).collect()
+}
+
+/// The columns in `left` hold words, and the others numbers.
+fn write_table(f: &mut fmt::Formatter<'_>, columns: &[&str], left: &[usize], rows: Vec<Vec<String>>) -> fmt::Result {
+    let header = Vec::from_iter(columns.iter().map(|&name| name.to_owned()));
+    let rows = Vec::from_iter([header].into_iter().chain(rows));
+    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths: Vec<_> = (0..columns.len()).map(width).collect();
+    for row in &rows {
+        let cell = |(at, (cell, &width)): (usize, (&String, &usize))| match left.contains(&at) {
+            true => format!("{cell:width$}"),
+            false => format!("{cell:>width$}"),
+        };
+        writeln!(f, "{}", Vec::from_iter(row.iter().zip(&widths).enumerate().map(cell)).join("  ").trim_end())?;
+    }
+    writeln!(f)
 }
 
 const BRIDGE_COLUMNS: [&str; 4] = ["g-node", "age", "length", "systems"];
@@ -65,7 +110,10 @@ impl Outcome {
             ),
             ("routes a node", format!("{:.1}, at most {}", self.routes_per_node, self.most_routes)),
             ("map memory a node", format!("{:.1} KiB, at most {:.1} KiB", memory.0, memory.1)),
-            ("stretch", format!("{:.3}", self.stretch)),
+            (
+                "stretch",
+                if self.stretch > 0.0 { format!("{:.3}", self.stretch) } else { "none: no pair delivers".into() },
+            ),
             ("addresses changed", self.addresses_changed.to_string()),
             (
                 "addresses guarded",
@@ -74,6 +122,15 @@ impl Outcome {
             ("connectivity identities", self.connectivity_identities.to_string()),
             ("bridges", format!("{} built, {} standing", self.bridges_built, self.bridges.len())),
         ];
+        if let Some(steady) = self.steady {
+            facts.extend([
+                ("on lossy links", format!("means from {:.1} s on", steady.from_s)),
+                ("pairs with a route", format!("{:.1}%", 100.0 * steady.pairs_routed)),
+                ("packets that arrive", format!("{:.1}%", 100.0 * steady.packets_delivered)),
+                ("route changes", format!("{:.1} a node a minute", steady.route_changes_per_node_minute)),
+                ("routing traffic", format!("{:.0} bytes a node a second", steady.bytes_per_node_second)),
+            ]);
+        }
         if self.most_name_records > 0 {
             facts.push(("records of names a node", format!("at most {}", self.most_name_records)));
         }
@@ -82,9 +139,9 @@ impl Outcome {
 
     /// One self-contained HTML page.
     pub fn page(&self, title: &str, scenario: &Scenario) -> String {
-        let plot = |y: Axis, points| Plot {
+        let plot = |y: Axis, series| Plot {
             x: Axis::linear("time", "s"),
-            series: vec![Series { name: y.title.clone(), points }],
+            series,
             y,
             markers: self.events.iter().skip(1).map(|it| Marker { x: it.at_s, label: it.event.clone() }).collect(),
         };
@@ -92,8 +149,16 @@ impl Outcome {
             let span = (pair[1].at_s - pair[0].at_s) * self.nodes as f64;
             (pair[1].at_s, (pair[1].bytes - pair[0].bytes) as f64 / span)
         };
-        let traffic = self.samples.windows(2).map(rate).filter(|(_, rate)| *rate > 0.0 && rate.is_finite()).collect();
-        let reachability = self.samples.iter().map(|sample| (sample.at_s, 100.0 * sample.delivered)).collect();
+        let traffic = self.samples.windows(2).map(rate).filter(|(_, rate)| *rate > 0.0 && rate.is_finite());
+        let traffic = vec![Series::new("sent by each node", traffic)];
+        let share = |name, value: fn(&Sample) -> f64| {
+            Series::new(name, self.samples.iter().map(|sample| (sample.at_s, 100.0 * value(sample))))
+        };
+        let mut reachability = vec![
+            share("of all pairs of live nodes", |sample| sample.reach.of_live),
+            share("of the pairs that links still join", |sample| sample.reach.of_connected),
+        ];
+        reachability.extend(self.steady.map(|_| share("packets that arrive", |sample| sample.reach.packets)));
         let node = |node: &NodeOutcome| DrawnNode {
             detail: match node.address.zip(node.ip) {
                 Some((address, ip)) if node.identities > 1 => {
@@ -113,21 +178,41 @@ impl Outcome {
             topology: self.roamed.as_ref().unwrap_or(&scenario.topology),
             nodes: self.state.iter().map(node).collect(),
             cut: self.cut.clone(),
+            weak: self.weak_points.iter().flatten().take(WORST).map(|point| point.place).collect(),
         };
         let mut page = HtmlPage::new(title);
-        page.problems(&self.problems)
-            .facts("Summary", self.facts())
+        let (grade, sentences) = self.verdict();
+        page.verdict(grade, sentences)
+            .problems(&self.problems)
+            .problem_count(self.problem_count)
+            .facts("Summary", self.facts().into_iter().chain([("invariants", self.invariants())]))
             .notes("About the topology", &self.notes)
             .notes("Splits that ended with a move", self.unbridged_splits.iter().map(ToString::to_string))
             .notes("Lookups", self.lookups.iter().map(ToString::to_string))
             .drawing("The network at the end", &drawing);
+        match self.weak_points.as_deref() {
+            None => &mut page,
+            Some([]) => page.notes("Weak points", [NO_WEAK_POINT]),
+            Some(points) => {
+                page.table(&counted(points.len(), "weak point"), &WEAK_COLUMNS, &weak_rows(points, WEAK_POINTS_ON_PAGE))
+            }
+        };
         if !self.bridges.is_empty() {
             page.table("Bridges at the end", &BRIDGE_COLUMNS, &Vec::from_iter(self.bridges.iter().map(Bridge::row)));
         }
         page.plot("Traffic", &plot(Axis::log("sent by each node", "bytes/s"), traffic))
-            .plot("Reachability", &plot(Axis::linear("connected pairs that deliver", "%"), reachability))
+            .plot("Reachability", &plot(Axis::percent("pairs that deliver"), reachability))
             .table("Events", &COLUMNS, &self.events.iter().map(EventOutcome::row).collect::<Vec<_>>())
+            .terms(&TERMS)
             .html()
+    }
+
+    fn invariants(&self) -> String {
+        match (self.problem_count, self.judged) {
+            (0, true) => "all hold".into(),
+            (0, false) => "not judged: lossy links kept the network busy to the end".into(),
+            (count, _) => counted(count, "problem"),
+        }
     }
 }
 
@@ -136,17 +221,16 @@ impl fmt::Display for Outcome {
         for note in &self.notes {
             writeln!(f, "note: {note}")?;
         }
-        let header = COLUMNS.map(str::to_owned).to_vec();
-        let rows: Vec<_> = [header].into_iter().chain(self.events.iter().map(EventOutcome::row)).collect();
-        let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-        let widths: Vec<_> = (0..COLUMNS.len()).map(width).collect();
-        for row in &rows {
-            let cells = row.iter().zip(&widths).enumerate();
-            let cells = cells
-                .map(|(at, (cell, &width))| if at == 1 { format!("{cell:width$}") } else { format!("{cell:>width$}") });
-            writeln!(f, "{}", cells.collect::<Vec<_>>().join("  "))?;
+        write_table(f, &COLUMNS, &[1], self.events.iter().map(EventOutcome::row).collect())?;
+        match self.weak_points.as_deref() {
+            None => {}
+            Some([]) => writeln!(f, "{NO_WEAK_POINT}\n")?,
+            Some(points) => {
+                let rest = if points.len() > WORST { "; --json and --report have the rest" } else { "" };
+                writeln!(f, "{}, the worst first{rest}:", counted(points.len(), "weak point"))?;
+                write_table(f, &WEAK_COLUMNS, &[1, 4], weak_rows(points, WORST))?;
+            }
         }
-        writeln!(f)?;
         for (label, value) in self.facts() {
             writeln!(f, "{label:25}{value}")?;
         }
@@ -160,12 +244,10 @@ impl fmt::Display for Outcome {
         for split in &self.unbridged_splits {
             writeln!(f, "{:25}{split}", "note")?;
         }
-        if self.problems.is_empty() {
-            return writeln!(f, "{:25}all hold", "invariants");
-        }
+        writeln!(f, "{:25}{}", "invariants", self.invariants())?;
         for problem in &self.problems {
             writeln!(f, "{:25}{problem}", "BROKEN")?;
         }
-        Ok(())
+        writeln!(f, "{:25}{}", "verdict", self.verdict().1.join(" "))
     }
 }

@@ -11,7 +11,10 @@ use qspn_identity::Settings;
 use qspn_names::NameSettings;
 
 use super::{cpu::Cpu, medium::Air, traffic::Traffic};
-use crate::{events::Event, topology::Topology};
+use crate::{
+    events::{Event, MAX_TIME},
+    topology::Topology,
+};
 
 /// A network to simulate, and what happens to it.
 #[derive(Clone, Debug)]
@@ -44,7 +47,15 @@ pub struct Scenario {
     pub cpus: BTreeMap<usize, Cpu>,
     /// Decides all that is random.
     pub seed: u64,
+    /// The run lasts at least this long.
+    pub(super) duration: Duration,
+    /// Lossy links need not fall quiet: the run ends after `duration`, and reports how they fared.
+    pub(super) is_planning: bool,
+    pub(super) ranks_weak_points: bool,
 }
+
+/// How long a lossy network goes on after its last event, if no duration is given.
+const LOSSY_DURATION: Duration = Duration::from_secs(60);
 
 impl Scenario {
     /// An open mesh with no events, on clean links of 1 ms unless the topology says otherwise.
@@ -64,7 +75,41 @@ impl Scenario {
             segments: Vec::new(),
             cpus: BTreeMap::new(),
             seed,
+            duration: Duration::ZERO,
+            is_planning: false,
+            ranks_weak_points: false,
         }
+    }
+
+    /// Makes it a planner's run, once its links and events are set. Wiring between our own crates, and no promise.
+    #[doc(hidden)]
+    pub fn plan(&mut self, duration: Option<Duration>, weak_points: bool) -> anyhow::Result<()> {
+        let last = self.events.last().map_or(Duration::ZERO, |event| event.at);
+        anyhow::ensure!(duration.is_none_or(|it| it > last), "the run has to last beyond its last event, at {last:?}");
+        anyhow::ensure!(duration.is_none_or(|it| it <= 2 * MAX_TIME), "the run is longer than the limit of 14 days");
+        self.duration = duration.unwrap_or(if self.is_lossy() { last + LOSSY_DURATION } else { Duration::ZERO });
+        (self.is_planning, self.ranks_weak_points) = (true, weak_points);
+        Ok(())
+    }
+
+    /// Roughly the most bytes that the run takes. Wiring between our own crates, and no promise.
+    ///
+    /// Nearly all of it is maps. The figures are fitted to runs on default levels: see docs/simulator.md.
+    #[doc(hidden)]
+    pub fn memory_estimate(&self) -> f64 {
+        let (nodes, links) = (self.topology.names.len() as f64, self.topology.links.len() as f64);
+        let plan = self.settings.plan;
+        let positions: f64 = (0..plan.depth())
+            .map(|level| f64::from(plan.levels().bits_from(level) - plan.levels().bits_from(level + 1)).exp2())
+            .sum();
+        let in_view = (125.0 * nodes.log10() - 155.0).max(100.0).min(nodes).min(positions);
+        in_view * (450.0 * nodes + 200.0 * links)
+    }
+
+    /// Whether any link that works loses frames.
+    pub(super) fn is_lossy(&self) -> bool {
+        let mut losses = self.topology.links.iter().map(|link| link.loss.unwrap_or(self.air.loss));
+        !self.air.pause.is_zero() || losses.any(|loss| loss > 0.0 && loss < 1.0)
     }
 
     pub(super) fn settings_of(&self, node: usize) -> Settings {

@@ -155,7 +155,7 @@ impl NetworkSnapshot<'_> {
             }
             problems.extend(problem);
         }
-        (problems, if pairs == 0 { 1.0 } else { sum / pairs as f64 })
+        (problems, if pairs == 0 { 0.0 } else { sum / pairs as f64 })
     }
 
     /// An internal address must lead to its holder from everywhere in the g-node that it is relative to.

@@ -25,11 +25,14 @@ const EXHAUSTIVE: usize = 2000;
 
 pub(super) struct OracleFindings {
     pub problems: Vec<String>,
+    /// With those that are not spelt out.
+    pub count: usize,
     pub stretch: f64,
 }
 
-/// Checks every invariant, and adds the problems that [`judge_names`] has found.
-pub(super) fn judge(engine: &Engine, name_problems: Vec<String>) -> OracleFindings {
+/// Checks every invariant, and adds the problems that [`judge_names`] has found. Unless the network `is_at_rest`, only
+/// the one that holds all through a run counts.
+pub(super) fn judge(engine: &Engine, name_problems: Vec<String>, is_at_rest: bool) -> OracleFindings {
     let network = NetworkSnapshot::of(engine);
     let mut rng = Rng::with_seed(engine.scenario.seed);
     let mut targets: Vec<_> = network.components.concat();
@@ -49,8 +52,10 @@ pub(super) fn judge(engine: &Engine, name_problems: Vec<String>) -> OracleFindin
         network.prefix_deliveries(&mut rng),
         name_problems,
     ];
-    let mut problems = Vec::new();
+    let (mut problems, mut count) = (Vec::new(), 0);
+    let kinds = kinds.into_iter().filter(|_| is_at_rest);
     for (mut kind, unlisted) in [engine.guard.problems()].into_iter().chain(kinds.map(|kind| (kind, 0))) {
+        count += unlisted + kind.len();
         let more = unlisted + kind.len().saturating_sub(EXAMPLES);
         kind.truncate(EXAMPLES);
         if more > 0
@@ -60,5 +65,5 @@ pub(super) fn judge(engine: &Engine, name_problems: Vec<String>) -> OracleFindin
         }
         problems.extend(kind);
     }
-    OracleFindings { problems, stretch }
+    OracleFindings { problems, count, stretch }
 }

@@ -1,0 +1,81 @@
+//! What a run comes to, in a few sentences, and what its terms mean.
+
+use super::outcome::{EventOutcome, Outcome};
+use crate::{page::Grade, text::quoted};
+
+pub(super) const TERMS: [(&str, &str); 11] = [
+    (
+        "g-node",
+        "A group of routers whose addresses begin alike, such as 118.*.*. Those outside it need one route for it all.",
+    ),
+    ("levels", "How many members a g-node can have, from the top of the hierarchy down."),
+    ("part", "Live nodes that working links join. Those outside the largest part are cut off."),
+    ("converged", "The time from an event to the last change of any route."),
+    (
+        "delivering",
+        "The time until routes lead to all nodes that links still lead to. It says nothing of those cut off.",
+    ),
+    ("stretch", "The hops that packets take, over the fewest possible. 1 is the best."),
+    (
+        "bridge",
+        "Routers outside a g-node that hold it together while a link inside is down, so that no address changes.",
+    ),
+    ("connectivity identity", "A second position that a router holds only to keep a g-node connected."),
+    ("addresses guarded", "Since when a changed address would count as a fault of ntkd's."),
+    ("invariant", "What has to hold once the network is at rest, such as unique addresses and no loops."),
+    ("weak point", "A link or node whose failure alone cuts others off, or takes their Internet away."),
+];
+
+pub(super) fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// The first few of `count` names.
+pub(super) fn some_of(names: &[String], count: usize) -> String {
+    let more = if count > names.len() { ", ..." } else { "" };
+    Vec::from_iter(names.iter().map(|name| quoted(name))).join(", ") + more
+}
+
+impl EventOutcome {
+    fn damage(&self) -> String {
+        let (nodes, names) = (counted(self.cut_off, "node"), some_of(&self.cut_off_examples, self.cut_off));
+        format!("{} parts, with {nodes} cut off ({names})", self.parts)
+    }
+}
+
+impl Outcome {
+    /// The worst comes first.
+    pub(super) fn verdict(&self) -> (Grade, Vec<String>) {
+        let mut faults = Vec::new();
+        if self.problem_count > 0 {
+            faults.push(format!("The run ends with {}.", counted(self.problem_count, "problem")));
+        }
+        if self.without_address > 0 {
+            faults.push(format!("It leaves {} with no address.", counted(self.without_address, "live node")));
+        }
+        let last = self.events.last();
+        faults.extend(last.filter(|it| it.parts == 0).map(|_| "No node is alive at the end.".into()));
+        faults.extend(last.filter(|it| it.cut_off > 0).map(|it| format!("The network ends in {}.", it.damage())));
+        let worst = self.events.iter().rev().max_by_key(|event| event.cut_off);
+        if let Some(worst) = worst.filter(|worst| last.is_some_and(|last| worst.cut_off > last.cut_off)) {
+            let event = quoted(&worst.event);
+            faults.push(format!("After {event} at {:.2} s it was in {}.", worst.at_s, worst.damage()));
+        }
+        let grade = match (self.problem_count, faults.is_empty() && self.steady.is_none()) {
+            (1.., _) => Grade::Broken,
+            (0, false) => Grade::Impaired,
+            (0, true) => Grade::Sound,
+        };
+        let mut sentences = faults;
+        if let Some(steady) = self.steady {
+            let (routed, arriving) = (100.0 * steady.pairs_routed, 100.0 * steady.packets_delivered);
+            sentences.push(format!(
+                "On these lossy links {routed:.1}% of pairs have a route, and {arriving:.1}% of packets arrive."
+            ));
+        }
+        if sentences.is_empty() {
+            sentences.push("Every live node reaches every other, and no event cuts any off.".into());
+        }
+        (grade, sentences)
+    }
+}
