@@ -16,8 +16,9 @@ class Board:
 
 
 # The 24Kc has no FPU, and is the core of most MIPS routers. Without -icount, its clock now and then stands still for
-# 26 s on a busy host, which is one turn of its timer.
-_MALTA = "-M malta -cpu 24Kc -m 256 -icount shift=auto"
+# 26 s on a busy host, which is one turn of its timer. The speed is fixed at 250 million instructions a second, since
+# with shift=auto the clock can run away.
+_MALTA = "-M malta -cpu 24Kc -m 256 -icount shift=2"
 
 PC = Board("x86_64", "x86_64 -m 768", "ttyS0", partial(packaged, "amd64", "amd64"))
 ROUTERS = [
