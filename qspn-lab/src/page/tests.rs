@@ -18,7 +18,7 @@ fn page_saying(text: &str) -> String {
         markers: vec![Marker { x: 1.0, label: text.to_owned() }],
     };
     HtmlPage::new(text)
-        .verdict(Grade::Sound, vec![text.into()])
+        .verdict(super::Grade::Sound, vec![text.into()])
         .terms(&[(text, text)])
         .problems([text; 12])
         .notes(text, [text])

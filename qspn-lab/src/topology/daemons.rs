@@ -9,12 +9,18 @@ const TOPOLOGY_COLUMNS: [&str; 2] = ["Dest. IP", "Last hop IP"];
 
 /// Fails on the output of babeld's `dump` or `monitor`, or of its SIGUSR1.
 pub(super) fn refuse_babeld(text: &Text) -> Result<()> {
-    let is_babelds = |line: &str| match Vec::from_iter(line.split_whitespace().take(5))[..] {
-        ["add" | "change" | "flush", "neighbour", _, "address", _] => true,
-        ["add" | "change" | "flush", "route" | "xroute", _, "prefix", _] => true,
-        ["add" | "change" | "flush", "interface", _, "up", _] => true,
-        ["Neighbour", _, "dev", _, "reach"] | ["My", "id", _, "seqno", _] => true,
-        _ => false,
+    let is_babelds = |line: &str| {
+        matches!(
+            Vec::from_iter(line.split_whitespace().take(5))[..],
+            [
+                "add" | "change" | "flush",
+                "neighbour" | "route" | "xroute" | "interface",
+                _,
+                "address" | "prefix" | "up",
+                _
+            ] | ["Neighbour", _, "dev", _, "reach"]
+                | ["My", "id", _, "seqno", _]
+        )
     };
     let cause = "this is babeld's dump, which has one router's neighbours and routes, and not the network's links: \
                  list each router with its neighbours, as in `roof,mast`, or export NetJSON from your map";
