@@ -13,17 +13,19 @@ class Board:
     qemu: str
     console: str
     kernel: Callable[[], Kernel]
+    set_up: str = ":"
 
 
-# The 24Kc has no FPU, and is the core of most MIPS routers. Without -icount, its clock now and then stands still for
-# 26 s on a busy host, which is one turn of its timer. The speed is fixed at 250 million instructions a second, since
-# with shift=auto the clock can run away.
-_MALTA = "-M malta -cpu 24Kc -m 256 -icount shift=2"
+# The 24Kc has no FPU, and is the core of most MIPS routers.
+_MALTA = "-M malta -cpu 24Kc -m 256"
+# On a busy host qemu now and then misses this CPU's own timer, and the guest stands still until the counter has come
+# round in 26 s. So the kernel is made to use the board's timer.
+_USE_PIT = "echo MIPS >/sys/devices/system/clockevents/clockevent0/unbind_device"
 
 PC = Board("x86_64", "x86_64 -m 768", "ttyS0", partial(packaged, "amd64", "amd64"))
 ROUTERS = [
-    Board("mips", f"mips {_MALTA}", "ttyS0", big_endian_malta),
-    Board("mipsel", f"mipsel {_MALTA}", "ttyS0", partial(packaged, "mipsel", "4kc-malta")),
+    Board("mips", f"mips {_MALTA}", "ttyS0", big_endian_malta, _USE_PIT),
+    Board("mipsel", f"mipsel {_MALTA}", "ttyS0", partial(packaged, "mipsel", "4kc-malta"), _USE_PIT),
     Board("armv7", "arm -M virt,highmem=off -cpu cortex-a7 -m 256", "ttyAMA0", partial(packaged, "armhf", "armmp")),
     Board("aarch64", "aarch64 -M virt -cpu cortex-a53 -m 256", "ttyAMA0", partial(packaged, "arm64", "arm64")),
 ]

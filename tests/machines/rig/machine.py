@@ -147,6 +147,7 @@ def boot(
             qemu = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, pass_fds=ports)
         machine = Machine(ours, logs / f"{board.cpu}.shell")
         try:
+            machine.sh(board.set_up)
             yield machine
         except Exception:
             ours.settimeout(20)

@@ -17,7 +17,7 @@ def migrate_the_hub(nodes: Sequence[Node]) -> None:
     until_formed(nodes)
     internal = nodes[2].status()["internal_addresses"]
     until("the hub migrates", lambda: nodes[1].order("migrate"))
-    until("the hub has its new address", lambda: nodes[1].status()["address"].startswith("0.1."))
+    until("the hub has its new address", lambda: str(nodes[1].status().get("address")).startswith("0.1."))
     roles = ["main", "connectivity"]
     until("it has two identities", lambda: [it["role"] for it in nodes[1].ask("identities")] == roles)
     expect(len(internal) == 4, f"two levels in two families give four internal addresses, not {internal}")
