@@ -40,7 +40,8 @@ impl Lane {
 }
 
 /// A link over which a lane is reached. A driver needs these only to carry lanes over links that take no second
-/// hardware address.
+/// hardware address. Wiring between our own crates, and no promise.
+#[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct LaneLink {

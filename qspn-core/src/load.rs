@@ -99,7 +99,8 @@ impl Load {
 }
 
 /// How fast the neighbours on one interface can take ETPs. For [`LinkKey::LOCAL`](crate::link::LinkKey::LOCAL)'s
-/// port, it is this system's own lag.
+/// port, it is this system's own lag. Wiring between our own crates, and no promise.
+#[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Pacing {

@@ -50,7 +50,8 @@ pub trait Transport: AsFd {
     }
 
     /// Like [`Transport::send`], for a [beat](crate::wire::Frame::is_beat). That the neighbour is reachable is then
-    /// checked already, and the host need not do so again.
+    /// checked already, and the host need not do so again. Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     fn send_beat(&self, to: Endpoint, frame: &[u8]) -> io::Result<()> {
         self.send(Some(to), frame)
     }
@@ -65,7 +66,8 @@ pub trait Transport: AsFd {
     fn set_peers(&self, _peers: &[IpAddr]) {}
 
     /// The configured peers for which the latest frame to all did not leave, and why. [`Transport::send`] does not
-    /// tell, since that frame counts as sent if it left for anyone.
+    /// tell, since that frame counts as sent if it left for anyone. Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     fn peer_errors(&self) -> Vec<(IpAddr, io::Error)> {
         Vec::new()
     }

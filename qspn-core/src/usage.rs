@@ -7,7 +7,8 @@ use std::{
 
 use crate::{Endpoint, Time, wire::Sender};
 
-/// The largest packet with which a link is tested, whatever its MTU.
+/// The largest packet with which a link is tested, whatever its MTU. Wiring between our own crates, and no promise.
+#[doc(hidden)]
 pub const MAX_SIZE_PROBE: usize = 9000;
 /// A report of traffic holds this long, since the driver sends none for a second without any.
 const REPORT_LIFETIME: Duration = Duration::from_millis(1500);
@@ -20,7 +21,8 @@ const LASTING: u32 = 4;
 /// So many bytes a second, from any of several neighbours, may have filled a queue.
 const BULK_BYTES: u64 = 20_000;
 
-/// How large a packet an interface sends.
+/// How large a packet an interface sends. Wiring between our own crates, and no promise.
+#[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PacketSize {
     pub(crate) mtu: u16,
@@ -34,7 +36,8 @@ impl PacketSize {
     }
 }
 
-/// One direction's traffic in a second.
+/// One direction's traffic in a second. Wiring between our own crates, and no promise.
+#[doc(hidden)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Rate {
     packets: u32,
@@ -53,6 +56,8 @@ impl Rate {
 }
 
 /// What an interface has carried in the last second, apart from this protocol's frames.
+/// Wiring between our own crates, and no promise.
+#[doc(hidden)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Traffic {
     sent: Rate,

@@ -26,14 +26,20 @@ pub enum SystemInput {
     /// From another machine. A driver only passes it on.
     Internal(Internal),
     /// The features that depend on the host, for one interface. The neighbours there are told.
+    /// Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     Features(PortId, Features),
     /// Asks for a [`Notice::Lanes`](crate::Notice::Lanes) whenever it would say something new.
+    /// Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     ReportLanes,
     /// What to announce and accept. From the first of these on, the driver gets
     /// [`Notice::PrefixRoutes`](crate::Notice::PrefixRoutes), and has to put them in the kernel.
     Prefixes(PrefixInput),
     /// Asks that paths of unequal bandwidth share traffic too. From now on a [`Route`](qspn_core::kernel::Route) may
     /// list a next hop several times, and the driver has to give it as many shares of the flows.
+    /// Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     WeighPaths,
     /// What to claim or to look up. From the first of these on, the system takes part in names, and the driver gets
     /// [`Notice::Names`](crate::Notice::Names).

@@ -121,6 +121,8 @@ pub enum Notice {
     /// Something was refused because of a limit, given by its name and size. Said once for each limit.
     LimitReached(&'static str, usize),
     /// All links over which lanes are reached, for a driver that has [asked](crate::SystemInput::ReportLanes).
+    /// Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     Lanes(Vec<LaneLink>),
     /// Changes to the routes for announced prefixes, for a driver that has [asked](crate::SystemInput::Prefixes).
     /// Of several to one prefix, the last counts.

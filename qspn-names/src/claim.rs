@@ -5,10 +5,10 @@ use std::{net::IpAddr, time::Duration};
 
 use qspn_core::{Pace, Time, signature::Signer, wire::overlay::Ip};
 use qspn_hier::{Address, Level};
-use qspn_overlay::{Class, REPLICAS};
+use qspn_overlay::{ALL_REPLICAS, Class, REPLICAS};
 
 use crate::{
-    context::{ALL_REPLICAS, Context},
+    context::Context,
     name::Name,
     record::{MAX_OVERRIDES, Record, Statement, millis},
     wire::{Answer, Stored},

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use qspn_core::{Pace, Time, wire::overlay::Payload};
 use qspn_hier::{Address, Plan};
-use qspn_overlay::{Class, Destination, Overlay, REPLICAS};
+use qspn_overlay::{Class, Destination, Overlay};
 use tracing::debug;
 
 use crate::{
@@ -13,9 +13,6 @@ use crate::{
     record::{Record, WireRecord, key_of},
     wire::{Confirm, Entrust, Question, Recheck},
 };
-
-/// A bit for each replica.
-pub(crate) const ALL_REPLICAS: u8 = (1 << REPLICAS) - 1;
 
 pub(crate) struct Shared {
     pub plan: Plan,

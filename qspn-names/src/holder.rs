@@ -5,10 +5,10 @@ use std::time::Duration;
 use litemap::LiteMap;
 use qspn_core::{Time, wire::Nothing};
 use qspn_hier::{Address, Level};
-use qspn_overlay::{Class, REPLICAS};
+use qspn_overlay::{ALL_REPLICAS, Class, REPLICAS};
 
 use crate::{
-    context::{ALL_REPLICAS, Context},
+    context::Context,
     deputy::Deputy,
     limits::MAX_RECORDS,
     name::Name,
@@ -61,7 +61,7 @@ impl Holder {
     pub fn fetch(&mut self, cx: &mut Context, role: Role) -> Answer {
         let record = self.records.get(&role.key).map(|kept| &kept.record).filter(|it| !it.is_expired(cx.now));
         let is_sure = !role.stands_in
-            && (record.is_some() || self.names(cx.now).count() < MAX_RECORDS)
+            && (record.is_some() || self.records.len() < MAX_RECORDS || self.names(cx.now).count() < MAX_RECORDS)
             && cx.overlay.has_long_held(cx.now, role.key, role.replica);
         Answer::Fetched(Fetched { record: record.map(|record| record.to_wire(cx.now)), is_sure })
     }

@@ -6,9 +6,12 @@ use std::time::Duration;
 pub const MAX_CLAIMS: usize = 64;
 /// The most host addresses that one name stands for.
 pub const MAX_HOSTS: usize = 4;
-/// The most records that one router keeps for the mesh.
+/// The most records that one router keeps for the mesh. For our own tests and benchmarks, and no promise.
+#[doc(hidden)]
 pub const MAX_RECORDS: usize = 1024;
 /// How many lookups a second one router sends into the mesh, after a burst of twice as many.
+/// For our own tests and benchmarks, and no promise.
+#[doc(hidden)]
 pub const LOOKUP_RATE: u32 = 100;
 
 pub(crate) const LOOKUP_GAP: Duration = Duration::from_micros(1_000_000 / LOOKUP_RATE as u64);

@@ -67,6 +67,8 @@ pub enum NameInput {
     /// that can take a minute.
     Lookup(u64, Query),
     /// Asks these routers for their names, for a later [`NamesReport::known`](crate::NamesReport::known).
+    /// Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     Prefetch(Vec<Address>),
 }
 

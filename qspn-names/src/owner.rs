@@ -7,10 +7,11 @@ use qspn_core::{
     wire::{Nothing, overlay::Payload},
 };
 use qspn_hier::{Address, Level, Plan};
+use qspn_overlay::ALL_REPLICAS;
 
 use crate::{
     claim::{Signing, StandingClaim},
-    context::{ALL_REPLICAS, Context},
+    context::Context,
     key::KeyId,
     limits::{MAX_CLAIMS, MAX_HOSTS},
     lookup::Verdict,

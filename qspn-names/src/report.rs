@@ -17,6 +17,8 @@ pub struct NamesReport {
     /// The names whose records it keeps for the mesh, leaving out those that were given up.
     pub records: Vec<Name>,
     /// What other routers have lately said that they are called, and its own name. It is for display, and not verified.
+    /// Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     pub known: Vec<(Address, Name)>,
     /// Some router in the mesh has claimed a name.
     pub is_in_use: bool,

@@ -15,7 +15,7 @@ use qspn_hier::Address;
 use crate::{
     machine::Overlay,
     messages::{Class, Destination, Event, Failure, Incoming, PrefixWay, ReturnPath, Routes},
-    placement::ALL,
+    placement::ALL_REPLICAS,
     routing::Hop,
 };
 
@@ -27,7 +27,7 @@ impl Overlay {
             Destination::Key(key, replica) => {
                 let level = self.plan.depth();
                 let gnode = Address::from_fn(level, |_| 0.into());
-                Target::Key(KeyTarget { key, replica, gnode, level, together: ALL, is_diverted: false })
+                Target::Key(KeyTarget { key, replica, gnode, level, together: ALL_REPLICAS, is_diverted: false })
             }
             Destination::Ip(ip) => match self.plan.node_at(ip) {
                 Some(address) => Target::Node(NodeTarget { address }),

@@ -37,4 +37,4 @@ mod view;
 
 pub use machine::Overlay;
 pub use messages::{Class, Destination, Event, Failure, Incoming, PrefixWay, ReturnPath, Routes};
-pub use placement::REPLICAS;
+pub use placement::{ALL_REPLICAS, REPLICAS};

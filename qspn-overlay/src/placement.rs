@@ -9,7 +9,8 @@ use qspn_hier::{Level, Position};
 #[doc(hidden)]
 pub const REPLICAS: usize = 3;
 /// A bit for each replica.
-pub(crate) const ALL: u8 = (1 << REPLICAS) - 1;
+#[doc(hidden)]
+pub const ALL_REPLICAS: u8 = (1 << REPLICAS) - 1;
 
 /// A child, and how many real nodes it has.
 pub(crate) type Child = (Position, u32);
@@ -71,7 +72,7 @@ mod tests {
     fn replicas_share_a_node_only_if_there_are_too_few() {
         for key in 0..1000 {
             let held = |sizes: &[u32]| {
-                let chosen = assign(key, ALL, 0, &children(sizes));
+                let chosen = assign(key, ALL_REPLICAS, 0, &children(sizes));
                 Vec::from_iter(children(sizes).iter().map(|child| replicas_at(&chosen, child.0).count_ones()))
             };
             assert_eq!((held(&[1, 1, 1]), held(&[2, 1]), held(&[1])), (vec![1, 1, 1], vec![2, 1], vec![3]));

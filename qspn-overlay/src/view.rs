@@ -9,7 +9,7 @@ use litemap::LiteMap;
 use qspn_core::Time;
 use qspn_hier::{Address, Coordinate, Fingerprint, IdentityId, Level, Summary};
 
-use crate::placement::{ALL, Child, assign, replicas_at};
+use crate::placement::{ALL_REPLICAS, Child, assign, replicas_at};
 
 /// A g-node with real nodes in it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -176,7 +176,7 @@ impl View {
     }
 
     fn replicas_among(&self, key: u64, children: fn(&Self, Level) -> Vec<Child>) -> u8 {
-        let mut together = ALL;
+        let mut together = ALL_REPLICAS;
         for level in (0..self.address.depth()).rev() {
             together = replicas_at(&assign(key, together, level, &children(self, level)), self.address.position(level));
         }

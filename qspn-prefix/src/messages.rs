@@ -9,7 +9,8 @@ use crate::policy::Policy;
 
 /// The most prefixes that one router announces, and that others take from it.
 pub const MAX_ANNOUNCED: usize = 1024;
-/// The most prefixes that a router takes from the whole mesh.
+/// The most prefixes that a router takes from the whole mesh. Wiring between our own crates, and no promise.
+#[doc(hidden)]
 pub const MAX_PREFIXES: usize = 32_768;
 
 /// What a driver says. A system takes no part in announced prefixes until it has been given one of these.

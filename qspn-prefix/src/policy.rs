@@ -6,7 +6,8 @@ use qspn_hier::{Plan, Prefix};
 
 use crate::set::sorted;
 
-/// Whether all of `inner` lies in `outer`.
+/// Whether all of `inner` lies in `outer`. Wiring between our own crates, and no promise.
+#[doc(hidden)]
 pub fn covers(outer: Prefix, inner: Prefix) -> bool {
     outer.length() <= inner.length() && outer.contains(inner.start())
 }
@@ -57,7 +58,8 @@ impl PrefixRange {
         covers(self.network, prefix) && (self.shortest..=self.longest).contains(&prefix.length())
     }
 
-    /// Whether any prefix of this range lies in a network.
+    /// Whether any prefix of this range lies in a network. Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     pub fn reaches_into(&self, network: Prefix) -> bool {
         covers(network, self.network) || (covers(self.network, network) && network.length() <= self.longest)
     }
@@ -111,8 +113,12 @@ pub struct Policy {
     /// Sorted, and none inside another.
     host_networks: Vec<Prefix>,
     /// What the kernel cannot route, such as a whole family, or has refused.
+    /// Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     pub unroutable: Vec<PrefixRange>,
     /// Taken, but not passed on yet: the host first has to get ready for the neighbours' traffic to these.
+    /// Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     pub withheld: Vec<Prefix>,
 }
 

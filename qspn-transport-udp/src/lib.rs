@@ -153,7 +153,8 @@ impl UdpTransport {
 
     /// Renews the group membership after a failure on a short-lived thread, and not inside [`Transport::send`].
     /// Joining waits for a lock that the whole host shares, sometimes for seconds. That thread keeps the port taken
-    /// until it is done, even if the transport is dropped.
+    /// until it is done, even if the transport is dropped. Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     pub fn with_background_rejoin(self) -> Self {
         Self { rejoins_in_background: true, ..self }
     }

@@ -86,6 +86,8 @@ fn weak_points_are_ranked_by_their_harm() {
     let outcome = json(&folder, "sim ./net.dot --weak-points --gateway uplink --report page.html");
     let worst = &outcome["weak_points"][0];
     assert!(worst["nodes"] == serde_json::json!(["uplink", "a"]) && worst["without_internet"] == 5, "{outcome}");
+    let [boot] = &outcome["events"].as_array().unwrap()[..] else { panic!("the gateway is an event: {outcome}") };
+    assert!(boot["delivering_s"].as_f64() > Some(0.0), "{outcome}");
     let page = folder.read("page.html");
     assert!(page.contains("<title>net.dot</title>") && page.contains("class=weak") && page.contains(".*.* "));
 }

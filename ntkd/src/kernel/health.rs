@@ -58,9 +58,9 @@ impl Kernel {
     /// too.
     fn enslaved_ports(&self, problems: &mut Vec<String>) {
         for device in self.interfaces.attached().filter_map(|index| self.interfaces.device(index)) {
-            if let Some((index, kind)) = &device.master
-                && !self.interfaces.is_attached(*index)
-                && let Some(master) = self.interfaces.device(*index)
+            if let Some((index, kind)) = device.taken_by()
+                && !self.interfaces.is_attached(index)
+                && let Some(master) = self.interfaces.device(index)
             {
                 let (port, master) = (&device.interface.name, &master.interface.name);
                 let mut problem = format!(

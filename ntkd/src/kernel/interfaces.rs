@@ -50,13 +50,18 @@ pub struct NetDevice {
     speed_source: SpeedSource,
     /// It is of a kind that `ip link add` makes.
     is_virtual: bool,
-    /// The index and kind of the bridge, bond or the like that takes the interface's packets.
-    pub master: Option<(u32, String)>,
+    /// The kind of its master, if that takes the interface's packets.
+    master_kind: Option<String>,
     /// Set if it is one of our tunnels.
     pub tunnel: Option<Tunnel>,
 }
 
 impl NetDevice {
+    /// The index and kind of the bridge, bond or the like that takes the interface's packets.
+    pub fn taken_by(&self) -> Option<(u32, &str)> {
+        self.interface.master.zip(self.master_kind.as_deref())
+    }
+
     /// nl80211 is asked only if /sys shows another namespace, since asking makes a kernel load its wifi stack.
     fn is_wireless(&self) -> bool {
         let Interface { index, name, mac, .. } = &self.interface;
@@ -132,7 +137,7 @@ impl InterfaceMessage {
             up: has(libc::IFF_UP),
             point_to_point: has(libc::IFF_POINTOPOINT),
             tunnel,
-            master: master.zip(master_kind.map(String::from)),
+            master_kind: master_kind.map(String::from),
             ipv6: ipv6_is_on(attributes.nested(libc::IFLA_AF_SPEC).and_then(|all| all.nested(libc::AF_INET6 as u16))),
         }))
     }
@@ -159,7 +164,7 @@ impl Interfaces {
     fn is_speed_credible(&self, device: &NetDevice, depth: u8) -> bool {
         let below = |lower: &NetDevice| depth > 0 && self.is_speed_credible(lower, depth - 1);
         let is_its_port = |port: &&NetDevice| {
-            port.interface.running && port.master.as_ref().is_some_and(|(master, _)| *master == device.interface.index)
+            port.interface.running && port.taken_by().is_some_and(|(master, _)| master == device.interface.index)
         };
         device.interface.speed_mbit.is_some()
             && match device.speed_source {
@@ -249,7 +254,7 @@ impl Interfaces {
         };
         let is_listed = index != LOOPBACK && device.tunnel.is_none();
         // A bridge's speed depends on which ports it has.
-        let differs = |old: &NetDevice| old.interface != device.interface || old.master != device.master;
+        let differs = |old: &NetDevice| old.interface != device.interface || old.master_kind != device.master_kind;
         self.changed |= is_listed && old.as_ref().is_none_or(differs);
         // A new hardware address flushes the neighbour entries.
         let routing_state = |device: &NetDevice| (device.up, device.ipv6, device.interface.mac, device.interface.mtu);

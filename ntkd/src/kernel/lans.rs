@@ -10,7 +10,7 @@ use qspn_hier::Prefix;
 use super::{
     addresses::{AddressMessage, Addresses},
     fib,
-    interfaces::{Interfaces, LOOPBACK, NetDevice},
+    interfaces::{Interfaces, LOOPBACK},
     lan_addresses::{LanAddress, LanAddressChange, LanAddressState},
     lan_numbers::{self, LanNumbers, NumberedLan},
     lan_subnets::{self, network_of},
@@ -67,10 +67,11 @@ pub struct Lans {
 
 pub fn find_device(name: &str, interfaces: &Interfaces) -> Result<LanDevice, LanObstacle> {
     let index = interfaces.list().find(|interface| interface.name == name).ok_or(LanObstacle::Missing)?.index;
-    match interfaces.device(index).ok_or(LanObstacle::Missing)? {
-        NetDevice { master: Some((master, _)), .. } => Err(LanObstacle::Enslaved(*master)),
-        NetDevice { up: false, .. } => Err(LanObstacle::Down),
-        device => Ok(LanDevice { index, ipv6: device.ipv6 }),
+    let device = interfaces.device(index).ok_or(LanObstacle::Missing)?;
+    match device.taken_by() {
+        Some((master, _)) => Err(LanObstacle::Enslaved(master)),
+        None if !device.up => Err(LanObstacle::Down),
+        None => Ok(LanDevice { index, ipv6: device.ipv6 }),
     }
 }
 

@@ -5,6 +5,7 @@ use std::{io, net::IpAddr};
 
 use netlink_packet_core::NLM_F_DUMP;
 use qspn_hier::Prefix;
+use qspn_prefix::covers;
 
 use super::{
     generic,
@@ -61,11 +62,11 @@ impl AllowedIps {
     pub fn obstacle(&self, peer: usize, prefix: Prefix) -> Option<WireguardObstacle> {
         let others = self.0.iter().enumerate().filter(|&(other, _)| other != peer);
         let mut theirs = others.flat_map(|(_, (_, ranges))| ranges);
-        if !self.0.get(peer).is_some_and(|(_, ranges)| covers(ranges, prefix)) {
+        if !self.0.get(peer).is_some_and(|(_, ranges)| cover_together(ranges, prefix)) {
             Some(WireguardObstacle::NotAllowed)
         } else {
             let is_diverted = prefix.length() > 0
-                && (self.peer_for(prefix.start()) != Some(peer) || theirs.any(|range| holds(&prefix, range)));
+                && (self.peer_for(prefix.start()) != Some(peer) || theirs.any(|&range| covers(prefix, range)));
             is_diverted.then_some(WireguardObstacle::OtherPeer)
         }
     }
@@ -77,20 +78,16 @@ pub enum WireguardObstacle {
     OtherPeer,
 }
 
-fn holds(outer: &Prefix, inner: &Prefix) -> bool {
-    outer.length() <= inner.length() && outer.contains(inner.start())
-}
-
 fn range(attributes: Attributes) -> Option<Prefix> {
     Prefix::around(attributes.ip(WGALLOWEDIP_A_IPADDR)?, attributes.byte(WGALLOWEDIP_A_CIDR_MASK)?)
 }
 
-fn covers(ranges: &[Prefix], prefix: Prefix) -> bool {
+fn cover_together(ranges: &[Prefix], prefix: Prefix) -> bool {
     const WHOLE: u128 = 1 << 127;
-    let is_outermost = |range: &&Prefix| !ranges.iter().any(|other| other != *range && holds(other, range));
-    let parts = ranges.iter().filter(|range| holds(&prefix, range)).filter(is_outermost);
+    let is_outermost = |&range: &Prefix| !ranges.iter().any(|&other| other != range && covers(other, range));
+    let parts = ranges.iter().copied().filter(|&range| covers(prefix, range)).filter(is_outermost);
     let shares = parts.map(|part| WHOLE.unbounded_shr((part.length() - prefix.length()).into()));
-    ranges.iter().any(|range| holds(range, &prefix)) || shares.fold(0, u128::saturating_add) >= WHOLE
+    ranges.iter().any(|&range| covers(range, prefix)) || shares.fold(0, u128::saturating_add) >= WHOLE
 }
 
 #[cfg(test)]

@@ -17,6 +17,21 @@ use qspn_lab::mesh::{Mesh, isolated};
 
 use crate::node::{ALL_INTERFACES, Node, PATIENCE, failure, line, ntkd, printed, until_delivered};
 
+fn service_manager(mesh: &Mesh, address: &SocketAddr) -> UnixDatagram {
+    let manager = mesh.inside(0, || UnixDatagram::bind_addr(address)).unwrap().unwrap();
+    manager.set_read_timeout(Some(PATIENCE)).unwrap();
+    manager
+}
+
+#[track_caller]
+fn assert_hears(manager: &UnixDatagram, states: &[&str]) {
+    for state in states {
+        let mut buffer = [0; 64];
+        let length = manager.recv(&mut buffer).unwrap();
+        assert_eq!(&buffer[..length], state.as_bytes());
+    }
+}
+
 #[test]
 fn the_service_manager_hears_of_each_phase() {
     isolated(|| {
@@ -24,18 +39,13 @@ fn the_service_manager_hears_of_each_phase() {
         let path = mesh.folder(0).join("notify");
         let addresses = [SocketAddr::from_pathname(&path), SocketAddr::from_abstract_name("notify")];
         for (address, name) in addresses.into_iter().zip([path.to_str().unwrap(), "@notify"]) {
-            let manager = mesh.inside(0, || UnixDatagram::bind_addr(&address.unwrap())).unwrap().unwrap();
-            manager.set_read_timeout(Some(PATIENCE)).unwrap();
+            let manager = service_manager(&mesh, &address.unwrap());
             let mut command = ntkd(&[]);
             command.env("NOTIFY_SOCKET", name);
             let mut node = Node::start_by(command, &mesh, 0, ALL_INTERFACES);
             printed(node.ask(&["reload"]));
             assert!(node.process.terminate(PATIENCE).unwrap().success());
-            for state in ["READY=1", "RELOADING=1", "READY=1", "STOPPING=1"] {
-                let mut buffer = [0; 64];
-                let length = manager.recv(&mut buffer).unwrap();
-                assert_eq!(&buffer[..length], state.as_bytes());
-            }
+            assert_hears(&manager, &["READY=1", "RELOADING=1", "READY=1", "STOPPING=1"]);
         }
     });
 }
@@ -44,16 +54,11 @@ fn the_service_manager_hears_of_each_phase() {
 fn the_watchdog_is_fed_again_and_again() {
     isolated(|| {
         let (mesh, address) = (line(2), SocketAddr::from_abstract_name("notify").unwrap());
-        let manager = mesh.inside(0, || UnixDatagram::bind_addr(&address)).unwrap().unwrap();
-        manager.set_read_timeout(Some(PATIENCE)).unwrap();
+        let manager = service_manager(&mesh, &address);
         let mut command = ntkd(&[]);
         command.env("NOTIFY_SOCKET", "@notify").env("WATCHDOG_USEC", "400000");
         let _node = Node::start_by(command, &mesh, 0, ALL_INTERFACES);
-        for state in ["READY=1", "WATCHDOG=1", "WATCHDOG=1", "WATCHDOG=1"] {
-            let mut buffer = [0; 64];
-            let length = manager.recv(&mut buffer).unwrap();
-            assert_eq!(&buffer[..length], state.as_bytes());
-        }
+        assert_hears(&manager, &["READY=1", "WATCHDOG=1", "WATCHDOG=1", "WATCHDOG=1"]);
     });
 }
 

@@ -70,6 +70,8 @@ pub struct Quality {
 
 impl Quality {
     /// Whether the link has stopped answering, so that its cost keeps all traffic away that has another way.
+    /// Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     pub fn is_suspect(&self) -> bool {
         self.cost >= SUSPECT
     }

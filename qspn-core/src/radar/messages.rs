@@ -30,21 +30,30 @@ pub enum RadarInput {
     FromLink(LinkKey, LinkRequest),
     /// The daemon is about to stop.
     Leave,
-    /// Work has had to wait this long. See [`RadarInput::waited`].
+    /// Work has had to wait this long. See [`RadarInput::waited`]. Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     Waited(Duration),
     /// The driver will report this port's [`Traffic`], so its links can be judged by beats, and rest while idle. Send it
     /// right after the port's first [`RadarInput::PortUp`], and whenever the MTU changes. With a size, frames of up to
     /// [`MAX_SIZE_PROBE`](super::MAX_SIZE_PROBE) bytes may have to be sent and read.
+    /// Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     Watch(PortId, Option<PacketSize>),
     /// What a watched port has carried. Send it once a second, but not for a second without any.
+    /// Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     Traffic(PortId, Traffic),
     /// The bits a second that a watched radio expects of each of its neighbours.
+    /// Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     Stations(PortId, Vec<(Endpoint, u64)>),
 }
 
 impl RadarInput {
     /// The input, if any is needed, for a timer that fired this late or a socket that has not been empty for this long.
     /// Unless its driver reports these, a router does not know that it is overloaded.
+    /// Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     pub fn waited(wait: Duration) -> Option<Self> {
         (wait >= NOTICEABLE).then_some(Self::Waited(wait))
     }

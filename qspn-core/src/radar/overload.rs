@@ -7,6 +7,8 @@ use crate::{Pacing, PortId, Time, link::LinkKey, load::Lag};
 
 impl Radar {
     /// How long work has lately had to wait here. Zero unless the router is overloaded.
+    /// Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     pub fn lag(&self) -> Duration {
         self.load.lag().span()
     }

@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 /// The optional features that a system has on one interface. It tells its neighbours there before each roster.
 ///
 /// A neighbour that has sent none has none. Bits that this release does not know are kept, and mean nothing.
+/// Wiring between our own crates, and no promise.
+#[doc(hidden)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Features {
     bits: u64,

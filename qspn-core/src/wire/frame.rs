@@ -198,6 +198,8 @@ impl Frame {
     }
 
     /// Whether bytes that the radar has yielded are a beat, which it sends only over a link that is up.
+    /// Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     pub fn is_beat(bytes: &[u8]) -> bool {
         let mut rest = Reader(bytes.get(MAGIC.len() + 1..).unwrap_or_default());
         rest.read::<Header>().is_ok_and(|header| header.kind == BEAT)
@@ -221,6 +223,8 @@ impl Frame {
     }
 
     /// Whether it is longer than its kind may be. Only a size probe may exceed [`MAX_FRAME`].
+    /// Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     pub fn is_oversized(&self) -> bool {
         self.size > MAX_FRAME && !matches!(self.body, Body::Size(_))
     }

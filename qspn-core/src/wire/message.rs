@@ -24,8 +24,10 @@ tagged! {
         /// In a signed mesh, vouches for an arc.
         5 => Admission(Admission),
         /// The optional features that the sender has.
+        #[doc(hidden)]
         6 => Features(Features),
         /// Asks some neighbours for their rosters.
+        #[doc(hidden)]
         7 => RosterRequest(RosterRequest),
         /// Names the sets of announced prefixes that the sender passes on.
         #[doc(hidden)]
@@ -37,6 +39,7 @@ tagged! {
         #[doc(hidden)]
         10 => PrefixContents(PrefixContents),
         /// The sender agrees that a candidate founds the network.
+        #[doc(hidden)]
         11 => Consent(Consent),
         /// A service's request, on its way across the mesh.
         #[doc(hidden)]

@@ -6,6 +6,8 @@ use super::tagged::UNKNOWN_KIND;
 ///
 /// Only [`Frame::decode`](super::Frame::decode) makes one, so it is always one whole MessagePack value, nested no
 /// deeper than a frame may be. The radar sends it on unchanged. Any serde format sees it as `Unknown`.
+/// Wiring between our own crates, and no promise.
+#[doc(hidden)]
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Opaque(Box<[u8]>);
 

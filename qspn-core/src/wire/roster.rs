@@ -44,6 +44,8 @@ impl Roster {
 
 /// Asks some of the neighbours on an interface for their rosters. [`Roster::wants_reply`] asks all, and a hub with a
 /// hundred neighbours would hear from each of them a hundred times as they come up.
+/// Wiring between our own crates, and no promise.
+#[doc(hidden)]
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct RosterRequest {
@@ -59,6 +61,8 @@ impl RosterRequest {
 }
 
 /// The sender, and all that have heard of a [`Candidate`] through it, know of no better one.
+/// Wiring between our own crates, and no promise.
+#[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Consent {

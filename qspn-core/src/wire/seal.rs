@@ -45,7 +45,7 @@ impl Keyring {
     }
 
     /// Whether frames with no seal are sent and taken.
-    pub fn admits_open(&self) -> bool {
+    pub(crate) fn admits_open(&self) -> bool {
         self.optional || self.is_empty()
     }
 

@@ -83,6 +83,7 @@ tagged! {
     }
     untagged {
         /// A kind from a later release. A relay passes it on unchanged, and the eldest answers No.
+        #[doc(hidden)]
         Opaque(Opaque),
     }
 }
@@ -117,6 +118,7 @@ tagged! {
     }
     untagged {
         /// A kind from a later release. A relay passes it on unchanged.
+        #[doc(hidden)]
         Opaque(Opaque),
     }
 }

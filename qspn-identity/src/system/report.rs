@@ -86,7 +86,8 @@ pub struct NeighbourReport {
     pub system: SystemId,
     /// Its identities.
     pub members: Vec<Member>,
-    /// What it can do beyond the first release.
+    /// What it can do beyond the first release. Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     pub features: Features,
     /// How long ago it lay on the way of a bridge, if it takes no part in those.
     pub blocked_bridge: Option<Duration>,
@@ -99,6 +100,8 @@ impl System {
     }
 
     /// The first `limit` of [`System::prefixes`] that sort after `start`, for a driver that must not pause for long.
+    /// Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     pub fn prefixes_after(&self, start: Option<qspn_hier::Prefix>, limit: usize) -> Vec<PrefixReport> {
         self.prefixes.as_ref().map(|router| router.report(start, limit)).unwrap_or_default()
     }

@@ -18,7 +18,7 @@ pub struct Settings {
 
 impl Settings {
     /// The default `bridge_time`: a week, for somebody to get onto the roof.
-    pub const BRIDGE_TIME: Duration = Duration::from_secs(7 * 24 * 3600);
+    const BRIDGE_TIME: Duration = Duration::from_secs(7 * 24 * 3600);
 
     /// The defaults for a network.
     pub fn new(plan: Plan) -> Self {

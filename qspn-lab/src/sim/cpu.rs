@@ -7,7 +7,8 @@ use qspn_core::{Endpoint, PortId, Time, wire::Frame};
 /// A frame takes one `frame_time`, and one more for each this many bytes of its length.
 const BYTES_PER_UNIT: u32 = 400;
 
-/// How fast one router is.
+/// How fast one router is. Wiring between our own crates, and no promise.
+#[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Cpu {

@@ -80,10 +80,14 @@ impl<'a> Simulation<'a> {
         let last = self.scenario.events.last().map_or(Duration::ZERO, |event| event.at).max(self.scenario.duration);
         for event in &self.scenario.events {
             self.advance_to(event.at, |now| progress(now, last));
-            self.act(event.action);
+            match event.action {
+                // A row of its own would take the boot's figures.
+                Action::Uplink(_, true) if event.at.is_zero() => self.engine.act(event.action),
+                action => self.act(action),
+            }
         }
         self.advance_to(last, |now| progress(now, last));
-        if !(self.scenario.is_planning && self.scenario.is_lossy()) {
+        if self.scenario.has_to_settle() {
             self.settle_with(|now| progress(now, last));
         }
         Ok(self.finish())
@@ -150,6 +154,8 @@ impl<'a> Simulation<'a> {
     }
 
     /// Wipes a node's stored address and keeps its key, as on a router that has replaced it.
+    /// For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
     pub fn forget_address(&mut self, node: usize) {
         self.engine.nodes[node].stored = None;
         self.engine.guard.state_replaced(node);
@@ -167,11 +173,15 @@ impl<'a> Simulation<'a> {
     }
 
     /// From now on the link between two nodes loses this share of its unicast frames, whatever it does to multicast.
+    /// For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
     pub fn set_unicast_loss(&mut self, a: usize, b: usize, share: f64) {
         roaming::for_both_ways(&mut self.engine.nodes, a, b, |wire| wire.unicast_loss = Some(share));
     }
 
     /// From now on the link between two nodes silently drops larger packets. Its MTU stays 1,500.
+    /// For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
     pub fn set_largest_packet(&mut self, a: usize, b: usize, bytes: usize) {
         roaming::for_both_ways(&mut self.engine.nodes, a, b, |wire| wire.largest_packet = bytes);
     }
@@ -208,7 +218,8 @@ impl<'a> Simulation<'a> {
         }
     }
 
-    /// How often a node has got an address other than its last.
+    /// How often a node has got an address other than its last. For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
     pub fn addresses_changed(&self) -> u64 {
         self.engine.totals.renumbered
     }
@@ -218,7 +229,8 @@ impl<'a> Simulation<'a> {
         bridges::standing(&self.engine)
     }
 
-    /// How many bridges have been built so far.
+    /// How many bridges have been built so far. For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
     pub fn bridges_built(&self) -> u64 {
         self.engine.bridges.built
     }
@@ -240,6 +252,8 @@ impl<'a> Simulation<'a> {
     }
 
     /// The owner that a node's packets for an announced prefix reach, if they do on every branch.
+    /// Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     pub fn prefix_owner(&self, from: usize, prefix: Prefix) -> Option<usize> {
         match oracle::follow_prefix(&self.engine, prefix, from, &mut Default::default()) {
             oracle::PrefixFate::Arrives(owner) => Some(owner),
@@ -248,6 +262,8 @@ impl<'a> Simulation<'a> {
     }
 
     /// Whether any node's packets for an announced prefix would go round in a circle just now.
+    /// For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
     pub fn prefix_loops(&self, prefix: Prefix) -> bool {
         let mut known = Default::default();
         let mut fates =
@@ -267,6 +283,8 @@ impl<'a> Simulation<'a> {
     }
 
     /// From now on the node claims a name for these addresses on its LAN.
+    /// For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
     pub fn claim_for_hosts(&mut self, node: usize, name: Name, hosts: Vec<IpAddr>) {
         self.engine.set_claim(node, name, Some(hosts));
     }

@@ -36,7 +36,7 @@ pub struct Outcome {
     pub notes: Vec<String>,
     /// The length of the run, in virtual seconds.
     pub simulated_s: f64,
-    /// One for each event, after one for the boot.
+    /// One for each event, after one for the boot. An uplink that is there from time 0 is part of the boot.
     pub events: Vec<EventOutcome>,
     /// Frames sent.
     pub messages: u64,
@@ -67,7 +67,7 @@ pub struct Outcome {
     /// Since when a changed address has counted as a broken invariant; none if it does not at the end.
     pub addresses_guarded_since_s: Option<f64>,
     /// The most records of names that any node holds.
-    pub most_name_records: usize,
+    pub(super) most_name_records: usize,
     /// One for each `lookup` event.
     pub lookups: Vec<LookupOutcome>,
     /// Hops taken over fewest hops possible; 0 if no two nodes reach each other.
@@ -223,7 +223,7 @@ impl OutcomeRecorder {
 
     pub fn finish(self, scenario: &Scenario, mut engine: Engine, quiet: bool, name_problems: Vec<String>) -> Outcome {
         // Most invariants hold only at rest. Clean links have to get there, and lossy ones may never.
-        let judged = quiet || !(scenario.is_planning && scenario.is_lossy());
+        let judged = quiet || scenario.has_to_settle();
         let verdict = oracle::judge(&engine, name_problems, judged);
         let records = (0..engine.nodes.len()).map(|node| engine.names_report(node).records.len());
         let most_name_records = records.max().unwrap_or(0);
@@ -282,6 +282,8 @@ impl OutcomeRecorder {
 
 impl Outcome {
     /// Whether there were events after the start, and no address was allowed to change from the first of them on.
+    /// Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     pub fn guarded_every_event(&self) -> bool {
         let first = self.events.iter().find(|event| event.at_s > 0.0);
         first.zip(self.addresses_guarded_since_s).is_some_and(|(first, since)| since <= first.at_s)

@@ -27,10 +27,15 @@ pub struct Scenario {
     /// The protocol settings of every node.
     pub settings: Settings,
     /// The nodes that have a `bridge_time` of their own. With zero, a node treats splits as release 1 does.
+    /// For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
     pub bridge_times: BTreeMap<usize, Duration>,
     /// The nodes that know no beats, and judge their links by hellos as release 1 does.
+    /// For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
     pub unwatched: BTreeSet<usize>,
-    /// The nodes that take no part in names, as release 1 does not.
+    /// The nodes that take no part in names, as release 1 does not. For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
     pub nameless: BTreeSet<usize>,
     /// How long a name outlives its owner's silence.
     pub name_time: Duration,
@@ -42,15 +47,18 @@ pub struct Scenario {
     pub air: Air,
     /// Ethernet switches, each as the nodes on its ports. A node with two ports on a switch is listed twice. If the
     /// topology links two nodes on one switch, all their ports there hear each other, and they get no other link.
+    /// For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
     pub segments: Vec<Vec<usize>>,
-    /// The nodes that take time to work.
+    /// The nodes that take time to work. Wiring between our own crates, and no promise.
+    #[doc(hidden)]
     pub cpus: BTreeMap<usize, Cpu>,
     /// Decides all that is random.
     pub seed: u64,
     /// The run lasts at least this long.
     pub(super) duration: Duration,
     /// Lossy links need not fall quiet: the run ends after `duration`, and reports how they fared.
-    pub(super) is_planning: bool,
+    is_planning: bool,
     pub(super) ranks_weak_points: bool,
 }
 
@@ -110,6 +118,11 @@ impl Scenario {
     pub(super) fn is_lossy(&self) -> bool {
         let mut losses = self.topology.links.iter().map(|link| link.loss.unwrap_or(self.air.loss));
         !self.air.pause.is_zero() || losses.any(|loss| loss > 0.0 && loss < 1.0)
+    }
+
+    /// Whether the run goes on until the network is quiet, and fails if it never is.
+    pub(super) fn has_to_settle(&self) -> bool {
+        !(self.is_planning && self.is_lossy())
     }
 
     pub(super) fn settings_of(&self, node: usize) -> Settings {

@@ -40,21 +40,24 @@ pub(super) fn judge(engine: &Engine, name_problems: Vec<String>, is_at_rest: boo
         targets = rng.choose_multiple(targets, SAMPLE);
     }
     let (undelivered, stretch) = network.deliveries(&targets);
-    let kinds = [
-        network.unplaced(),
-        network.duplicates(),
-        network.split_gnodes(),
-        undelivered,
-        network.stray_loops(&mut rng),
-        network.internal_deliveries(&targets),
-        network.detours(&targets),
-        network.needless_identities(),
-        network.prefix_deliveries(&mut rng),
-        name_problems,
-    ];
+    let mut kinds = vec![engine.guard.problems()];
+    if is_at_rest {
+        let at_rest = [
+            network.unplaced(),
+            network.duplicates(),
+            network.split_gnodes(),
+            undelivered,
+            network.stray_loops(&mut rng),
+            network.internal_deliveries(&targets),
+            network.detours(&targets),
+            network.needless_identities(),
+            network.prefix_deliveries(&mut rng),
+            name_problems,
+        ];
+        kinds.extend(at_rest.map(|kind| (kind, 0)));
+    }
     let (mut problems, mut count) = (Vec::new(), 0);
-    let kinds = kinds.into_iter().filter(|_| is_at_rest);
-    for (mut kind, unlisted) in [engine.guard.problems()].into_iter().chain(kinds.map(|kind| (kind, 0))) {
+    for (mut kind, unlisted) in kinds {
         count += unlisted + kind.len();
         let more = unlisted + kind.len().saturating_sub(EXAMPLES);
         kind.truncate(EXAMPLES);
