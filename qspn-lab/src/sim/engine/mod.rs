@@ -1,21 +1,18 @@
 //! The simulator's driver: it does for virtual nodes what the actors do in the daemon.
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    sync::Arc,
-    time::Duration,
-};
+mod actions;
+mod effects;
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use fastrand::Rng;
 use qspn_core::{
-    Endpoint, PortId, Time,
+    PortId, Time,
     link::{LinkInput, LinkKey},
-    map::MapInput,
-    radar::{PacketSize, Radar, RadarInput},
-    wire::{Frame, Message},
+    radar::RadarInput,
+    wire::Frame,
 };
-use qspn_identity::{Effect, Notice, System, SystemInput};
-use qspn_names::NameNotice;
+use qspn_identity::{Effect, Notice};
 use smallvec::SmallVec;
 
 use super::{
@@ -23,17 +20,14 @@ use super::{
     bridges::BridgeHistory,
     cabling::{Cabling, cable, node_at},
     cpu::{CpuQueue, ReceivedFrame},
-    kernel::SimKernel,
-    medium::{HEADERS, MTU, OVERHEAD, Wire},
+    medium::Wire,
     naming::{NameHistory, SimNaming},
-    node::{IdentityMachines, MachineId, SimDaemon, SimNode, Timed},
+    node::{MachineId, SimNode},
     oracle::AddressGuard,
     queue::EventQueue,
-    roaming::{carry, for_both_ways},
     scenario::Scenario,
     traffic::{self, COUNT_INTERVAL},
 };
-use crate::events::Action;
 
 /// More timers than this for one node in one instant mean that a machine never lets time pass.
 const MAX_SPINS: u32 = 100_000;
@@ -186,83 +180,6 @@ impl<'a> Engine<'a> {
         })
     }
 
-    pub fn act(&mut self, action: Action) {
-        self.last_activity = self.now;
-        self.totals.version += 1;
-        self.guard.acted(action, &self.nodes);
-        self.act_on_names(action);
-        match action {
-            Action::Claim(..) | Action::Release(..) | Action::Lookup(..) => {}
-            Action::Cut(a, b) => for_both_ways(&mut self.nodes, a, b, |wire| wire.cut = true),
-            Action::Restore(a, b) => for_both_ways(&mut self.nodes, a, b, |wire| wire.cut = false),
-            Action::Roam(node, near) if node != near => self.roam(node, near),
-            Action::Roam(..) => {}
-            Action::Kill(node) => {
-                let host = &mut self.nodes[node];
-                host.daemon = None;
-                host.kernel = SimKernel::default();
-                if let Some(cpu) = &mut host.cpu {
-                    cpu.power_off();
-                }
-            }
-            Action::Start(node) if !self.is_alive(node) => self.start(node),
-            Action::Start(_) => {}
-            Action::Forget(node) => {
-                self.nodes[node].stored = None;
-                self.nodes[node].last_address = None;
-            }
-            Action::Clone(from, to) => {
-                self.nodes[to].stored = self.nodes[from].stored.clone();
-                self.nodes[to].last_address = None;
-            }
-            Action::Migrate(node, level) => self.deliver(node, Effect::System(SystemInput::Migrate(level))),
-            Action::Announce(node, _)
-            | Action::Withdraw(node, _)
-            | Action::Uplink(node, _)
-            | Action::Filter(node, _) => {
-                self.nodes[node].sharing.apply(action);
-                self.configure_prefixes(node);
-            }
-        }
-    }
-
-    fn roam(&mut self, node: usize, near: usize) {
-        self.nodes[node].carried_to = self.nodes[near].carried_to.or(Some(near));
-        for (end, port) in carry(&mut self.nodes, &self.scenario.air, node, near) {
-            self.port_up(end, port);
-        }
-    }
-
-    fn port_up(&mut self, node: usize, port: PortId) {
-        let cost = self.nodes[node].ports[port.0 as usize].cost;
-        self.deliver(node, Effect::Radar(RadarInput::PortUp(port, cost)));
-        if !self.scenario.unwatched.contains(&node) {
-            self.deliver(node, Effect::Radar(RadarInput::Watch(port, Some(PacketSize::new(MTU, OVERHEAD)))));
-        }
-    }
-
-    fn configure_prefixes(&mut self, node: usize) {
-        for input in self.nodes[node].sharing.inputs() {
-            self.deliver(node, Effect::System(SystemInput::Prefixes(input)));
-        }
-    }
-
-    fn start(&mut self, node: usize) {
-        let (settings, host) = (self.scenario.settings_of(node), &mut self.nodes[node]);
-        let radar = Timed::new(Radar::new(settings.plan, self.scenario.keys.clone(), self.rng.u64(..)));
-        let secret = std::array::from_fn(|_| self.rng.u8(..));
-        let mut system = Timed::new(System::new(self.now, settings, host.stored.clone(), self.rng.u64(..), secret));
-        let timer = system.rearm();
-        host.daemon = Some(SimDaemon { radar, system, links: Default::default(), identities: BTreeMap::new() });
-        self.set_timer(node, MachineId::System, timer);
-        self.deliver(node, Effect::System(SystemInput::WeighPaths));
-        self.configure_prefixes(node);
-        self.start_names(node);
-        for port in 0..self.nodes[node].ports.len() as u32 {
-            self.port_up(node, PortId(port));
-        }
-    }
-
     fn push(&mut self, at: Time, node: usize, due: QueuedEvent) {
         self.queue.push(at.max(self.now), (node, due));
     }
@@ -379,133 +296,6 @@ impl<'a> Engine<'a> {
                 self.drain(node);
             }
             None => self.deliver(node, Effect::Radar(RadarInput::Stranger(port, from, frame))),
-        }
-    }
-
-    pub fn deliver(&mut self, node: usize, effect: Effect) {
-        self.output.push(effect);
-        self.drain(node);
-    }
-
-    /// Carries out a node's effects, first in first out, until none is left.
-    fn drain(&mut self, node: usize) {
-        loop {
-            self.effects.extend(self.output.drain(..));
-            let Some(effect) = self.effects.pop_front() else { return };
-            if let Some((machine, timer)) = self.carry_out(node, effect) {
-                self.set_timer(node, machine, timer);
-            }
-        }
-    }
-
-    /// If the effect is an input for a machine, gives that machine and the timer event that it now needs.
-    fn carry_out(&mut self, node: usize, effect: Effect) -> Option<(MachineId, Option<Time>)> {
-        let (now, host, out) = (self.now, &mut self.nodes[node], &mut self.output);
-        let daemon = host.daemon.as_mut()?;
-        self.etps_sent[node] += u64::from(matches!(effect, Effect::Radar(RadarInput::Send(_, Message::Etp(_)))));
-        match effect {
-            Effect::Radar(input) => return Some((MachineId::Radar, daemon.radar.handle(now, input, out))),
-            Effect::System(input) => return Some((MachineId::System, daemon.system.handle(now, input, out))),
-            Effect::Link(key, input) => {
-                return Some((MachineId::Link(key), daemon.links.get_mut(&key)?.handle(now, input, out)));
-            }
-            Effect::Identity(id, input) => {
-                return Some((
-                    MachineId::Identity(id),
-                    daemon.identities.get_mut(&id)?.identity.handle(now, input, out),
-                ));
-            }
-            Effect::Map(id, input) => {
-                self.etps_heard[node] +=
-                    u64::from(matches!(&input, MapInput::Message(_, it) if matches!(**it, Message::Etp(_))));
-                return Some((MachineId::Map(id), daemon.identities.get_mut(&id)?.map.handle(now, input, out)));
-            }
-            Effect::StartLink(link) => drop(daemon.links.insert(link.key(), Timed::new(*link))),
-            Effect::StopLink(key) => drop(daemon.links.remove(&key)),
-            Effect::StartIdentity(identity, map) => {
-                let (id, mut identity, mut map) = (identity.id(), Timed::new(*identity), Timed::new(*map));
-                let (identity_timer, map_timer) = (identity.rearm(), map.rearm());
-                daemon.identities.insert(id, IdentityMachines { identity, map });
-                self.set_timer(node, MachineId::Identity(id), identity_timer);
-                self.set_timer(node, MachineId::Map(id), map_timer);
-            }
-            Effect::StopIdentity(id) => drop(daemon.identities.remove(&id)),
-            Effect::Transmit { port, to, frame } => self.transmit(node, port, to, &frame),
-            Effect::Kernel(changes) => {
-                self.totals.route_changes += changes.len() as u64;
-                for change in changes {
-                    host.kernel.apply(change, self.ipv6);
-                }
-                if let Some(address) = host.kernel.current()
-                    && let Some(before) = host.last_address.replace(address).filter(|&before| before != address)
-                {
-                    self.totals.renumbered += 1;
-                    self.guard.address_changed(now, &self.scenario.topology.names[node], before, address);
-                }
-                self.totals.version += 1;
-                self.last_activity = now;
-                self.last_route_change = now;
-            }
-            Effect::Store(stored) => host.stored = Some(stored),
-            Effect::Notice(Notice::PrefixRoutes(routes)) => {
-                for route in &routes {
-                    host.kernel.apply_prefix_route(route);
-                }
-                self.last_activity = now;
-                self.last_route_change = now;
-            }
-            Effect::Notice(Notice::Names(notice @ (NameNotice::Resolved(..) | NameNotice::Store(_)))) => {
-                self.take_name_notice(node, notice);
-            }
-            Effect::Notice(notice) => {
-                self.totals.link_failures += u64::from(matches!(notice, Notice::LinkDown(..)));
-                self.guard.noticed(&notice);
-                // A bridge may expire just as the run falls quiet. Then the move is still to come.
-                if self.bridges.noticed(now, node, &notice) {
-                    self.last_activity = now;
-                }
-                if let Some(listener) = &mut self.listener {
-                    listener(now - Time::ZERO, node, &notice);
-                }
-            }
-            Effect::Migrated(_) => {}
-        }
-        None
-    }
-
-    /// Sends a frame to one endpoint or, with no `to`, to all on the port.
-    fn transmit(&mut self, node: usize, port: PortId, to: Option<Endpoint>, bytes: &[u8]) {
-        self.totals.frames += 1;
-        self.totals.bytes += (bytes.len() + HEADERS) as u64;
-        let frame = match Frame::decode(bytes, &self.scenario.settings.plan, &self.scenario.keys) {
-            Ok(frame) if !frame.is_oversized() && bytes.len() + OVERHEAD <= MTU => Arc::new(frame),
-            _ => {
-                self.faults.push(format!("node {} sent a frame that is too long or malformed", self.name(node)));
-                return;
-            }
-        };
-        if frame.is_news() {
-            self.totals.non_periodic_bytes += (bytes.len() + HEADERS) as u64;
-            self.last_activity = self.now;
-        }
-        let (air, host, length) = (&self.scenario.air, &mut self.nodes[node], bytes.len() as u32);
-        if let Some(cpu) = &mut host.cpu {
-            cpu.spend(self.now, length);
-        }
-        let mut copies = SmallVec::<[(Time, u32); 16]>::new();
-        for &index in &host.ports[port.0 as usize].wires {
-            let wire = &mut host.wires[index as usize];
-            if to.is_none_or(|to| to == wire.far_endpoint) {
-                copies.extend(
-                    wire.arrivals(self.now, bytes.len(), to.is_some(), air, &mut self.rng)
-                        .into_iter()
-                        .map(|at| (at, index)),
-                );
-            }
-        }
-        for together in copies.chunk_by(|a, b| a.0 == b.0) {
-            let wires = together.iter().map(|copy| copy.1).collect();
-            self.push(together[0].0, node, QueuedEvent::Frame { frame: frame.clone(), bytes: length, port, wires });
         }
     }
 }

@@ -1,0 +1,99 @@
+//! What a scenario does to the network: faults, repairs, and the start of a daemon.
+
+use std::collections::BTreeMap;
+
+use qspn_core::{
+    PortId,
+    radar::{PacketSize, Radar, RadarInput},
+};
+use qspn_identity::{Effect, System, SystemInput};
+
+use super::Engine;
+use crate::{
+    events::Action,
+    sim::{
+        kernel::SimKernel,
+        medium::{MTU, OVERHEAD},
+        node::{MachineId, SimDaemon, Timed},
+        roaming::{carry, for_both_ways},
+    },
+};
+
+impl Engine<'_> {
+    pub fn act(&mut self, action: Action) {
+        self.last_activity = self.now;
+        self.totals.version += 1;
+        self.guard.acted(action, &self.nodes);
+        self.act_on_names(action);
+        match action {
+            Action::Claim(..) | Action::Release(..) | Action::Lookup(..) => {}
+            Action::Cut(a, b) => for_both_ways(&mut self.nodes, a, b, |wire| wire.cut = true),
+            Action::Restore(a, b) => for_both_ways(&mut self.nodes, a, b, |wire| wire.cut = false),
+            Action::Roam(node, near) if node != near => self.roam(node, near),
+            Action::Roam(..) => {}
+            Action::Kill(node) => {
+                let host = &mut self.nodes[node];
+                host.daemon = None;
+                host.kernel = SimKernel::default();
+                if let Some(cpu) = &mut host.cpu {
+                    cpu.power_off();
+                }
+            }
+            Action::Start(node) if !self.is_alive(node) => self.start(node),
+            Action::Start(_) => {}
+            Action::Forget(node) => {
+                self.nodes[node].stored = None;
+                self.nodes[node].last_address = None;
+            }
+            Action::Clone(from, to) => {
+                self.nodes[to].stored = self.nodes[from].stored.clone();
+                self.nodes[to].last_address = None;
+            }
+            Action::Migrate(node, level) => self.deliver(node, Effect::System(SystemInput::Migrate(level))),
+            Action::Announce(node, _)
+            | Action::Withdraw(node, _)
+            | Action::Uplink(node, _)
+            | Action::Filter(node, _) => {
+                self.nodes[node].sharing.apply(action);
+                self.configure_prefixes(node);
+            }
+        }
+    }
+
+    fn roam(&mut self, node: usize, near: usize) {
+        self.nodes[node].carried_to = self.nodes[near].carried_to.or(Some(near));
+        for (end, port) in carry(&mut self.nodes, &self.scenario.air, node, near) {
+            self.port_up(end, port);
+        }
+    }
+
+    fn port_up(&mut self, node: usize, port: PortId) {
+        let cost = self.nodes[node].ports[port.0 as usize].cost;
+        self.deliver(node, Effect::Radar(RadarInput::PortUp(port, cost)));
+        if !self.scenario.unwatched.contains(&node) {
+            self.deliver(node, Effect::Radar(RadarInput::Watch(port, Some(PacketSize::new(MTU, OVERHEAD)))));
+        }
+    }
+
+    fn configure_prefixes(&mut self, node: usize) {
+        for input in self.nodes[node].sharing.inputs() {
+            self.deliver(node, Effect::System(SystemInput::Prefixes(input)));
+        }
+    }
+
+    pub(super) fn start(&mut self, node: usize) {
+        let (settings, host) = (self.scenario.settings_of(node), &mut self.nodes[node]);
+        let radar = Timed::new(Radar::new(settings.plan, self.scenario.keys.clone(), self.rng.u64(..)));
+        let secret = std::array::from_fn(|_| self.rng.u8(..));
+        let mut system = Timed::new(System::new(self.now, settings, host.stored.clone(), self.rng.u64(..), secret));
+        let timer = system.rearm();
+        host.daemon = Some(SimDaemon { radar, system, links: Default::default(), identities: BTreeMap::new() });
+        self.set_timer(node, MachineId::System, timer);
+        self.deliver(node, Effect::System(SystemInput::WeighPaths));
+        self.configure_prefixes(node);
+        self.start_names(node);
+        for port in 0..self.nodes[node].ports.len() as u32 {
+            self.port_up(node, PortId(port));
+        }
+    }
+}

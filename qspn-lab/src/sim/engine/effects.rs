@@ -1,0 +1,148 @@
+//! Carries out what a node's machines yield: inputs for each other, frames, and changes to the kernel.
+
+use std::sync::Arc;
+
+use qspn_core::{
+    Endpoint, PortId, Time,
+    map::MapInput,
+    radar::RadarInput,
+    wire::{Frame, Message},
+};
+use qspn_identity::{Effect, Notice};
+use qspn_names::NameNotice;
+use smallvec::SmallVec;
+
+use super::{Engine, QueuedEvent};
+use crate::sim::{
+    medium::{HEADERS, MTU, OVERHEAD},
+    node::{IdentityMachines, MachineId, Timed},
+};
+
+impl Engine<'_> {
+    pub fn deliver(&mut self, node: usize, effect: Effect) {
+        self.output.push(effect);
+        self.drain(node);
+    }
+
+    /// Carries out a node's effects, first in first out, until none is left.
+    pub(super) fn drain(&mut self, node: usize) {
+        loop {
+            self.effects.extend(self.output.drain(..));
+            let Some(effect) = self.effects.pop_front() else { return };
+            if let Some((machine, timer)) = self.carry_out(node, effect) {
+                self.set_timer(node, machine, timer);
+            }
+        }
+    }
+
+    /// If the effect is an input for a machine, gives that machine and the timer event that it now needs.
+    fn carry_out(&mut self, node: usize, effect: Effect) -> Option<(MachineId, Option<Time>)> {
+        let (now, host, out) = (self.now, &mut self.nodes[node], &mut self.output);
+        let daemon = host.daemon.as_mut()?;
+        self.etps_sent[node] += u64::from(matches!(effect, Effect::Radar(RadarInput::Send(_, Message::Etp(_)))));
+        match effect {
+            Effect::Radar(input) => return Some((MachineId::Radar, daemon.radar.handle(now, input, out))),
+            Effect::System(input) => return Some((MachineId::System, daemon.system.handle(now, input, out))),
+            Effect::Link(key, input) => {
+                return Some((MachineId::Link(key), daemon.links.get_mut(&key)?.handle(now, input, out)));
+            }
+            Effect::Identity(id, input) => {
+                return Some((
+                    MachineId::Identity(id),
+                    daemon.identities.get_mut(&id)?.identity.handle(now, input, out),
+                ));
+            }
+            Effect::Map(id, input) => {
+                self.etps_heard[node] +=
+                    u64::from(matches!(&input, MapInput::Message(_, it) if matches!(**it, Message::Etp(_))));
+                return Some((MachineId::Map(id), daemon.identities.get_mut(&id)?.map.handle(now, input, out)));
+            }
+            Effect::StartLink(link) => drop(daemon.links.insert(link.key(), Timed::new(*link))),
+            Effect::StopLink(key) => drop(daemon.links.remove(&key)),
+            Effect::StartIdentity(identity, map) => {
+                let (id, mut identity, mut map) = (identity.id(), Timed::new(*identity), Timed::new(*map));
+                let (identity_timer, map_timer) = (identity.rearm(), map.rearm());
+                daemon.identities.insert(id, IdentityMachines { identity, map });
+                self.set_timer(node, MachineId::Identity(id), identity_timer);
+                self.set_timer(node, MachineId::Map(id), map_timer);
+            }
+            Effect::StopIdentity(id) => drop(daemon.identities.remove(&id)),
+            Effect::Transmit { port, to, frame } => self.transmit(node, port, to, &frame),
+            Effect::Kernel(changes) => {
+                self.totals.route_changes += changes.len() as u64;
+                for change in changes {
+                    host.kernel.apply(change, self.ipv6);
+                }
+                if let Some(address) = host.kernel.current()
+                    && let Some(before) = host.last_address.replace(address).filter(|&before| before != address)
+                {
+                    self.totals.renumbered += 1;
+                    self.guard.address_changed(now, &self.scenario.topology.names[node], before, address);
+                }
+                self.totals.version += 1;
+                self.last_activity = now;
+                self.last_route_change = now;
+            }
+            Effect::Store(stored) => host.stored = Some(stored),
+            Effect::Notice(Notice::PrefixRoutes(routes)) => {
+                for route in &routes {
+                    host.kernel.apply_prefix_route(route);
+                }
+                self.last_activity = now;
+                self.last_route_change = now;
+            }
+            Effect::Notice(Notice::Names(notice @ (NameNotice::Resolved(..) | NameNotice::Store(_)))) => {
+                self.take_name_notice(node, notice);
+            }
+            Effect::Notice(notice) => {
+                self.totals.link_failures += u64::from(matches!(notice, Notice::LinkDown(..)));
+                self.guard.noticed(&notice);
+                // A bridge may expire just as the run falls quiet. Then the move is still to come.
+                if self.bridges.noticed(now, node, &notice) {
+                    self.last_activity = now;
+                }
+                if let Some(listener) = &mut self.listener {
+                    listener(now - Time::ZERO, node, &notice);
+                }
+            }
+            Effect::Migrated(_) => {}
+        }
+        None
+    }
+
+    /// Sends a frame to one endpoint or, with no `to`, to all on the port.
+    fn transmit(&mut self, node: usize, port: PortId, to: Option<Endpoint>, bytes: &[u8]) {
+        self.totals.frames += 1;
+        self.totals.bytes += (bytes.len() + HEADERS) as u64;
+        let frame = match Frame::decode(bytes, &self.scenario.settings.plan, &self.scenario.keys) {
+            Ok(frame) if !frame.is_oversized() && bytes.len() + OVERHEAD <= MTU => Arc::new(frame),
+            _ => {
+                self.faults.push(format!("node {} sent a frame that is too long or malformed", self.name(node)));
+                return;
+            }
+        };
+        if frame.is_news() {
+            self.totals.non_periodic_bytes += (bytes.len() + HEADERS) as u64;
+            self.last_activity = self.now;
+        }
+        let (air, host, length) = (&self.scenario.air, &mut self.nodes[node], bytes.len() as u32);
+        if let Some(cpu) = &mut host.cpu {
+            cpu.spend(self.now, length);
+        }
+        let mut copies = SmallVec::<[(Time, u32); 16]>::new();
+        for &index in &host.ports[port.0 as usize].wires {
+            let wire = &mut host.wires[index as usize];
+            if to.is_none_or(|to| to == wire.far_endpoint) {
+                copies.extend(
+                    wire.arrivals(self.now, bytes.len(), to.is_some(), air, &mut self.rng)
+                        .into_iter()
+                        .map(|at| (at, index)),
+                );
+            }
+        }
+        for together in copies.chunk_by(|a, b| a.0 == b.0) {
+            let wires = together.iter().map(|copy| copy.1).collect();
+            self.push(together[0].0, node, QueuedEvent::Frame { frame: frame.clone(), bytes: length, port, wires });
+        }
+    }
+}
