@@ -116,7 +116,14 @@ impl StandingClaim {
         self.born.map_or(Duration::ZERO, |(at, age)| age.saturating_add(now - at))
     }
 
-    pub fn holders(&self) -> Vec<Address> {
+    /// In a mesh of one or two routers, one of them keeps several replicas.
+    pub fn distinct_holders(&self) -> Vec<Address> {
+        let all = self.holders();
+        all.iter().enumerate().filter(|&(at, holder)| !all[..at].contains(holder)).map(|(_, &holder)| holder).collect()
+    }
+
+    /// One for each replica that is kept.
+    fn holders(&self) -> Vec<Address> {
         self.replicas
             .iter()
             .filter_map(|it| if let Replica::Kept { holder, .. } = *it { Some(holder) } else { None })

@@ -304,7 +304,7 @@ impl Claims {
             addresses: addresses(plan, router, wanted.claim.hosts.iter().copied()),
             state: wanted.state(now, plan, router),
             age: wanted.standing().map_or(Duration::ZERO, |standing| standing.age(now)),
-            holders: wanted.standing().map(StandingClaim::holders).unwrap_or_default(),
+            holders: wanted.standing().map(StandingClaim::distinct_holders).unwrap_or_default(),
         }));
         tiny_sort::unstable::sort_by_key(&mut reports, |report| report.name);
         reports

@@ -32,6 +32,18 @@ pub(super) fn phase(phase: Phase) -> (&'static str, Option<String>) {
     (name, Some(format!("no address yet: {doing}: {cure}")))
 }
 
+/// For a node with no link that is up. A neighbour that is heard and refused has a problem of its own, with the cure.
+pub(super) fn no_neighbours(links: &[LinkReport]) -> String {
+    let is_refused = |link: &LinkReport| {
+        matches!(link.trouble, Some(Trouble::OtherSettings | Trouble::WrongKey | Trouble::NoKey | Trouble::NeedsKey))
+    };
+    let cure = match links.iter().any(is_refused) {
+        true => "those that are heard have other settings or keys",
+        false => "start ntkd next door with the same transport and port, and open the firewall for it",
+    };
+    format!("no neighbours: {cure}")
+}
+
 /// A router that lags this much repairs its routes several seconds late.
 pub(super) fn overload(lag: Duration) -> Option<String> {
     let cure = "if it lasts, see in `top` what takes the CPU, or give this router fewer neighbours";

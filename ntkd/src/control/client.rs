@@ -250,7 +250,9 @@ fn explain(address: &str, lookup: LookupView) -> String {
     let verdict = match (lookup.verdict, &lookup.route) {
         (LookupVerdict::Outside, _) => "is outside the mesh's prefixes, so the host's other routes decide".into(),
         (LookupVerdict::Vacant, _) => format!("is in this node's own g-node {gnode}, where nobody in reach holds it"),
-        (_, None) if is_group && is_part => format!("is in this node's own g-node {gnode}"),
+        (_, None) if is_group && is_part => {
+            format!("spans several members of this node's own g-node {gnode}: ask for one address")
+        }
         (_, None) if is_group => format!("is this node's own g-node {gnode}"),
         (_, None) => format!("is this node, {gnode}"),
         (_, Some(route)) if is_group => {

@@ -117,8 +117,7 @@ pub async fn status(backend: &Backend) -> Result<Status> {
     let mut problems = Vec::from_iter(problem);
     let up = links.iter().filter(|link| link.trouble.is_none()).count();
     if up == 0 {
-        let cure = "start ntkd next door with the same transport and port, and open the firewall for it";
-        problems.push(format!("no neighbours: {cure}"));
+        problems.push(advice::no_neighbours(&links));
     }
     for InterfaceView { name, trouble, peers, .. } in &interfaces {
         if let Some(trouble) = trouble {

@@ -82,7 +82,9 @@ pub(super) fn table(names: NamesView) -> String {
         vec![name, addresses, span(claim.age_s).to_string(), claim.holders.len().to_string(), state]
     };
     let claims = match names.claims.is_empty() {
-        true if names.key.is_none() => "this router claims no name; if it should, see `ntkd status`\n".into(),
+        true if names.key.is_none() => {
+            "this router claims no name: set `names`, and if that is set, see `ntkd status`\n".into()
+        }
         true => "this router claims no name\n".into(),
         false => with_header(&["NAME", "ADDRESSES", "AGE", "HOLDERS", "STATE"], names.claims.iter().map(row)),
     };

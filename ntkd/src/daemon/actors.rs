@@ -120,6 +120,7 @@ impl Daemon {
 
     /// Says goodbye to the neighbours, cleans up the kernel, and saves the state.
     pub async fn stop(&self, writer: StoreWriter) {
+        self.event_log.note_stopping();
         self.mailboxes.radar.send(RadarInput::Leave);
         tokio::time::sleep(DRAIN).await;
         if timeout(CLEANUP_PATIENCE, call(&self.kernel, KernelActor::close)).await.is_err() {

@@ -20,6 +20,7 @@ pub struct EventLog {
     neighbour_losses: Cell<u64>,
     route_changes: Cell<u64>,
     prefix_log: PrefixLog,
+    is_stopping: Cell<bool>,
 }
 
 impl EventLog {
@@ -31,6 +32,7 @@ impl EventLog {
             neighbour_losses: 0.into(),
             route_changes: 0.into(),
             prefix_log: PrefixLog::default(),
+            is_stopping: false.into(),
         }
     }
 
@@ -41,8 +43,14 @@ impl EventLog {
         counters.route_changes = self.route_changes.get();
     }
 
+    /// The neighbours give their links up in answer to our goodbye. Logging that would seem to blame them.
+    pub(super) fn note_stopping(&self) {
+        self.is_stopping.set(true);
+    }
+
     pub(super) fn record_notice(&self, notice: Notice) {
         match notice {
+            Notice::LinkDown(..) if self.is_stopping.get() => return,
             Notice::Placed(..) => self.address_changes.update(|count| count + 1),
             Notice::LinkDown(..) => self.neighbour_losses.update(|count| count + 1),
             _ => {}

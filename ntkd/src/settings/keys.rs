@@ -80,6 +80,10 @@ pub fn generate(path: Option<&Path>) -> Result<()> {
     let file = File::options().write(true).create_new(true).mode(0o600).open(path);
     let exists = file.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AlreadyExists);
     ensure!(!exists, "{name} exists and is left as it is: to add a second key, run `ntkd keygen >> {name}`");
+    if let Some(folder) = path.parent().filter(|folder| !folder.as_os_str().is_empty()) {
+        let is_missing = file.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound);
+        ensure!(!is_missing, "cannot write {name}: make the folder {} first", folder.display());
+    }
     let written =
         file.and_then(|mut file| file.write_all(line.as_bytes()).and_then(|()| file.sync_all()).map(|()| file));
     let file = written.with_context(|| format!("cannot write {name}"))?;

@@ -40,6 +40,7 @@ fn every_name_of_a_node_leads_to_its_route() {
             assert_eq!(nodes[0].json(&["route", prefix.as_str().unwrap()])["route"]["gnode"], route["gnode"]);
         }
         assert!(printed(nodes[0].ask(&["route", "10.0.0.0/8"])).contains("is this node's own g-node *.*.*"));
+        assert!(printed(nodes[0].ask(&["route", "10.0.0.0/9"])).contains("spans several members"));
         assert_eq!(nodes[0].json(&["route", "192.0.2.0/24"])["verdict"], "outside");
         for name in names(&near) {
             assert!(printed(nodes[0].ask(&["route", &name])).contains("is this node"));

@@ -88,6 +88,9 @@ fn the_commands_take_and_show_names() {
         }
         shows(&node, &["names"], "this router claims no name");
         shows(&roof, &["names"], "held\n");
+        until("each router is listed once as a holder", || {
+            roof.json(&["names"])["claims"][0]["holders"].as_array().unwrap().len() == 2
+        });
         shows(&roof, &["status"], "  roof.ntk.internal\n");
         for free in ["cellar", "192.0.2.1"] {
             until("it is known to be free", || node.ask(&["resolve", free]).status.code() == Some(3));

@@ -23,6 +23,7 @@ fn a_neighbour_is_one_row_however_it_restarts() {
             if says_goodbye {
                 other.process.terminate(PATIENCE).unwrap();
                 until("it is known to have stopped", || only_row(&node)["trouble"] == "it stopped");
+                assert!(!other.log().contains("gave the link up"), "it blames its neighbour: {}", other.log());
             }
         }
         // Past the time at which it would count as silent.
@@ -48,6 +49,7 @@ fn the_setting_that_differs_is_named() {
             node.until_problem(&format!("{words}: make them the same"));
             until("the list has it too", || printed(node.ask(&["neighbours"])).contains(words));
             assert_eq!(only_row(&node)["up"], false);
+            assert!(!printed(node.ask(&["status"])).contains("firewall"));
         }
     });
 }

@@ -83,6 +83,7 @@ fn roots_key_is_the_services_and_check_knows_what_that_cannot_read() {
         let chmod = |path, mode| fs::set_permissions(path, fs::Permissions::from_mode(mode)).unwrap();
         let (folder, config, key) = ("/etc/ntkd", "/etc/ntkd/ntkd.toml", "/etc/ntkd/key");
         fs::write("/etc/passwd", "ntkd:x:901:902::/var/lib/ntkd:/bin/false\n").unwrap();
+        assert!(failure(ntkd(&["keygen", key]).output().unwrap()).contains("make the folder /etc/ntkd first"));
         fs::create_dir(folder).unwrap();
         fs::write(config, format!("interfaces = 'eth0'\nkey_file = '{key}'")).unwrap();
         chmod(folder, 0o755);
