@@ -95,6 +95,13 @@ fn published_qualities_are_loss_only_on_request_and_a_round_trip_is_two_delays()
 }
 
 #[test]
+fn of_published_qualities_the_best_link_counts_and_their_absence_is_noted() {
+    let asked = |text: &str| Topology::parse_with("net", text.as_bytes(), ReadOptions { link_quality: true }).unwrap();
+    assert_eq!(asked("source,target,source_tq\na,b,0.1\nb,a,1\na,b,0.5").links[0].loss, Some(0.0));
+    assert!(asked("a b").notes[0].starts_with("--link-quality does nothing"));
+}
+
+#[test]
 fn a_note_names_each_key_that_is_not_read() {
     for text in [
         "source,cost,target,delay_ms,rtt\na,1,b,1,1",
@@ -128,6 +135,8 @@ fn edge_lists_read_the_same_however_they_were_saved() {
         "Our mesh,,\n\nid,Target,Source\n7,2,1\n8,3,2\n",
         "von;nach\n1;2\n2;3\n",
         "from,to\n1,2\nfrom,to\n2,3\n",
+        "| from | to |\n| --- | :-- |\n| 1 | 2 |\n| 2 | 3 |\n",
+        "1 2\n#\n2 3\n",
     ] {
         let topology = parse(text);
         assert_eq!(topology.names, ["1", "2", "3"], "{text:?}");
@@ -140,6 +149,9 @@ fn links_are_not_mistaken_for_headers() {
     assert_eq!(parse("a,b\nc,d\n").names, ["a", "b", "c", "d"]);
     assert_eq!(parse("node1,node2\nnode3,node4\n").links.len(), 2);
     assert_eq!(parse("node1,node2\nroof,mast\n").names, ["roof", "mast"]);
+    assert_eq!(parse("0 1 5\n1 2 5\n2 0 5\n").links.len(), 3);
+    assert_eq!(parse("fd00:: fd01::\nfd01:: fd02::\n").links.len(), 2);
+    assert_eq!(parse("a b {'loss': 0.5}\nb c {'loss': 0.5}\n").links.len(), 2);
     assert_eq!(parse("gw 1\n1 2\n").names, ["gw", "1", "2"]);
     assert_eq!(parse("Old Town,Router #1\n").names, ["Old Town", "Router #1"]);
 }
@@ -163,6 +175,7 @@ fn every_format_gives_delay_loss_and_bandwidth() {
     let delay = Some(Duration::from_micros(2500));
     for text in [
         "a b 2.5ms 5% 10mbit",
+        "a b {'delay': '2.5ms', 'place': (1, 2), 'loss': 0.05, 'bw': '10mbit'}",
         "a b 2,5ms loss=0.05 rate=10Mbps",
         "source;target;Latency (ms);Loss %;bandwidth_mbit\na;b;2,5;5;10",
         "graph { edge [loss=\"5%\"] a -- b [delay=\"2.5ms\"; bw=\"10mbit\"] }",
@@ -224,6 +237,16 @@ fn broken_files_get_file_line_and_cause() {
             "Table: Links\nLocal IP\tRemote IP\n10.0.0.1\t10.0.0.2",
             "net:1: these tables of olsrd's are about one router",
         ),
+        ("1 A\n2 B\n3 C\n#\n1 2\n2 3", "net:1: this looks like the Trivial Graph Format"),
+        ("0 1 0\n1 0 1\n0 1 0", "net:1: this looks like a matrix"),
+        (",a,b,c\na,0,1,\nb,1,0,1\nc,,1,0", "net:1: this looks like a matrix"),
+        ("%%MatrixMarket matrix coordinate pattern general\n3 3 2\n1 2\n2 3", "net:2: this looks like a matrix"),
+        ("links:\n  - [a, b]\n  - [b, c]", "net:1: this looks like YAML"),
+        ("a: b c\nb: c d", "net:1: this looks like a list of each node's neighbours"),
+        ("a: b, c\nb: c, d", "net:1: this looks like a list of each node's neighbours"),
+        ("Site,Peer\na,b\nc,d", "net:1: this could be a header"),
+        ("id,origine,arrivo\n1,a,b\n2,b,c\n3,c,a", "net:1: this could be a header"),
+        ("node,node\na,b\nb,c", "net:1: this could be a header"),
         ("mistä;minne\na;b\nb;c", "net:1: this could be a header"),
         (r#"{"nodes": [1, 2, 3], "links": [[0, 1], [1, 2]]}"#, "net:1: the links' numbers could be ids or places"),
         (r#"{"nodes": ["a", "b"], "links": [[0, 2]]}"#, "net:1: no node has the id 2"),

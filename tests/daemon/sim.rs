@@ -37,6 +37,7 @@ fn a_broken_invariant_is_a_failure() {
     let output = Folder::new("sim-broken").ntkd("sim line:5 --levels 2,2 --json");
     let outcome: Value = serde_json::from_slice(&output.stdout).unwrap();
     complaint(output, &["an invariant is broken", outcome["problems"][0].as_str().unwrap()]);
+    complaint(Folder::new("sim-broken-lossy").ntkd("sim line:8 --levels 2,2 --loss 1%"), &["an invariant is broken"]);
 }
 
 #[test]
@@ -77,6 +78,39 @@ fn a_lossy_network_runs_for_its_duration_and_says_what_arrives() {
     assert!(share("pairs_routed") > 0.99 && (share("packets_delivered") - 0.9).abs() < 0.01, "{outcome}");
     let outcome = json(&Folder::new("sim-hopeless"), "sim grid:3x3 --loss 70%");
     assert!(outcome["judged"] == false && outcome["simulated_s"] == 60.0, "{outcome}");
+}
+
+#[test]
+fn events_of_one_instant_cut_nobody_off_in_between() {
+    let folder = Folder::new("sim-instant");
+    folder.write("events", "10 kill 1\n10 kill 0\n");
+    assert!(printed(folder.ntkd("sim line:4 --events events")).contains("no event cuts any off"));
+}
+
+#[test]
+fn losing_the_internet_is_in_the_verdict() {
+    let folder = Folder::new("sim-offline");
+    folder.write("events", "10 uplink 0 down\n20 uplink 0 up\n30 kill 0\n");
+    let command = "sim line:4 --gateway 0 --events events";
+    let outcome = json(&folder, command);
+    assert!(outcome["events"].as_array().unwrap().iter().map(|it| &it["without_internet"]).eq(&[0, 4, 0, 3]));
+    let text = printed(folder.ntkd(command));
+    let verdict = r#"It ends with 3 nodes without Internet. After "uplink 0 down" at 10.00 s it had 4 nodes"#;
+    assert!(text.contains(verdict), "{text}");
+    assert!(!printed(folder.ntkd("sim line:4")).contains("Internet"));
+}
+
+#[test]
+fn a_link_that_is_too_lossy_to_use_is_no_way_and_no_backup() {
+    let folder = Folder::new("sim-unreliable");
+    folder.write("net", "a b\nb c\nc a 95%\nc d 5%\nd far 90%\n");
+    let outcome = json(&folder, "sim ./net --weak-points --report page.html");
+    assert_eq!(outcome["unreliable_links"], serde_json::json!([["a", "c"], ["d", "far"]]));
+    assert_eq!(outcome["unreliable_nodes"], serde_json::json!(["far"]));
+    assert!((outcome["steady"]["pairs_routed"].as_f64().unwrap() - 12.0 / 20.0).abs() < 1e-9, "{outcome}");
+    assert!(outcome["weak_points"].as_array().unwrap().iter().any(|it| it["nodes"] == serde_json::json!(["b"])));
+    let page = folder.read("page.html");
+    assert!(page.contains("Only unreliable links lead to 1 node") && page.contains("class=\"apart"));
 }
 
 #[test]

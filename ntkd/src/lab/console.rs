@@ -85,7 +85,7 @@ pub fn run(flags: Flags) -> Result<()> {
     }
     let medium = if matches!(flags.medium, MediumFlag::Radio) { mesh::Medium::Radio } else { mesh::Medium::Wired };
     let mut session = LabSession::start(topology, medium, &flags.daemon)?;
-    notes.push(format!("{nodes} daemons are running on {links} links. `help` lists the orders."));
+    notes.push(format!("The lab is running. Daemons: {nodes}, links: {links}. `help` lists the orders."));
     for note in &notes {
         writeln!(io::stderr(), "{}", plain(note))?;
     }

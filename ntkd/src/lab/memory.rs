@@ -24,7 +24,7 @@ pub(super) fn check(needed: f64) -> Result<()> {
     let available = available().map_or(f64::INFINITY, |bytes| bytes as f64);
     ensure!(
         needed <= available,
-        "this run needs about {:.1} GiB of memory, and {:.1} GiB are available: simulate a smaller network, or try it \
+        "this run needs about {:.2} GiB of memory, and {:.2} GiB are available: simulate a smaller network, or try it \
          anyway with --ignore-memory",
         needed / GIB,
         available / GIB

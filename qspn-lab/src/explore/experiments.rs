@@ -247,10 +247,14 @@ impl Experiments<'_> {
         let mesh = self.graph(MESH)?;
         let changes = changes(&mesh, &USUAL_MS, Shift::HalvedOrDoubled, self.seed);
         let (ours, daemon) = (explore_twice(&mesh, &changes)?, self.daemon(MESH, &mesh, &changes));
-        for ((phase, (flux, time)), ours) in ["at first", PHASES[1]].into_iter().zip(PAPER_MESH).zip(&ours) {
+        for ((phase, (flux, time)), ours) in ["before any change", PHASES[1]].into_iter().zip(PAPER_MESH).zip(&ours) {
             self.comparisons.extend([
-                Comparison::of_figures(&format!("The 11 x 11 mesh's flux {phase}"), flux, ours.mean_flux),
-                Comparison::of_figures(&format!("The 11 x 11 mesh's seconds {phase}"), time, ours.time_s),
+                Comparison::of_figures(&format!("The flux on the 11 x 11 mesh {phase}"), flux, ours.mean_flux),
+                Comparison::of_figures(
+                    &format!("The time in seconds to explore the 11 x 11 mesh {phase}"),
+                    time,
+                    ours.time_s,
+                ),
             ]);
         }
         let theirs = [daemon.boot, daemon.changed];

@@ -61,7 +61,7 @@ impl Findings {
         let mut page = HtmlPage::new("The experiments of the 2007 QSPN paper");
         let those = |agrees| self.comparisons.iter().filter(move |it| it.agrees == agrees).map(|it| &it.text);
         page.problems(&self.problems)
-            .notes("What agrees with the paper, to within a tenth", those(true))
+            .notes("What agrees with the paper, to within 10%", those(true))
             .notes("What does not", those(false))
             .notes("What is counted", COUNTED);
         for table in &self.tables {

@@ -113,7 +113,13 @@ impl Outcome {
             .notes("Notes", &self.notes)
             .drawing(
                 "The network",
-                &Drawing { topology, nodes: self.nodes.iter().map(node).collect(), cut: Vec::new(), weak: Vec::new() },
+                &Drawing {
+                    topology,
+                    nodes: self.nodes.iter().map(node).collect(),
+                    cut: Vec::new(),
+                    apart: Vec::new(),
+                    weak: Vec::new(),
+                },
             )
             .table("Nodes", &COLUMNS, &self.rows())
             .notes("Routes", self.walked.iter().flatten().map(spelt))

@@ -29,6 +29,8 @@ pub(crate) struct Drawing<'a> {
     pub nodes: Vec<DrawnNode>,
     /// The ends of each cut link, in either order.
     pub cut: Vec<(usize, usize)>,
+    /// The nodes that are cut off, or that only unreliable links lead to.
+    pub apart: Vec<usize>,
     /// The weak points to number, worst first: the ends of a link, or a node twice.
     pub weak: Vec<(usize, usize)>,
 }
@@ -109,11 +111,17 @@ impl Drawing<'_> {
         let mut order: Vec<usize> = (0..degrees.len()).collect();
         // Hubs and the dead are what a reader looks for, so they go on top.
         order.sort_by_key(|&node| (self.is_dead(node), degrees[node]));
+        let apart: HashSet<_> = self.apart.iter().collect();
         put!(out, "<g stroke-width={:.2}>", (layout.radius / 6.0).min(1.0).powi(2));
         for node in order {
             let gnodes: Vec<usize> = levels.iter().map_while(|level| level.of_node[node]).collect();
             let (place, dead) = (layout.places[node], self.is_dead(node));
-            let paint = paint(if dead { "dead" } else { "" }, levels, &gnodes);
+            let class = match (dead, apart.contains(&node)) {
+                (true, _) => "dead",
+                (_, true) => "apart",
+                _ => "",
+            };
+            let paint = paint(class, levels, &gnodes);
             put!(out, "<circle cx={:.1} cy={:.1} r={:.1} {paint}>", place.x, place.y, radius(node));
             put!(out, "<title>{}{}", Escaped(&self.topology.names[node]), if dead { " (dead)" } else { "" });
             if let Some(node) = self.nodes.get(node).filter(|node| !node.detail.is_empty()) {
@@ -141,12 +149,15 @@ impl Drawing<'_> {
             let Some((&from, &to)) = layout.places.get(a).zip(layout.places.get(b)) else { continue };
             let middle = (from + to) * 0.5;
             out.push_str("<g class=weak>");
-            if a != b {
+            // A link that is cut keeps its dashes and its cross in sight.
+            let is_cut = self.cut.contains(&(a, b)) || self.cut.contains(&(b, a));
+            if a != b && !is_cut {
                 put!(out, "<path d=\"M{:.1} {:.1}L{:.1} {:.1}\"/>", from.x, from.y, to.x, to.y);
             }
             let (x, y, corner) = (middle.x, middle.y, if a == b { 8 } else { 2 });
-            put!(out, "<g style=\"translate:{x:.1}px {y:.1}px\"><rect x=-8 y=-8 width=16 height=16 rx={corner} />");
-            put!(out, "<text y=4>{}</text></g></g>", index + 1);
+            let top = if is_cut { -24 } else { -8 };
+            put!(out, "<g style=\"translate:{x:.1}px {y:.1}px\"><rect x=-8 y={top} width=16 height=16 rx={corner} />");
+            put!(out, "<text y={}>{}</text></g></g>", top + 12, index + 1);
         }
     }
 
@@ -157,6 +168,7 @@ impl Drawing<'_> {
         let marks = [
             ("dead", "dead", dead),
             ("outside", "in no g-node", outside),
+            ("apart", "cut off, or behind unreliable links", self.apart.len()),
             ("cut", "cut links", self.cut.len()),
             ("weakest", "worst weak points, by rank: round for a node, square for a link", self.weak.len()),
         ];

@@ -4,7 +4,7 @@ use super::{Axis, Drawing, DrawnNode, HtmlPage, Marker, Plot, Series};
 use crate::topology::Topology;
 
 fn drawn(topology: &Topology, nodes: Vec<DrawnNode>, cut: Vec<(usize, usize)>) -> String {
-    HtmlPage::new("").drawing("", &Drawing { topology, nodes, cut, weak: Vec::new() }).html()
+    HtmlPage::new("").drawing("", &Drawing { topology, nodes, cut, apart: Vec::new(), weak: Vec::new() }).html()
 }
 
 fn page_saying(text: &str) -> String {
@@ -25,7 +25,16 @@ fn page_saying(text: &str) -> String {
         .facts(text, [(text, text)])
         .table(text, &[text], &[vec![text.to_owned()]])
         .plot(text, &plot)
-        .drawing(text, &Drawing { topology: &topology, nodes: vec![node; 2], cut: Vec::new(), weak: vec![(0, 1)] })
+        .drawing(
+            text,
+            &Drawing {
+                topology: &topology,
+                nodes: vec![node; 2],
+                cut: Vec::new(),
+                apart: Vec::new(),
+                weak: vec![(0, 1)],
+            },
+        )
         .html()
 }
 

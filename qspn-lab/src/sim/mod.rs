@@ -17,6 +17,7 @@ mod outages;
 mod outcome;
 mod queue;
 mod reach;
+mod reliability;
 mod report;
 mod roaming;
 mod scenario;
@@ -65,7 +66,7 @@ impl<'a> Simulation<'a> {
     /// Starts every node. No time passes until [`Simulation::run`] or [`Simulation::advance`].
     pub fn new(scenario: &'a Scenario) -> Self {
         let engine = Engine::new(scenario);
-        Self { scenario, recorder: outcome::OutcomeRecorder::new(scenario.seed), engine }
+        Self { scenario, recorder: outcome::OutcomeRecorder::new(scenario), engine }
     }
 
     /// Plays the scenario's events and waits for quiet. `progress` gets the current time and that of the last event.

@@ -10,6 +10,7 @@ use super::{
     naming::LookupOutcome,
     oracle,
     reach::{self, PairSample, Reach},
+    reliability::LinkReliability,
     roaming::current_topology,
     scenario::Scenario,
     steady::SteadyState,
@@ -76,12 +77,16 @@ pub struct Outcome {
     pub problems: Vec<String>,
     /// With those that are not listed.
     pub(super) problem_count: usize,
-    /// False if lossy links kept the network busy to the end, so that only addresses were judged.
+    /// False if lossy links kept the network from settling, so that only addresses were judged.
     pub(super) judged: bool,
     /// Live nodes that have no address at the end.
     pub(super) without_address: usize,
     /// Only a network with lossy links has one.
     pub(super) steady: Option<SteadyState>,
+    /// The lossy links that were down for over a tenth of the time, each as its two ends.
+    pub(super) unreliable_links: Vec<[String; 2]>,
+    /// The nodes that only those links join to the largest part.
+    pub(super) unreliable_nodes: Vec<String>,
     /// Only if they were asked for.
     pub(super) weak_points: Option<Vec<WeakPoint>>,
     #[serde(skip)]
@@ -90,6 +95,9 @@ pub struct Outcome {
     pub(super) state: Vec<NodeOutcome>,
     #[serde(skip)]
     pub(super) cut: Vec<(usize, usize)>,
+    /// The nodes that are cut off at the end, or unreliable.
+    #[serde(skip)]
+    pub(super) apart: Vec<usize>,
     /// The topology at the end, if nodes have roamed.
     #[serde(skip)]
     pub(super) roamed: Option<Topology>,
@@ -118,6 +126,8 @@ pub struct EventOutcome {
     /// How many live nodes are outside the largest part.
     pub(super) cut_off: usize,
     pub(super) cut_off_examples: Vec<String>,
+    /// How many live nodes no working link leads from to a working uplink. `None` until there has been a gateway.
+    pub(super) without_internet: Option<usize>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -145,6 +155,9 @@ pub(super) struct OutcomeRecorder {
     reach: Reach,
     /// Since when all pairs have delivered.
     delivering_since: Option<Time>,
+    has_had_gateway: bool,
+    /// Only for a planner's run on lossy links.
+    reliability: Option<LinkReliability>,
 }
 
 fn seconds(time: Time) -> f64 {
@@ -152,10 +165,10 @@ fn seconds(time: Time) -> f64 {
 }
 
 impl OutcomeRecorder {
-    pub fn new(seed: u64) -> Self {
+    pub fn new(scenario: &Scenario) -> Self {
         let events = vec![EventOutcome { event: "boot".into(), ..Default::default() }];
         Self {
-            seed,
+            seed: scenario.seed,
             events,
             samples: Vec::new(),
             notes: Vec::new(),
@@ -165,16 +178,21 @@ impl OutcomeRecorder {
             pairs: None,
             reach: Reach::default(),
             delivering_since: None,
+            has_had_gateway: false,
+            reliability: (!scenario.has_to_settle()).then(LinkReliability::default),
         }
     }
 
     pub fn sample(&mut self, engine: &Engine) {
+        if let Some(reliability) = &mut self.reliability {
+            reliability.sample(engine);
+        }
         let changed = engine.totals.version != self.latest.version;
         if changed {
             self.latest = engine.totals;
             self.reach = self.pairs.get_or_insert_with(|| PairSample::draw(engine, self.seed)).measure(engine);
             let since = self.delivering_since.or(Some(engine.last_route_change));
-            self.delivering_since = since.filter(|_| self.reach.of_connected == 1.0);
+            self.delivering_since = since.filter(|_| self.reach.is_complete);
         }
         let at_s = seconds(engine.now);
         if changed || self.samples.last().is_none_or(|last| at_s - last.at_s >= 1.0) {
@@ -209,6 +227,10 @@ impl OutcomeRecorder {
             (event.parts, event.cut_off) = (parts.len(), cut_off().count());
             let name = |&node: &usize| engine.scenario.topology.names[node].clone();
             event.cut_off_examples = cut_off().take(EXAMPLES).map(name).collect();
+            let has_uplink = |&node: &usize| engine.nodes[node].sharing.has_uplink;
+            self.has_had_gateway |= parts.iter().flatten().any(has_uplink);
+            let offline = parts.iter().filter(|part| !part.iter().any(has_uplink));
+            event.without_internet = self.has_had_gateway.then(|| offline.map(Vec::len).sum());
         }
     }
 
@@ -228,6 +250,10 @@ impl OutcomeRecorder {
         let records = (0..engine.nodes.len()).map(|node| engine.names_report(node).records.len());
         let most_name_records = records.max().unwrap_or(0);
         let bridges = bridges::standing(&engine);
+        let unreliable = self.reliability.map(|it| it.unreliable()).unwrap_or_default();
+        let dependent = reach::depending_on(&engine, &unreliable);
+        let apart = reach::parts(&engine).into_iter().skip(1).flatten().chain(dependent.iter().copied()).collect();
+        let name = |node: usize| scenario.topology.names[node].clone();
         let not_quiet = (judged && !quiet).then(|| "the network did not fall quiet".to_owned());
         // The maps are dropped on the way, which makes room for a copy of the routes.
         let maps =
@@ -268,7 +294,10 @@ impl OutcomeRecorder {
             judged,
             without_address: state.iter().filter(|node| node.alive && node.address.is_none()).count(),
             steady: SteadyState::of(&self.samples, routes.len()).filter(|_| scenario.is_lossy()),
-            weak_points: scenario.ranks_weak_points.then(|| weak_points::rank(scenario)),
+            unreliable_links: unreliable.iter().map(|&(a, b)| [name(a), name(b)]).collect(),
+            unreliable_nodes: dependent.into_iter().map(name).collect(),
+            apart,
+            weak_points: scenario.ranks_weak_points.then(|| weak_points::rank(scenario, &unreliable)),
             problems: engine.faults.iter().take(3).cloned().chain(not_quiet).chain(verdict.problems).collect(),
             samples: self.samples,
             cut: wires

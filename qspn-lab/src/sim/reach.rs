@@ -1,10 +1,12 @@
 //! Who reaches whom at one instant: the parts of the network, and delivery between a sample of pairs.
 
 use fastrand::Rng;
+use rustc_hash::FxHashSet;
 
 use super::{engine::Engine, oracle};
+use crate::topology::Topology;
 
-/// How many pairs are tried whenever forwarding has changed.
+/// How many pairs are tried whenever forwarding has changed. A network with no more has them all tried.
 const PAIRS: usize = 200;
 
 /// The connected sets of live nodes, largest first.
@@ -12,6 +14,16 @@ pub(super) fn parts(engine: &Engine) -> Vec<Vec<usize>> {
     let mut parts = oracle::components(engine);
     parts.sort_by_key(|part| std::cmp::Reverse(part.len()));
     parts
+}
+
+/// The live nodes that only `links` join to the largest part.
+pub(super) fn depending_on(engine: &Engine, links: &[(usize, usize)]) -> Vec<usize> {
+    let Some(largest) = parts(engine).into_iter().next() else { return Vec::new() };
+    let working = largest.iter().flat_map(|&a| engine.neighbours(a).map(move |b| (a.min(b), a.max(b))));
+    let others = working.filter(|link| links.binary_search(link).is_err());
+    let members: FxHashSet<usize> = largest.iter().copied().collect();
+    let pieces = Topology::from_links(engine.nodes.len(), others).parts();
+    pieces.into_iter().filter(|piece| members.contains(&piece[0])).skip(1).flatten().collect()
 }
 
 /// Shares from 0 to 1.
@@ -23,6 +35,8 @@ pub(super) struct Reach {
     pub of_live: f64,
     /// Of the packets between all pairs of live nodes, those that would arrive if the links lost their share.
     pub packets: f64,
+    /// No pair that was tried has failed, and no node that was tried lacks an address.
+    pub is_complete: bool,
 }
 
 struct Pair {
@@ -50,14 +64,20 @@ impl PairSample {
         };
         let pairs_among = |count: usize| count as f64 * count.saturating_sub(1) as f64;
         let joined: f64 = parts.iter().map(|part| pairs_among(part.len())).sum();
-        Self { pairs: (0..PAIRS).filter_map(pair).collect(), connected: joined / pairs_among(nodes.len()).max(1.0) }
+        let pairs = if joined <= PAIRS as f64 {
+            let all = nodes.iter().flat_map(|&(from, part)| part.iter().map(move |&to| (from, to)));
+            all.map(|(from, to)| Pair { from, to, weight: f64::from(from != to) }).collect()
+        } else {
+            (0..PAIRS).filter_map(pair).collect()
+        };
+        Self { pairs, connected: joined / pairs_among(nodes.len()).max(1.0) }
     }
 
     pub fn measure(&self, engine: &Engine) -> Reach {
-        let (mut lost, mut routed, mut arriving) = (0, 0.0, 0.0);
+        let (mut is_complete, mut routed, mut arriving) = (true, 0.0, 0.0);
         for (flow, pair) in self.pairs.iter().enumerate() {
             let Some(path) = oracle::trace(engine, pair.from, pair.to, flow) else {
-                lost += 1;
+                is_complete = false;
                 continue;
             };
             routed += pair.weight;
@@ -65,9 +85,10 @@ impl PairSample {
         }
         let total = self.pairs.iter().map(|pair| pair.weight).sum::<f64>().max(1.0);
         Reach {
-            of_connected: 1.0 - f64::from(lost) / self.pairs.len().max(1) as f64,
+            of_connected: if is_complete { 1.0 } else { routed / total },
             of_live: self.connected * routed / total,
             packets: self.connected * arriving / total,
+            is_complete,
         }
     }
 }

@@ -9,15 +9,26 @@ use super::{
     outcome::{EventOutcome, Outcome, Sample},
     scenario::Scenario,
     verdict::{TERMS, counted, some_of},
-    weak_points::WeakPoint,
+    weak_points::{EXAMPLES, WeakPoint},
 };
 use crate::{
     page::{Axis, Drawing, DrawnNode, HtmlPage, Marker, Plot, Series},
     text::quoted,
 };
 
-const COLUMNS: [&str; 9] =
-    ["at", "event", "converged", "delivering", "messages", "bytes", "addresses changed", "parts", "cut off"];
+/// The last is shown only for a network with gateways.
+const COLUMNS: [&str; 10] = [
+    "at",
+    "event",
+    "converged",
+    "delivering",
+    "messages",
+    "bytes",
+    "addresses changed",
+    "parts",
+    "cut off",
+    "without Internet",
+];
 
 impl EventOutcome {
     fn row(&self) -> Vec<String> {
@@ -31,6 +42,7 @@ impl EventOutcome {
             self.addresses_changed.to_string(),
             self.parts.to_string(),
             self.cut_off.to_string(),
+            self.without_internet.map_or("-".into(), |count| count.to_string()),
         ]
     }
 }
@@ -94,15 +106,19 @@ impl fmt::Display for LookupOutcome {
 }
 
 impl Outcome {
+    fn event_table(&self) -> (&'static [&'static str], Vec<Vec<String>>) {
+        let has_gateways = self.events.iter().any(|event| event.without_internet.is_some());
+        let width = COLUMNS.len() - usize::from(!has_gateways);
+        (&COLUMNS[..width], self.events.iter().map(|event| event.row().into_iter().take(width).collect()).collect())
+    }
+
     fn facts(&self) -> Vec<(&'static str, String)> {
         let per_node_second = self.bytes as f64 / (self.nodes.max(1) as f64 * self.simulated_s);
         let kib = |bytes: f64| bytes / 1024.0;
         let memory = (kib(self.map_bytes_per_node), kib(self.most_map_bytes as f64));
+        let (nodes, links) = (counted(self.nodes, "node"), counted(self.links, "link"));
         let mut facts = vec![
-            (
-                "network",
-                format!("{} nodes, {} links, levels {}, seed {}", self.nodes, self.links, self.levels, self.seed),
-            ),
+            ("network", format!("{nodes}, {links}, levels {}, seed {}", self.levels, self.seed)),
             ("simulated", format!("{:.1} s", self.simulated_s)),
             (
                 "sent",
@@ -130,6 +146,14 @@ impl Outcome {
                 ("route changes", format!("{:.1} a node a minute", steady.route_changes_per_node_minute)),
                 ("routing traffic", format!("{:.0} bytes a node a second", steady.bytes_per_node_second)),
             ]);
+        }
+        if let count @ 1.. = self.unreliable_links.len() {
+            let first = self.unreliable_links.iter().take(EXAMPLES);
+            let links = Vec::from_iter(first.map(|[a, b]| format!("{} to {}", quoted(a), quoted(b)))).join(", ");
+            facts.push((
+                "unreliable links",
+                format!("{count} ({links}{})", if count > EXAMPLES { ", ..." } else { "" }),
+            ));
         }
         if self.most_name_records > 0 {
             facts.push(("records of names a node", format!("at most {}", self.most_name_records)));
@@ -178,6 +202,7 @@ impl Outcome {
             topology: self.roamed.as_ref().unwrap_or(&scenario.topology),
             nodes: self.state.iter().map(node).collect(),
             cut: self.cut.clone(),
+            apart: self.apart.clone(),
             weak: self.weak_points.iter().flatten().take(WORST).map(|point| point.place).collect(),
         };
         let mut page = HtmlPage::new(title);
@@ -200,9 +225,10 @@ impl Outcome {
         if !self.bridges.is_empty() {
             page.table("Bridges at the end", &BRIDGE_COLUMNS, &Vec::from_iter(self.bridges.iter().map(Bridge::row)));
         }
+        let (columns, events) = self.event_table();
         page.plot("Traffic", &plot(Axis::log("sent by each node", "bytes/s"), traffic))
             .plot("Reachability", &plot(Axis::percent("pairs that deliver"), reachability))
-            .table("Events", &COLUMNS, &self.events.iter().map(EventOutcome::row).collect::<Vec<_>>())
+            .table("Events", columns, &events)
             .terms(&TERMS)
             .html()
     }
@@ -210,7 +236,7 @@ impl Outcome {
     fn invariants(&self) -> String {
         match (self.problem_count, self.judged) {
             (0, true) => "all hold".into(),
-            (0, false) => "not judged: lossy links kept the network busy to the end".into(),
+            (0, false) => "not judged: lossy links kept the network from settling".into(),
             (count, _) => counted(count, "problem"),
         }
     }
@@ -221,7 +247,8 @@ impl fmt::Display for Outcome {
         for note in &self.notes {
             writeln!(f, "note: {note}")?;
         }
-        write_table(f, &COLUMNS, &[1], self.events.iter().map(EventOutcome::row).collect())?;
+        let (columns, events) = self.event_table();
+        write_table(f, columns, &[1], events)?;
         match self.weak_points.as_deref() {
             None => {}
             Some([]) => writeln!(f, "{NO_WEAK_POINT}\n")?,

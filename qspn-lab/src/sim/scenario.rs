@@ -93,6 +93,7 @@ impl Scenario {
     #[doc(hidden)]
     pub fn plan(&mut self, duration: Option<Duration>, weak_points: bool) -> anyhow::Result<()> {
         let last = self.events.last().map_or(Duration::ZERO, |event| event.at);
+        anyhow::ensure!(duration != Some(Duration::ZERO), "the run has to last some time, such as 1min");
         anyhow::ensure!(duration.is_none_or(|it| it > last), "the run has to last beyond its last event, at {last:?}");
         anyhow::ensure!(duration.is_none_or(|it| it <= 2 * MAX_TIME), "the run is longer than the limit of 14 days");
         self.duration = duration.unwrap_or(if self.is_lossy() { last + LOSSY_DURATION } else { Duration::ZERO });
@@ -110,8 +111,8 @@ impl Scenario {
         let positions: f64 = (0..plan.depth())
             .map(|level| f64::from(plan.levels().bits_from(level) - plan.levels().bits_from(level + 1)).exp2())
             .sum();
-        let in_view = (125.0 * nodes.log10() - 155.0).max(100.0).min(nodes).min(positions);
-        in_view * (450.0 * nodes + 200.0 * links)
+        let in_view = (125.0 * nodes.log10() - 155.0).max(256.0).min(nodes).min(positions);
+        16e6 + in_view * (900.0 * nodes + 120.0 * links)
     }
 
     /// Whether any link that works loses frames.

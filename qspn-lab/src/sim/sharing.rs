@@ -11,7 +11,7 @@ use crate::events::Action;
 pub(super) struct SimSharing {
     announced: BTreeSet<Prefix>,
     /// It shares an uplink, which works just now.
-    has_uplink: bool,
+    pub has_uplink: bool,
     /// It takes no prefix from others but default routes.
     pub filters: bool,
 }

@@ -1,15 +1,19 @@
 //! What a run comes to, in a few sentences, and what its terms mean.
 
-use super::outcome::{EventOutcome, Outcome};
+use super::{
+    outcome::{EventOutcome, Outcome},
+    weak_points::EXAMPLES,
+};
 use crate::{page::Grade, text::quoted};
 
-pub(super) const TERMS: [(&str, &str); 11] = [
+pub(super) const TERMS: [(&str, &str); 12] = [
     (
         "g-node",
         "A group of routers whose addresses begin alike, such as 118.*.*. Those outside it need one route for it all.",
     ),
     ("levels", "How many members a g-node can have, from the top of the hierarchy down."),
     ("part", "Live nodes that working links join. Those outside the largest part are cut off."),
+    ("unreliable link", "One that loses so much that the daemons have it down for over a tenth of the time."),
     ("converged", "The time from an event to the last change of any route."),
     (
         "delivering",
@@ -37,6 +41,10 @@ pub(super) fn some_of(names: &[String], count: usize) -> String {
 }
 
 impl EventOutcome {
+    fn when(&self) -> String {
+        format!("After {} at {:.2} s", quoted(&self.event), self.at_s)
+    }
+
     fn damage(&self) -> String {
         let (nodes, names) = (counted(self.cut_off, "node"), some_of(&self.cut_off_examples, self.cut_off));
         format!("{} parts, with {nodes} cut off ({names})", self.parts)
@@ -44,6 +52,14 @@ impl EventOutcome {
 }
 
 impl Outcome {
+    /// The first event that did most harm, unless as much is left at the end. Of the events of one instant, only the
+    /// last counts.
+    fn worse_than_the_end(&self, harm: impl Fn(&EventOutcome) -> usize) -> Option<&EventOutcome> {
+        let lasting = self.events.windows(2).filter(|pair| pair[0].at_s < pair[1].at_s).map(|pair| &pair[0]);
+        let at_the_end = harm(self.events.last()?);
+        lasting.rev().max_by_key(|event| harm(event)).filter(|worst| harm(worst) > at_the_end)
+    }
+
     /// The worst comes first.
     pub(super) fn verdict(&self) -> (Grade, Vec<String>) {
         let mut faults = Vec::new();
@@ -56,10 +72,19 @@ impl Outcome {
         let last = self.events.last();
         faults.extend(last.filter(|it| it.parts == 0).map(|_| "No node is alive at the end.".into()));
         faults.extend(last.filter(|it| it.cut_off > 0).map(|it| format!("The network ends in {}.", it.damage())));
-        let worst = self.events.iter().rev().max_by_key(|event| event.cut_off);
-        if let Some(worst) = worst.filter(|worst| last.is_some_and(|last| worst.cut_off > last.cut_off)) {
-            let event = quoted(&worst.event);
-            faults.push(format!("After {event} at {:.2} s it was in {}.", worst.at_s, worst.damage()));
+        if let Some(worst) = self.worse_than_the_end(|event| event.cut_off) {
+            faults.push(format!("{} it was in {}.", worst.when(), worst.damage()));
+        }
+        let offline = |event: &EventOutcome| event.without_internet.unwrap_or(0);
+        if let Some(count @ 1..) = last.map(offline) {
+            faults.push(format!("It ends with {} without Internet.", counted(count, "node")));
+        }
+        if let Some(worst) = self.worse_than_the_end(offline) {
+            faults.push(format!("{} it had {} without Internet.", worst.when(), counted(offline(worst), "node")));
+        }
+        if let count @ 1.. = self.unreliable_nodes.len() {
+            let names = some_of(&self.unreliable_nodes[..count.min(EXAMPLES)], count);
+            faults.push(format!("Only unreliable links lead to {} ({names}).", counted(count, "node")));
         }
         let grade = match (self.problem_count, faults.is_empty() && self.steady.is_none()) {
             (1.., _) => Grade::Broken,
@@ -70,7 +95,8 @@ impl Outcome {
         if let Some(steady) = self.steady {
             let (routed, arriving) = (100.0 * steady.pairs_routed, 100.0 * steady.packets_delivered);
             sentences.push(format!(
-                "On these lossy links {routed:.1}% of pairs have a route, and {arriving:.1}% of packets arrive."
+                "On these lossy links, on average from {:.0} s on, {routed:.1}% of pairs have a route and {arriving:.1}% \
+                 of packets arrive.", steady.from_s
             ));
         }
         if sentences.is_empty() {

@@ -126,10 +126,13 @@ impl PartAnalysis<'_> {
     }
 }
 
-/// The worst comes first. Gateways are the nodes whose uplink any event brings up.
-pub(super) fn rank(scenario: &Scenario) -> Vec<WeakPoint> {
+/// The worst comes first. Gateways are the nodes whose uplink any event brings up. The links in `unreliable`, which is
+/// sorted, are no way round a failure.
+pub(super) fn rank(scenario: &Scenario, unreliable: &[(usize, usize)]) -> Vec<WeakPoint> {
     let Topology { names, links, .. } = &scenario.topology;
-    let working = links.iter().filter(|link| link.loss.unwrap_or(scenario.air.loss) < 1.0);
+    let working = links.iter().filter(|link| {
+        link.loss.unwrap_or(scenario.air.loss) < 1.0 && unreliable.binary_search(&(link.a, link.b)).is_err()
+    });
     let neighbours = Topology::from_links(names.len(), working.map(|link| (link.a, link.b))).neighbours();
     let mut is_gateway = vec![false; names.len()];
     for event in &scenario.events {
@@ -186,7 +189,7 @@ mod tests {
             let places = (0..count).map(|node| (node, node)).chain(topology.links.iter().map(|it| (it.a, it.b)));
             let tried = places.map(|place| (place, by_trial(&topology, &gateways, place)));
             let expected = BTreeSet::from_iter(tried.filter(|(_, harm)| *harm != (0, 0)));
-            let ranked = rank(&scenario);
+            let ranked = rank(&scenario, &[]);
             let found = ranked.iter().map(|it| {
                 let (a, b) = it.place;
                 ((a.min(b), a.max(b)), (it.cut_off, it.without_internet.unwrap_or(0)))

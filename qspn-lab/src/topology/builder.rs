@@ -37,6 +37,7 @@ pub(super) struct TopologyBuilder {
     repeated_links: Tally,
     disagreements: Tally,
     self_loops: Tally,
+    has_published_quality: bool,
     notes: Vec<String>,
 }
 
@@ -114,7 +115,8 @@ impl TopologyBuilder {
     }
 
     pub fn link(&mut self, source: &str, target: &str, quality: LinkQuality) -> Result<()> {
-        let quality = quality.resolved();
+        self.has_published_quality |= quality.has_published_quality();
+        let mut quality = quality.resolved();
         let (a, b) = (self.intern(source)?, self.intern(target)?);
         if a == b {
             self.self_loops.add(|| quoted(source));
@@ -124,7 +126,11 @@ impl TopologyBuilder {
             Entry::Vacant(place) => _ = place.insert(quality),
             Entry::Occupied(mut place) => {
                 let example = || format!("{} to {}", quoted(source), quoted(target));
-                let first = *place.get();
+                let mut first = *place.get();
+                // Maps of real meshes list a link for each pair of radios, and routers use the best.
+                if let Some((a, b)) = first.loss.zip(quality.loss).filter(|_| self.options.link_quality) {
+                    (first.loss, quality.loss) = (Some(a.min(b)), Some(a.min(b)));
+                }
                 self.repeated_links.add(example);
                 if first.or(quality) != quality.or(first) {
                     self.disagreements.add(example);
@@ -160,6 +166,8 @@ impl TopologyBuilder {
             self.repeated_links.note("repeated links merged"),
             self.disagreements.note("repeats with another delay, loss or bandwidth, where the first holds"),
             self.self_loops.note("self-loops dropped"),
+            (self.options.link_quality && !self.has_published_quality)
+                .then(|| "--link-quality does nothing: no link has source_tq and target_tq, or LQ and NLQ".into()),
             gnodes.note("this is one router's map, and each of its g-nodes is taken for one node"),
         ];
         let links = self.links.into_iter();

@@ -156,7 +156,7 @@ impl Document<'_> {
             for _ in 0..2 {
                 if self.tokens.skip(':')? {
                     self.tokens.value("a port")?;
-                    self.builder.ignore(Owner::Link, "the port after a colon");
+                    self.builder.ignore(Owner::Link, ":port");
                 }
             }
             if !self.tokens.skip(',')? {

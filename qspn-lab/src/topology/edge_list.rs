@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 use super::{
     builder::TopologyBuilder,
     graph::{MAX_LINKS, Topology},
+    lookalikes,
     quality::{LinkQuality, Property},
 };
 use crate::{
@@ -40,6 +41,9 @@ const ENDS: [(&str, &str); 19] = [
     ("origine", "destinazione"),
 ];
 
+/// Words for a node, as in the headings `node1` and `node2`.
+const STEMS: [&str; 6] = ["node", "host", "router", "site", "endpoint", "vertex"];
+
 /// What the columns hold.
 struct LinkColumns {
     ends: (usize, usize),
@@ -50,10 +54,9 @@ struct LinkColumns {
 
 pub(super) fn read(text: &Text, mut builder: TopologyBuilder) -> Result<TopologyBuilder> {
     // Many lists give each link once in each direction.
-    let rows = rows::split(text, 2 * MAX_LINKS + MAX_PREAMBLE)?;
-    if let Some(row) = rows.first().filter(|row| starts_other_format(row)) {
-        return Err(text.error(row.line, "this looks like Pajek, or broken DOT or GML: convert it to GraphML"));
-    }
+    let mut rows = rows::split(text, 2 * MAX_LINKS + MAX_PREAMBLE)?;
+    rows.retain(|row| !is_rule(row));
+    lookalikes::refuse(text, &rows)?;
     let found = (0..rows.len().min(MAX_PREAMBLE)).find_map(|at| Some((at, header(&rows[at], &rows[at + 1..])?)));
     let (titles, heading, mut columns) = match found {
         Some((at, columns)) => (at, Some(&rows[at]), columns),
@@ -122,7 +125,10 @@ fn add_link<'a>(builder: &mut TopologyBuilder, columns: &LinkColumns, row: &'a R
         quality.set(property, row.get(*column))?;
     }
     let mut unread = None;
-    for field in row.fields.iter().skip(columns.named.max(first_free)) {
+    let free = Vec::from_iter(row.fields.iter().skip(columns.named.max(first_free)));
+    let (free, dictionary) = free.split_at(free.iter().position(|field| field.starts_with("{'")).unwrap_or(free.len()));
+    quality = builder.quality(entries(&dictionary.join(" ")))?.or(quality);
+    for &field in free {
         if let Some((key, value)) = field.split_once('=') {
             quality = builder.quality([(key, value)].into_iter())?.or(quality);
         } else if !quality.set_unnamed(field)? && !["", "{}"].contains(&field) {
@@ -131,6 +137,18 @@ fn add_link<'a>(builder: &mut TopologyBuilder, columns: &LinkColumns, row: &'a R
     }
     builder.link(source, target, quality)?;
     Ok(unread)
+}
+
+/// The keys and values of a dictionary as NetworkX writes it: `{'loss': 0.5, 'delay': '2ms'}`.
+fn entries(dictionary: &str) -> impl Iterator<Item = (&str, &str)> {
+    let pairs = dictionary.trim_start_matches("{'").trim_end_matches('}').split(", '");
+    pairs.filter_map(|pair| pair.split_once("':")).map(|(key, value)| (key, value.trim_matches([' ', '\''])))
+}
+
+/// The line under the header of a table in Markdown.
+fn is_rule(row: &Row) -> bool {
+    row.fields.iter().all(|field| field.chars().all(|c| "-:".contains(c)))
+        && row.fields.iter().any(|it| it.contains("--"))
 }
 
 /// Finds a value such as `1.200` where others such as `2,5` suggest that it means 1200.
@@ -142,9 +160,10 @@ fn point_among_commas(rows: &[Row], column: usize) -> Option<&Row> {
     })
 }
 
-/// Whether the first row is two plain words that no other row has, in a network that is otherwise in one part.
+/// Whether the first row is two plain words that no other row has, and either one of them is usual as a heading, or the
+/// network is otherwise in one part.
 fn could_be_header(rows: &[Row]) -> bool {
-    let Some((first, below)) = rows.split_first().filter(|(_, below)| below.len() > 1) else { return false };
+    let Some((first, below)) = rows.split_first().filter(|(_, below)| !below.is_empty()) else { return false };
     let is_word = |name: &str| name.contains(char::is_alphabetic) && !name.contains(char::is_numeric);
     let mut numbers = HashMap::new();
     let mut number = |name| {
@@ -153,9 +172,14 @@ fn could_be_header(rows: &[Row]) -> bool {
     };
     let links = Vec::from_iter(below.iter().map(|row| (number(row.get(0)), number(row.get(1)))));
     let ends = [first.get(0), first.get(1)];
-    ends[0] != ends[1]
-        && ends.iter().all(|end| is_word(end) && !numbers.contains_key(end))
-        && Topology::from_links(numbers.len(), links).parts().len() == 1
+    let is_usual = |word: String| {
+        ENDS.iter().any(|&(source, target)| word == source || word == target)
+            || STEMS.contains(&word.as_str())
+            || word == "id"
+    };
+    let is_one_part = || below.len() > 1 && Topology::from_links(numbers.len(), links).parts().len() == 1;
+    ends.iter().all(|end| is_word(end) && !numbers.contains_key(end))
+        && (ends.into_iter().map(plain).any(is_usual) || (ends[0] != ends[1] && is_one_part()))
 }
 
 fn is_half_a_header(row: &Row, rows: &[Row]) -> bool {
@@ -164,17 +188,10 @@ fn is_half_a_header(row: &Row, rows: &[Row]) -> bool {
         && ENDS.iter().any(|&(source, target)| first == source || first == target)
 }
 
-fn starts_other_format(row: &Row) -> bool {
-    let opens = row.fields.iter().any(|field| field.contains(['{', '[']) && !field.starts_with("{'") && field != "{}");
-    let first = row.get(0).to_lowercase();
-    let starts = |words: &[&str]| words.iter().any(|word| first.starts_with(word));
-    starts(&["*vertices"]) || (opens && starts(&["graph", "digraph", "strict"]))
-}
-
 /// Reads `row` as a header, if its words show that it is one.
 fn header(row: &Row, below: &[Row]) -> Option<LinkColumns> {
     const MAX_COLUMNS: usize = 1000;
-    let headings = || row.fields.iter().take(MAX_COLUMNS).take_while(|field| !field.contains('='));
+    let headings = || row.fields.iter().take(MAX_COLUMNS).take_while(|field| !field.contains(['=', '{']));
     let words: Vec<String> = headings().map(plain).collect();
     let column = |end: &str| {
         let names = |word: &str| matches!(word.strip_prefix(end), Some("" | "id" | "node" | "nodeid" | "name"));
@@ -196,7 +213,7 @@ fn header(row: &Row, below: &[Row]) -> Option<LinkColumns> {
 /// `node1,node2` is a header, unless nodes below are named that way too.
 fn numbered_ends(words: &[String], below: &[Row]) -> bool {
     let [first, second, ..] = words else { return false };
-    ["node", "host", "router", "site", "endpoint", "vertex"].into_iter().any(|stem| {
+    STEMS.into_iter().any(|stem| {
         let suffixes = (first.strip_prefix(stem), second.strip_prefix(stem));
         matches!(suffixes, (Some("1"), Some("2")) | (Some("a"), Some("b")))
             && !below.is_empty()
@@ -218,7 +235,8 @@ fn count_titles(rows: &[Row]) -> usize {
         if below.iter().any(|link| [link.get(0), link.get(1)].iter().any(|end| !end.is_empty() && ends.contains(end))) {
             return false;
         }
-        let wordy = |column| !row.get(column).is_empty() && !numeric(row.get(column)) && !row.get(column).contains('=');
+        let wordy =
+            |column| !row.get(column).is_empty() && !numeric(row.get(column)) && !row.get(column).contains(['=', '{']);
         let over_numbers = |column| wordy(column) && below.iter().all(|link| numeric(link.get(column)));
         row.fields.len() == 1
             || (wordy(2) && (last.fields.len() == 2 || over_numbers(2)))

@@ -10,6 +10,7 @@ mod graph;
 mod graphml;
 mod json;
 mod load;
+mod lookalikes;
 mod quality;
 mod tokens;
 

@@ -113,6 +113,10 @@ impl LinkQuality {
         self.set_kind(kind, field).map(|()| true)
     }
 
+    pub fn has_published_quality(&self) -> bool {
+        self.arriving != [None; 2]
+    }
+
     /// Fills what this lacks from `other`.
     pub fn or(self, other: Self) -> Self {
         Self {

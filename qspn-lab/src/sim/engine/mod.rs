@@ -158,6 +158,15 @@ impl<'a> Engine<'a> {
         self.nodes[node].wires.iter().filter(|wire| wire.carries() && self.is_alive(wire.to)).map(|wire| wire.to)
     }
 
+    /// The nodes to which a node's daemon has a link that is up, in order.
+    pub fn used_neighbours(&self, node: usize) -> Vec<usize> {
+        let links = self.nodes[node].daemon.iter().flat_map(|daemon| daemon.links.values());
+        let up = links.map(|link| link.machine.report(self.now)).filter(|it| it.trouble.is_none());
+        let mut used = Vec::from_iter(up.filter_map(|it| node_at(it.endpoint)));
+        used.sort_unstable();
+        used
+    }
+
     pub fn are_linked(&self, a: usize, b: usize) -> bool {
         self.nodes[a].wire_to(b).is_some_and(|index| !self.nodes[a].wires[index].absent)
     }
@@ -170,13 +179,9 @@ impl<'a> Engine<'a> {
     fn is_idle(&self) -> bool {
         self.nodes.iter().enumerate().all(|(node, host)| {
             let Some(daemon) = &host.daemon else { return true };
-            let links = daemon.links.values().map(|link| link.machine.report(self.now));
-            let mut used: Vec<_> =
-                links.filter(|it| it.trouble.is_none()).filter_map(|it| node_at(it.endpoint)).collect();
             let mut working = Vec::from_iter(self.neighbours(node));
-            used.sort_unstable();
             working.sort_unstable();
-            daemon.is_quiet() && working == used
+            daemon.is_quiet() && working == self.used_neighbours(node)
         })
     }
 

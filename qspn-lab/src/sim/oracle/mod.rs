@@ -14,6 +14,7 @@ pub(super) use names::judge as judge_names;
 use network::{NetworkSnapshot, SAMPLE};
 pub(super) use network::{components, reach};
 pub(super) use prefixes::{PrefixFate, follow as follow_prefix};
+use qspn_identity::Phase;
 pub(super) use stability::AddressGuard;
 
 use super::engine::Engine;
@@ -30,8 +31,13 @@ pub(super) struct OracleFindings {
     pub stretch: f64,
 }
 
+fn is_out_of_room(engine: &Engine) -> bool {
+    let mut daemons = engine.nodes.iter().filter_map(|host| host.daemon.as_ref());
+    daemons.any(|daemon| daemon.system.machine.report(engine.now).phase == Phase::NoRoom)
+}
+
 /// Checks every invariant, and adds the problems that [`judge_names`] has found. Unless the network `is_at_rest`, only
-/// the one that holds all through a run counts.
+/// the one that holds all through a run counts, and a lack of addresses, which waiting would not cure.
 pub(super) fn judge(engine: &Engine, name_problems: Vec<String>, is_at_rest: bool) -> OracleFindings {
     let network = NetworkSnapshot::of(engine);
     let mut rng = Rng::with_seed(engine.scenario.seed);
@@ -55,6 +61,8 @@ pub(super) fn judge(engine: &Engine, name_problems: Vec<String>, is_at_rest: boo
             name_problems,
         ];
         kinds.extend(at_rest.map(|kind| (kind, 0)));
+    } else if is_out_of_room(engine) {
+        kinds.push((network.unplaced(), 0));
     }
     let (mut problems, mut count) = (Vec::new(), 0);
     for (mut kind, unlisted) in kinds {
