@@ -20,7 +20,7 @@ use crate::{
     view::{IdentityView, Round},
 };
 
-/// The least time between two rounds of work. A change after a quiet spell is handled at once.
+/// The least time between two rounds of messages. A change after a quiet spell is handled at once.
 const ROUND_GAP: Duration = Duration::from_millis(5);
 /// A draining identity announces our prefixes this much longer, until its successor's have spread. It then withdraws them
 /// while its paths still work, so that traffic moves over with no gap.
@@ -51,6 +51,9 @@ pub struct PrefixRouter {
     delay: Duration,
     last_round: Time,
     next_round: Option<Time>,
+    /// When a map's offers changed, if the routes have not followed yet. They cannot wait for the next round: the
+    /// neighbours hear of a better path at once, and would send us traffic that we still send to them.
+    offers_changed: Option<Time>,
 }
 
 impl PrefixRouter {
@@ -71,6 +74,7 @@ impl PrefixRouter {
             delay: Duration::ZERO,
             last_round: Time::ZERO,
             next_round: None,
+            offers_changed: None,
         }
     }
 
@@ -170,6 +174,9 @@ impl PrefixRouter {
         for offers in gnodes {
             view.set_offers(&self.store, offers);
         }
+        if self.is_active {
+            self.offers_changed.get_or_insert(now);
+        }
         self.schedule_round(now);
     }
 
@@ -207,6 +214,10 @@ impl PrefixRouter {
 
     /// The next timer, apart from one that only frees memory.
     pub fn next_duty(&self) -> Option<Time> {
+        self.round_deadline().into_iter().chain(self.offers_changed).min()
+    }
+
+    fn round_deadline(&self) -> Option<Time> {
         let views = self.identities.values().filter_map(IdentityView::deadline);
         [self.next_round, self.routes.deadline(), self.transfers.deadline()].into_iter().flatten().chain(views).min()
     }
@@ -220,27 +231,35 @@ impl PrefixRouter {
         if self.next_duty().is_none_or(|at| at > now) {
             return;
         }
-        self.last_round = now;
-        self.next_round = None;
+        let is_round = self.round_deadline().is_some_and(|at| at <= now);
+        self.offers_changed = None;
         let mut updated = self.update_sets(now, out);
         let quota = fair_quota(self.identities.values().map(|view| view.demands().collect()));
         if std::mem::replace(&mut self.quota, quota) != quota {
             self.mark_all();
             updated.extend(self.update_sets(now, out));
         }
-        self.arrived.clear();
         // The neighbours first: until they know, they may send traffic back to us.
+        if is_round {
+            self.send_round(now, out);
+        }
+        self.select_routes(now, &updated);
+        let changes = self.routes.take_changes();
+        if !changes.is_empty() {
+            out(PrefixOutput::Routes(changes));
+        }
+    }
+
+    fn send_round(&mut self, now: Time, out: &mut dyn FnMut(PrefixOutput)) {
+        self.last_round = now;
+        self.next_round = None;
+        self.arrived.clear();
         let mut wanted = BTreeMap::new();
         for (&id, view) in &mut self.identities {
             view.send_digests(id, out);
             view.wanted(&mut wanted);
         }
         self.transfers.fetch(now, self.delay, &wanted, out);
-        self.select_routes(now, &updated);
-        let changes = self.routes.take_changes();
-        if !changes.is_empty() {
-            out(PrefixOutput::Routes(changes));
-        }
     }
 
     /// Gives the g-nodes whose sets or paths have changed.

@@ -102,6 +102,29 @@ fn gateways_fail_and_return_with_no_loop_and_no_bystander_moved() {
     }
 }
 
+/// A neighbour acts on a better path at once, so our route to the prefix may not follow the map any later.
+#[test]
+fn links_that_heal_make_no_loop_toward_the_gateways() {
+    for seed in 1..=8 {
+        let mut scenario = generated("grid:5x5", "16,8,8", seed);
+        scenario.air.medium = Medium::Wired;
+        let mut simulation = booted(&scenario);
+        for gateway in [0, 24] {
+            simulation.act(Action::Uplink(gateway, true));
+        }
+        let links = Vec::from_iter(scenario.topology.links.iter().skip(seed as usize % 4).step_by(4));
+        for link in &links {
+            simulation.act(Action::Cut(link.a, link.b));
+        }
+        simulation.settle();
+        for link in &links {
+            simulation.act(Action::Restore(link.a, link.b));
+        }
+        longest_outage(&mut simulation, &[], default_route(), 12);
+        sound(simulation);
+    }
+}
+
 #[test]
 fn a_repair_sends_nothing_for_the_prefixes() {
     let repair_bytes = |prefixes: usize| {
