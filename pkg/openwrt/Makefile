@@ -2,16 +2,23 @@
 
 include $(TOPDIR)/rules.mk
 
+# The checkout that this file lies in, through the link in package/.
+NTKD_SOURCE:=$(realpath $(CURDIR)/../..)
+NTKD_COMMIT:=$(shell git -C $(NTKD_SOURCE) rev-parse --short=12 HEAD)
+ifeq ($(NTKD_COMMIT),)
+  $(error $(NTKD_SOURCE) is not a git clone: link package/ntkd to pkg/openwrt in one)
+endif
+NTKD_VERSION:=$(shell git -C $(NTKD_SOURCE) show $(NTKD_COMMIT):Cargo.toml | sed -n 's/^version = "\(.*\)"/\1/p')
+NTKD_TIME:=$(shell git -C $(NTKD_SOURCE) log -1 --no-show-signature --format=%ct $(NTKD_COMMIT))
+
 PKG_NAME:=ntkd
-PKG_VERSION:=0.1.0
-PKG_RELEASE:=2
+# The build folder is named after it, so each commit is built afresh. The time makes a later commit an upgrade.
+PKG_VERSION:=$(NTKD_VERSION).$(NTKD_TIME)~$(NTKD_COMMIT)
+PKG_RELEASE:=1
 PKG_LICENSE:=MIT OR Apache-2.0
 PKG_LICENSE_FILES:=LICENSE-MIT LICENSE-APACHE
 PKG_BUILD_DEPENDS:=rust/host
 PKG_BUILD_PARALLEL:=1
-
-# The checkout that this file lies in, through the link in package/.
-NTKD_SOURCE:=$(realpath $(CURDIR)/../..)
 
 include $(INCLUDE_DIR)/package.mk
 include $(TOPDIR)/feeds/packages/lang/rust/rust-package.mk
@@ -37,7 +44,7 @@ endef
 
 define Build/Prepare
 	mkdir -p $(PKG_BUILD_DIR)
-	git -C $(NTKD_SOURCE) archive HEAD | $(TAR) -x -C $(PKG_BUILD_DIR)
+	git -C $(NTKD_SOURCE) archive $(NTKD_COMMIT) | $(TAR) -x -C $(PKG_BUILD_DIR)
 endef
 
 # CARGO_PKG_VARS sets the release profile to unwind and to check for overflow. The router profile overrides both.
