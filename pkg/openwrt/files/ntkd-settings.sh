@@ -76,6 +76,15 @@ ntkd_paths() {
     done
 }
 
+# Prints a warning if the firewall offloads flows, and fails if not. flow_offloading_hw does nothing by itself.
+ntkd_offloading_warning() {
+    case $(uci -q get 'firewall.@defaults[0].flow_offloading') in
+    '' | 0 | off | no | false | disabled) return 1 ;;
+    esac
+    echo "flow offloading can keep connections on a route that ntkd has replaced:" \
+        "set flow_offloading to 0 in /etc/config/firewall"
+}
+
 # Prints the socket of the daemon that procd runs.
 ntkd_socket() {
     [ -f "$ntkd_good_listing" ] && ntkd_paths socket <"$ntkd_good_listing"

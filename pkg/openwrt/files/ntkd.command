@@ -5,8 +5,15 @@
 # shellcheck source=pkg/openwrt/files/ntkd-settings.sh
 . /lib/ntkd/settings.sh
 
+# The firewall may have changed since the init script looked.
+warn_of_offloading() {
+    local warning
+    warning=$(ntkd_offloading_warning) && printf 'ntkd: %s\n' "$warning" >&2
+}
+
 check() {
     local exported fault
+    warn_of_offloading
     trap 'rm -f "$ntkd_draft"' EXIT
     fault=$({ exported=$(ntkd_export) && ntkd_make_draft "$exported" && ntkd_check_draft "$@"; } 2>&1 >&4)
     case $? in
@@ -33,6 +40,7 @@ case " $* " in
 " status ")
     # reload_config prints nothing, and the daemon has never seen the bad settings.
     [ ! -s "$ntkd_refusal" ] || printf 'ntkd: the latest settings are not in force: %s\n' "$(cat "$ntkd_refusal")" >&2
+    warn_of_offloading
     ;;
 esac
 
