@@ -88,7 +88,7 @@ ntkd_uci_to_toml() (
         ntkd/gateway | ntkd/key_optional | ntkd/internal_addresses | ntkd/signed | ntkd/replace_babeld)
             case $value in enabled) value=1 ;; disabled) value=0 ;; esac
             ;;
-        ntkd/interfaces | ntkd/lan | ntkd/announce) ntkd_with_devices "$key" "$value" ;;
+        ntkd/interfaces | ntkd/gateway_interfaces | ntkd/lan | ntkd/announce) ntkd_with_devices "$key" "$value" ;;
         interface/name)
             case $value in *[,\ ]*) refuse "name: \"$value\" is not one name: give each its own section" ;; esac
             ntkd_with_devices name "$value"
