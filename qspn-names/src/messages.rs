@@ -72,6 +72,13 @@ pub enum NameInput {
     Prefetch(Vec<Address>),
 }
 
+impl NameInput {
+    /// Whether these bytes are those of a [`NameNotice::Store`] that lists lost names, and are undamaged.
+    pub fn can_restore(bytes: &[u8]) -> bool {
+        crate::owner::is_intact(bytes)
+    }
+}
+
 /// What can be looked up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]

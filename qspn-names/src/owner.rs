@@ -28,6 +28,8 @@ const ROUTINE_POLL: Duration = Duration::from_secs(16);
 const LONGEST_POLL: Duration = Duration::from_secs(64);
 /// The most routers that are told when a name is given up.
 const MAX_RIVALS: usize = 4;
+/// A winner's silence is stored in steps of at least this, which is far more than lies between two polls.
+const SILENCE_STEP: Duration = Duration::from_secs(600);
 
 struct Wanted {
     claim: Claim,
@@ -36,6 +38,8 @@ struct Wanted {
     rivals: Vec<Address>,
     /// What the log was last told: that the name is ours, or whose it is.
     logged: Option<Option<KeyId>>,
+    /// Who had won it before this claim. That stays stored until the claim holds, since it may lose to the same again.
+    last_winner: Option<Record>,
 }
 
 enum Phase {
@@ -70,14 +74,14 @@ pub(crate) struct Claims {
     /// The winners of the names that an earlier run had lost. After a power cut nobody else remembers them.
     restored: Vec<Record>,
     /// What tells one stored list of winners from another.
-    stored: Vec<(Name, Address, u64)>,
+    stored: Vec<StoredForm>,
 }
 
 impl Claims {
     pub fn restore(&mut self, cx: &mut Context, bytes: Vec<u8>) {
         let records: Vec<WireRecord> = Payload(bytes).read().unwrap_or_default();
         self.restored = records.into_iter().take(MAX_CLAIMS).filter_map(|record| cx.verify(record)).collect();
-        self.stored = self.restored.iter().map(|winner| stored_form(cx.now, winner)).collect();
+        self.stored = stored_forms(cx.now, &mut self.restored.iter());
     }
 
     pub fn configure(&mut self, cx: &mut Context, settings: NameSettings) {
@@ -87,6 +91,12 @@ impl Claims {
         let [old_key, new_key] = [&previous, &self.signing].map(|it| it.as_ref().map(|it| it.signer.public().clone()));
         let has_new_time = previous.as_ref().is_some_and(|it| it.name_time != name_time);
         let (mut before, restored) = (std::mem::take(&mut self.wanted), std::mem::take(&mut self.restored));
+        if new_key.is_none() {
+            // The key's file may only be unreadable for now.
+            let is_wanted = |winner: &&Record| settings.claims.iter().any(|claim| claim.name == winner.name);
+            self.restored =
+                before.iter().filter_map(Wanted::winner).chain(&restored).filter(is_wanted).cloned().collect();
+        }
         for mut claim in settings.claims.into_iter().filter(|_| new_key.is_some()).take(MAX_CLAIMS) {
             claim.hosts.truncate(MAX_HOSTS);
             if self.wanted.iter().any(|it| it.claim.name == claim.name) {
@@ -98,7 +108,7 @@ impl Claims {
                     Some(winner) => Phase::Lost(Lost::to(cx.now, winner.clone())),
                     None => Wanted::stand(cx, &claim),
                 };
-                Wanted { claim: claim.clone(), phase, rivals: Vec::new(), logged: None }
+                Wanted { claim: claim.clone(), phase, rivals: Vec::new(), logged: None, last_winner: None }
             });
             match &mut wanted.phase {
                 Phase::Standing(standing) if has_new_time || wanted.claim != claim => {
@@ -244,6 +254,7 @@ impl Claims {
         lost.gap = (2 * lost.gap).min(LONGEST_POLL);
         lost.next_poll = Some((cx.now + lost.gap).min(lost.winner.expiry()));
         if is_gone || lost.winner.is_expired(cx.now) {
+            wanted.last_winner = Some(lost.winner.clone());
             wanted.phase = Wanted::stand(cx, &wanted.claim);
         }
     }
@@ -273,6 +284,7 @@ impl Claims {
             let owner = match &mut wanted.phase {
                 Phase::Standing(standing) => {
                     standing.advance(cx, signing, router);
+                    wanted.last_winner.take_if(|_| standing.is_held);
                     standing.is_held.then_some(None)
                 }
                 Phase::Lost(lost) => {
@@ -289,8 +301,8 @@ impl Claims {
     }
 
     fn store_winners(&mut self, cx: &mut Context) {
-        let winners = || self.wanted.iter().filter_map(Wanted::lost).map(|lost| &lost.winner).chain(&self.restored);
-        let stored = Vec::from_iter(winners().map(|winner| stored_form(cx.now, winner)));
+        let winners = || self.wanted.iter().filter_map(Wanted::winner).chain(&self.restored);
+        let stored = stored_forms(cx.now, &mut winners());
         if stored != self.stored {
             let records = Vec::from_iter(winners().map(|winner| winner.to_wire(cx.now)));
             (cx.out)(NameNotice::Store(if records.is_empty() { Vec::new() } else { Payload::of(&records).0 }));
@@ -311,9 +323,25 @@ impl Claims {
     }
 }
 
-/// Flash wears, so a winner is stored again only when it has moved, or another quarter of its record's life has passed.
-fn stored_form(now: Time, winner: &Record) -> (Name, Address, u64) {
-    (winner.name, winner.router, (millis(winner.elapsed(now)) / (winner.life / 4).max(1)).min(4))
+/// A lost name, its winner's key, the life of its record, and the steps of that which have passed with no renewal.
+type StoredForm = (Name, KeyId, u64, u64);
+
+/// Flash wears, so this leaves out what a winner can change again and again, and what the mesh tells after a restart:
+/// its renewals, its restarts and its address. Its silence counts, or a router that restarts often would wait for good.
+fn stored_forms(now: Time, winners: &mut dyn Iterator<Item = &Record>) -> Vec<StoredForm> {
+    let mut forms = Vec::from_iter(winners.map(|winner| {
+        let step = (winner.life / 4).max(millis(SILENCE_STEP));
+        (winner.name, KeyId::of(&winner.key), winner.life, millis(winner.elapsed(now)).min(winner.life) / step)
+    }));
+    tiny_sort::unstable::sort_by_key(&mut forms, |form| form.0);
+    forms
+}
+
+/// Whether the bytes are a list of winners whose signatures hold, under whatever levels.
+pub(crate) fn is_intact(bytes: &[u8]) -> bool {
+    let records: Vec<WireRecord> = Payload(bytes.into()).read().unwrap_or_default();
+    (1..=MAX_CLAIMS).contains(&records.len())
+        && records.into_iter().all(|record| Record::verify_where(Time::ZERO, &|_| true, record).is_some())
 }
 
 impl Wanted {
@@ -327,6 +355,11 @@ impl Wanted {
 
     fn lost(&self) -> Option<&Lost> {
         if let Phase::Lost(lost) = &self.phase { Some(lost) } else { None }
+    }
+
+    /// The record that is stored for it.
+    fn winner(&self) -> Option<&Record> {
+        self.lost().map(|lost| &lost.winner).or(self.last_winner.as_ref())
     }
 
     fn state(&self, now: Time, plan: &Plan, router: Option<Address>) -> ClaimState {

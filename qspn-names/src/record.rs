@@ -80,8 +80,13 @@ impl Record {
 
     /// `None` if it is malformed or forged.
     pub fn verify(now: Time, plan: &Plan, wire: WireRecord) -> Option<Self> {
+        Self::verify_where(now, &|router| plan.admits(router), wire)
+    }
+
+    /// For a router whose address `is_admitted`.
+    pub fn verify_where(now: Time, is_admitted: &dyn Fn(&Address) -> bool, wire: WireRecord) -> Option<Self> {
         let statement: Statement = wire.statement.read().filter(|_| wire.statement.0.len() <= MAX_STATEMENT)?;
-        let is_possible = plan.admits(&statement.router)
+        let is_possible = is_admitted(&statement.router)
             && statement.hosts.len() <= MAX_HOSTS
             && statement.overrides.len() <= MAX_OVERRIDES
             && Duration::from_millis(statement.life) <= 2 * NameSettings::MAX_NAME_TIME;

@@ -1,7 +1,7 @@
 //! Records that are forged, replayed or too many.
 
 use ntkd_hostile::names::LoneRouter;
-use qspn_names::{ClaimState, MAX_RECORDS, NameKey, Resolution};
+use qspn_names::{ClaimState, MAX_RECORDS, NameInput, NameKey, NameNotice, Resolution};
 
 /// The number of the router that the name is kept for.
 fn owner(holder: &mut LoneRouter, name: &str) -> Option<u8> {
@@ -69,4 +69,34 @@ fn a_full_holder_keeps_what_it_has_and_calls_no_name_free() {
     }
     assert_eq!((holder.report().records.len(), owner(&mut holder, "host0")), (MAX_RECORDS, Some(1)));
     assert_eq!(holder.resolve(&format!("host{MAX_RECORDS}")), Resolution::NoAnswer);
+}
+
+fn take_stored(router: &mut LoneRouter) -> Vec<Vec<u8>> {
+    router
+        .notices
+        .drain(..)
+        .filter_map(|it| if let NameNotice::Store(bytes) = it { Some(bytes) } else { None })
+        .collect()
+}
+
+#[test]
+fn a_rivals_renewals_cost_the_loser_no_write() {
+    let (mut winner, mut loser) = (LoneRouter::new(1, 1), LoneRouter::new(2, 2));
+    loser.ask("roof", &winner.claim(&["roof"]));
+    loser.run(5);
+    loser.claim(&["roof"]);
+    for _ in 0..100 {
+        winner.tape.clear();
+        winner.run(10);
+        loser.ask("roof", &winner.tape[0]);
+        loser.run(10);
+    }
+    assert!(matches!(loser.state(), ClaimState::Lost(_)));
+    let [stored] = &take_stored(&mut loser)[..] else { panic!("not one write") };
+    assert!(NameInput::can_restore(stored));
+    assert!((0..stored.len()).all(|length| !NameInput::can_restore(&stored[..length])));
+
+    // The winner falls silent, and the name is ours.
+    loser.run(200);
+    assert_eq!((loser.state(), take_stored(&mut loser)), (ClaimState::Held, vec![Vec::new()]));
 }
