@@ -167,10 +167,7 @@ fn a_point_to_point_device_takes_both_families_without_a_gateway() {
         // Some machines keep /dev/net/tun for root, even from a user namespace.
         let tun = Command::new("ip").args(["tuntap", "add", "tun0", "mode", "tun"]).output().unwrap().status.success();
         if !tun {
-            use std::io::Write;
-            return std::io::stderr()
-                .write_all(b"SKIPPED the point-to-point test: /dev/net/tun is closed to us\n")
-                .unwrap();
+            return qspn_lab::mesh::skip("/dev/net/tun is closed to us");
         }
         ip("link set tun0 up");
         kernel.on_readable();
