@@ -54,6 +54,10 @@ impl Deputy {
             Some(Answer::Stored(stored)) => self.note_peer(stored.holder),
             _ => self.try_later(now),
         }
+        // Only once all have it, or one holder that never answers would be asked at the shortest gap for ever.
+        if self.due.is_none() && self.tokens.iter().all(Option::is_none) {
+            self.retry = FIRST_RETRY;
+        }
         true
     }
 
@@ -87,5 +91,29 @@ impl Deputy {
         if is_crowded {
             self.try_later(cx.now);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::Stored;
+
+    /// Has two holders take the record or not, and gives the seconds until the next try.
+    fn round(deputy: &mut Deputy, taken: [bool; 2]) -> Option<u64> {
+        (deputy.due, deputy.tokens) = (None, [Some(0), Some(1), None]);
+        let holder = Address::from_fn(1, |_| 1.into());
+        let stored = Answer::Stored(Stored { holder, stands_in: false, other: None });
+        for (token, is_taken) in (0..).zip(taken) {
+            assert!(deputy.answered(Time::ZERO, token, is_taken.then_some(&stored)));
+        }
+        deputy.deadline().map(|at| (at - Time::ZERO).as_secs())
+    }
+
+    #[test]
+    fn the_wait_doubles_until_all_holders_have_taken_the_record() {
+        let mut deputy = Deputy::new(Time::ZERO);
+        let rounds = [[true, false], [false, true], [true, false], [true, true], [false, false]];
+        assert_eq!(rounds.map(|taken| round(&mut deputy, taken)), [Some(30), Some(60), Some(120), None, Some(30)]);
     }
 }
