@@ -41,7 +41,7 @@ impl Overlay {
 
     pub(crate) fn send_bulletins(&mut self, now: Time) {
         let is_due = self.next_bulletin.take_if(|at| *at <= now).is_some();
-        if !is_due && self.to_update.values().all(|&at| at > now) {
+        if !is_due && self.to_update.values().all(|&(first, _)| first > now) {
             return;
         }
         let mut ports = LiteMap::<PortId, Vec<LinkKey>>::new();
@@ -49,7 +49,7 @@ impl Overlay {
             ports.entry(link.port).or_default().push(link);
         }
         for (port, links) in ports {
-            let news = self.departures.news(now, self.to_update.get(&port).is_some_and(|&at| at <= now));
+            let news = self.departures.news(now, self.to_update.get(&port).is_some_and(|&(first, _)| first <= now));
             let news = Vec::from_iter(news.filter(|it| it.1.is_none_or(|from| links != [from])).map(|it| it.0));
             if self.to_greet.contains_key(&port) {
                 let bulletin = Bulletin { departures: Vec::new(), greeting: self.greeting.clone() };
@@ -62,6 +62,39 @@ impl Overlay {
         }
         self.departures.mark_sent();
         self.to_greet.clear();
-        self.to_update.retain(|_, at| *at > now);
+        self.to_update.retain(|_, (_, last)| *last > now);
+        for (_, (first, last)) in self.to_update.iter_mut().filter(|(_, (first, _))| *first <= now) {
+            *first = *last;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use qspn_core::{Endpoint, wire::overlay::Departure};
+    use qspn_hier::{Address, IdentityId, Plan};
+
+    use super::*;
+
+    #[test]
+    fn neighbours_that_keep_coming_each_get_the_departures_that_they_missed() {
+        let (plan, at) = (Plan::default(), |millis| Time::ZERO + Duration::from_millis(millis));
+        let (mut overlay, mut sent) = (Overlay::new(plan, 1), Vec::new());
+        overlay.start_use(at(0));
+        let gnode = Address::from_fn(plan.depth(), |_| 1.into());
+        overlay.departures.add(at(0), Departure { gnode, level: 0, id: IdentityId(1), millis: 0 }, None);
+        overlay.departures.mark_sent();
+        for millis in (0..8000).step_by(100) {
+            if millis <= 4000 && millis % 1000 == 0 {
+                let link = LinkKey { port: PortId(0), ..LinkKey::LOCAL };
+                overlay.set_link(at(millis), link, None);
+                overlay.set_link(at(millis), link, Some(Endpoint::Mac([2; 6])));
+            }
+            overlay.wake(at(millis));
+            let is_news =
+                |job| matches!(job, Job::Yield(Event::Send(_, Message::Bulletin(it))) if !it.departures.is_empty());
+            sent.extend(overlay.jobs.drain(..).any(is_news).then_some(millis));
+        }
+        assert_eq!(sent, [1500, 2500, 3500, 4500, 5500]);
     }
 }

@@ -46,8 +46,8 @@ pub struct Overlay {
     pub(crate) next_bulletin: Option<Time>,
     /// The ports whose neighbours have yet to hear from us, or to hear our new greeting.
     pub(crate) to_greet: LiteMap<PortId, ()>,
-    /// When new neighbours get the departures that they have missed.
-    pub(crate) to_update: LiteMap<PortId, Time>,
+    /// When new neighbours get the departures that they have missed: the first of those on a port, and the last.
+    pub(crate) to_update: LiteMap<PortId, (Time, Time)>,
     /// What an exchange with the slowest neighbour takes, beyond that with a fast one.
     pub(crate) delay: Duration,
     pub(crate) dropped: u64,
@@ -129,7 +129,9 @@ impl Overlay {
             self.to_greet.insert(port, ());
             self.schedule_bulletin(now);
             // By then we see again whatever only we had lost, and need not report that.
-            self.to_update.insert(port, now + GRACE + 4 * self.delay);
+            let at = now + GRACE + 4 * self.delay;
+            let (first, last) = self.to_update.entry(port).or_insert((at, at));
+            (*first, *last) = (at.min(*first), at.max(*last));
         }
     }
 
@@ -169,7 +171,8 @@ impl Overlay {
         let views = self.views.values().filter(|_| self.is_in_use);
         let views =
             views.flat_map(|view| [view.deadline(), view.last_change().map(|at| at + self.settling())]).flatten();
-        views.chain(self.to_update.values().copied()).chain(self.next_bulletin).chain(self.requests.deadline()).min()
+        let updates = self.to_update.values().map(|&(first, _)| first);
+        views.chain(updates).chain(self.next_bulletin).chain(self.requests.deadline()).min()
     }
 
     pub fn deadline(&self) -> Option<Time> {

@@ -17,6 +17,8 @@ use crate::{
 
 /// Connectivity identities are stored once they have lasted this long. Most go sooner, which spares the flash.
 const STORE_DELAY: Duration = Duration::from_secs(8);
+/// Each change puts the write off, so that a burst of them takes one. But no further than this from the first.
+const LONGEST_DELAY: Duration = Duration::from_secs(16);
 /// After a power cut, this long may pass until the neighbours in a stored g-node are back.
 const RESUME_WINDOW: Duration = Duration::from_secs(3600);
 /// A g-node stays stored for this long after its connectivity identity has gone, and so many at most. That may have gone
@@ -32,13 +34,13 @@ pub(super) struct Storage {
     /// The stored g-nodes whose identities have gone, and since when. The oldest is first.
     former: Vec<((Address, Level), Time)>,
     started: Time,
-    /// When to store the connectivity identities.
-    due: Option<Time>,
+    /// When the connectivity identities first and last changed, since they were last stored.
+    changed: Option<(Time, Time)>,
 }
 
 impl Storage {
     pub fn new(now: Time, stored: Stored) -> Self {
-        Self { unresumed: stored.holds.clone(), stored, former: Vec::new(), started: now, due: None }
+        Self { unresumed: stored.holds.clone(), stored, former: Vec::new(), started: now, changed: None }
     }
 
     pub fn system(&self) -> SystemId {
@@ -46,7 +48,7 @@ impl Storage {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        self.due
+        self.changed.map(|(first, last)| (last + STORE_DELAY).min(first + LONGEST_DELAY))
     }
 
     /// Drops a state that is another router's too, as on a cloned disk.
@@ -67,18 +69,24 @@ impl Storage {
 
     pub fn identities_changed(&mut self, now: Time, identities: &Identities) {
         let has_any = identities.members().any(|member| member.role() == Role::Connectivity);
-        self.due = (has_any || !self.stored.holds.is_empty()).then_some(now + STORE_DELAY);
+        let first = self.changed.map_or(now, |(first, _)| first);
+        self.changed = (has_any || !self.stored.holds.is_empty()).then_some((first, now));
     }
 
     pub fn wake(&mut self, cx: &mut SystemContext, identities: &Identities) {
-        if self.due.take_if(|at| *at <= cx.now).is_none() {
+        if self.deadline().is_none_or(|at| at > cx.now) {
             return;
         }
+        self.changed = None;
         let mut holds = self.unresumed.clone();
         for own in identities.iter().filter(|own| own.origin() != Origin::Bridge) {
             let Member { address, retiring, .. } = own.member();
-            if let Some(level) = address.virtual_level().filter(|_| !retiring) {
-                holds.push((address.gnode(level + 1), level + 1));
+            let Some(level) = address.virtual_level().filter(|_| !retiring) else { continue };
+            let hold = (address.gnode(level + 1), level + 1);
+            if cx.now - own.born() >= STORE_DELAY || self.stored.holds.contains(&hold) {
+                holds.push(hold);
+            } else {
+                self.changed = Some((cx.now, cx.now));
             }
         }
         for &hold in &self.stored.holds {
@@ -108,5 +116,35 @@ impl Storage {
             self.stored = stored.clone();
             cx.out.push(Effect::Store(stored));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use fastrand::Rng;
+    use qspn_hier::Plan;
+
+    use super::*;
+    use crate::{Settings, system::identities::NewIdentity};
+
+    #[test]
+    fn under_churn_a_lasting_identity_is_stored_and_passing_ones_are_not() {
+        let (plan, rng, mut out) = (Plan::default(), &mut Rng::with_seed(1), Vec::new());
+        let mut identities = Identities::new(Settings::new(plan), [0; 32]);
+        let mut storage = Storage::new(Time::ZERO, Stored::new(SystemId(1), None));
+        let gnode = |number: u32| Address::from_fn(plan.depth(), |_| number.into()).gnode(1);
+        let mut passing = None;
+        for step in 0..40 {
+            let cx = &mut SystemContext { now: Time::ZERO + Duration::from_secs(3) * step, out: &mut out };
+            if let Some(id) = passing {
+                identities.stop(cx, id);
+            }
+            let new = NewIdentity::connectivity(rng, gnode(step), 0, Origin::LeftBehind, 0);
+            passing = identities.start(cx, rng, new, None).ok().filter(|_| step > 0);
+            storage.identities_changed(cx.now, &identities);
+            storage.wake(cx, &identities);
+            assert!(step < 6 || storage.holds(gnode(0), 1), "step {step}");
+        }
+        assert_eq!(out.iter().filter(|effect| matches!(effect, Effect::Store(_))).count(), 1);
     }
 }
