@@ -33,9 +33,10 @@ const RESUMED_BOOTSTRAP: Duration = Duration::from_millis(250);
 const LANE_CHANGE: Duration = Duration::from_secs(1);
 /// How long after bootstrap the routes of a predecessor, or of an earlier run, are used where none has been learnt.
 pub(super) const INHERITANCE: Duration = Duration::from_secs(2);
-/// A retiring identity goes after this long at the latest,
+/// A retiring identity waits this long for the others to be ready. For its successors it waits again and again: their
+/// maps end a bootstrap in any case, but take longer beside a slow neighbour.
 const RETIREMENT: Duration = Duration::from_secs(4);
-/// or this long after all others are ready.
+/// It goes this long after they are.
 const DRAINING: Duration = Duration::from_millis(500);
 
 /// An identity that is to be started.
@@ -64,6 +65,7 @@ enum IdentityPhase {
     Ready,
     /// It has been replaced, and forwards as before until its successors are ready.
     Retiring {
+        since: Time,
         until: Time,
     },
     /// Its arcs have turned dear, so that traffic leaves it before it goes.
@@ -102,7 +104,7 @@ impl OwnIdentity {
     fn ends_at(&self) -> Option<Time> {
         match self.phase {
             IdentityPhase::Bootstrapping | IdentityPhase::Ready => None,
-            IdentityPhase::Retiring { until } | IdentityPhase::Draining { until } => Some(until),
+            IdentityPhase::Retiring { until, .. } | IdentityPhase::Draining { until } => Some(until),
         }
     }
 }
@@ -239,8 +241,11 @@ impl Identities {
     pub fn retire(&mut self, now: Time, id: IdentityId, moved: Option<Level>) {
         let Some(own) = self.all.get_mut(&id) else { return };
         let until = now + RETIREMENT;
-        own.phase =
-            if own.member().ready { IdentityPhase::Retiring { until } } else { IdentityPhase::Draining { until } };
+        own.phase = if own.member().ready {
+            IdentityPhase::Retiring { since: now, until }
+        } else {
+            IdentityPhase::Draining { until }
+        };
         if let Some(level) = moved {
             self.changes.reshapes.push(Reshape::Retire(id, level));
         }
@@ -254,9 +259,11 @@ impl Identities {
             return;
         }
         for (_, own) in &mut self.all {
-            if let Some(until) = own.ends_at() {
-                own.phase = IdentityPhase::Draining { until: until.min(now + DRAINING) };
-            }
+            own.phase = match own.phase {
+                IdentityPhase::Retiring { .. } => IdentityPhase::Draining { until: now + DRAINING },
+                IdentityPhase::Draining { until } => IdentityPhase::Draining { until: until.min(now + DRAINING) },
+                other => other,
+            };
         }
     }
 
@@ -270,9 +277,21 @@ impl Identities {
     /// Ends the inheritances and retirements whose time is up.
     pub fn expire(&mut self, cx: &mut SystemContext) {
         let mut ended = Vec::new();
+        // A successor starts before its predecessor retires.
+        let oldest_unready =
+            self.iter().filter(|own| own.phase == IdentityPhase::Bootstrapping).map(|own| own.born).min();
         for (&id, own) in &mut self.all {
             if own.inherits_until.take_if(|at| *at <= cx.now).is_some() {
-                self.changes.reshapes.push(Reshape::Disinherit(id));
+                match own.phase {
+                    IdentityPhase::Bootstrapping => own.inherits_until = Some(cx.now + INHERITANCE),
+                    _ => self.changes.reshapes.push(Reshape::Disinherit(id)),
+                }
+            }
+            if let IdentityPhase::Retiring { since, until } = &mut own.phase
+                && *until <= cx.now
+                && oldest_unready.is_some_and(|born| born <= *since)
+            {
+                *until = cx.now + RETIREMENT;
             }
             if own.ends_at().is_some_and(|at| at <= cx.now) {
                 ended.push(id);
@@ -281,5 +300,63 @@ impl Identities {
         for id in ended {
             self.stop(cx, id);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use qspn_hier::Plan;
+
+    use super::*;
+
+    fn at(millis: u64) -> Time {
+        Time::ZERO + Duration::from_millis(millis)
+    }
+
+    fn start(identities: &mut Identities, now: Time, number: u32, old: Option<IdentityId>) -> IdentityId {
+        let address = Address::from_fn(Plan::default().depth(), |_| number.into());
+        let new = NewIdentity { address, eldership: 0, origin: Origin::Migrated, entry: Some(0) };
+        let (cx, rng) = (&mut SystemContext { now, out: &mut Vec::new() }, &mut Rng::with_seed(number.into()));
+        identities.start(cx, rng, new, old.map(|old| (old, 0))).ok().unwrap()
+    }
+
+    fn run_until(identities: &mut Identities, end: Time) {
+        while let Some(now) = identities.deadline().filter(|&now| now <= end) {
+            identities.expire(&mut SystemContext { now, out: &mut Vec::new() });
+        }
+    }
+
+    fn with_one_ready() -> (Identities, IdentityId) {
+        let mut identities = Identities::new(Settings::new(Plan::default()), [0; 32]);
+        let id = start(&mut identities, at(0), 1, None);
+        identities.set_vacancies(at(0), id, Vacancies::default());
+        (identities, id)
+    }
+
+    #[test]
+    fn an_old_identity_and_its_routes_outlast_the_slowest_bootstrap() {
+        let (mut identities, old) = with_one_ready();
+        let new = start(&mut identities, at(0), 2, Some(old));
+        identities.retire(at(0), old, Some(0));
+        run_until(&mut identities, at(19_900));
+        assert!(identities.get(old).is_some_and(|own| own.member().ready));
+        assert!(!identities.take_changes().reshapes.iter().any(|it| matches!(it, Reshape::Disinherit(_))));
+        identities.set_vacancies(at(19_900), new, Vacancies::default());
+        let mut is_there_at = |millis| {
+            run_until(&mut identities, at(millis));
+            identities.get(old).is_some()
+        };
+        assert_eq!([20_399, 20_400].map(&mut is_there_at), [true, false]);
+    }
+
+    #[test]
+    fn an_identity_that_starts_later_does_not_keep_a_retiring_one() {
+        let (mut identities, old) = with_one_ready();
+        let new = start(&mut identities, at(0), 2, Some(old));
+        identities.retire(at(0), old, Some(0));
+        start(&mut identities, at(10), 3, None);
+        identities.set_vacancies(at(20), new, Vacancies::default());
+        run_until(&mut identities, at(4000));
+        assert!(identities.get(old).is_none());
     }
 }
