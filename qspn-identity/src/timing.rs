@@ -8,6 +8,9 @@ use qspn_core::Time;
 /// How long a relay remembers an exchange, and so the longest round trip that one can take.
 pub(crate) const EXCHANGE_LIFE: Duration = Duration::from_secs(24);
 
+/// How long an operator waits for the outcome of an order to migrate.
+pub(crate) const ORDER_TIMEOUT: Duration = Duration::from_secs(10);
+
 /// Longer than the longest wait that a count leads to, so that failures in a row are never forgotten between them.
 const MEMORY: Duration = Duration::from_secs(120);
 
@@ -35,6 +38,38 @@ impl Backoff {
 
     pub fn fail(&mut self, now: Time) {
         *self = Self { failures: self.failures(now).saturating_add(1), last: now };
+    }
+}
+
+/// The tokens of a question's latest tries, each with what its answer needs. On a slow way the answer to one try comes
+/// after the next has been made.
+pub(crate) struct Tries<T>(Vec<(u64, T)>);
+
+impl<T> Default for Tries<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T> Tries<T> {
+    /// As many as are made within [`EXCHANGE_LIFE`], at 1.5 s each.
+    const MOST: usize = 16;
+
+    pub fn add(&mut self, token: u64, entry: T) {
+        self.0.truncate(Self::MOST - 1);
+        self.0.insert(0, (token, entry));
+    }
+
+    pub fn get(&self, token: u64) -> Option<&T> {
+        self.0.iter().find(|(known, _)| *known == token).map(|(_, entry)| entry)
+    }
+
+    pub fn is_latest(&self, token: u64) -> bool {
+        self.0.first().is_some_and(|(latest, _)| *latest == token)
+    }
+
+    pub fn clear(&mut self) {
+        self.0 = Vec::new();
     }
 }
 

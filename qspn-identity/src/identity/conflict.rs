@@ -31,7 +31,7 @@ use super::{
 use crate::{
     limits::MAX_BRIDGE,
     notice::{Notice, Obstacle, Origin},
-    timing::EXCHANGE_LIFE,
+    timing::{EXCHANGE_LIFE, Tries},
 };
 
 /// How long two fingerprints must be seen together before an inspection. A needless bridge costs little.
@@ -58,13 +58,10 @@ enum Stage {
     Waiting,
     Inspecting(Box<Inspection>),
     /// The loser's eldest has our offer of a bridge.
-    Offering {
-        token: u64,
-        work: Construction,
-    },
+    Offering,
     /// One holder has to move, for this reason unless it is a clash. Both are asked when it is due.
     AwaitingMove(Option<Obstacle>),
-    /// The winner is first in each pair.
+    /// The winner is first in each pair. Only answers to the latest try count, since a move needs both alive now.
     Confirming {
         obstacle: Option<Obstacle>,
         tokens: [u64; 2],
@@ -77,6 +74,8 @@ struct Conflict {
     rivalry: Rivalry,
     since: Time,
     stage: Stage,
+    /// The loser's eldest agrees to the first of equal offers, and only after its survey, which may outlast our wait.
+    offers: Tries<Construction>,
     /// When the stage ends.
     due: Time,
     /// The attempts so far that got no answer, or no bridge.
@@ -120,6 +119,7 @@ impl ConflictDetector {
             rivalry,
             since: cx.now,
             stage: Stage::Waiting,
+            offers: Tries::default(),
             // With no jitter, so that the offers of all witnesses come together.
             due: (cx.now + BEFORE_INSPECTION + 2 * cx.lag).max(self.earliest),
             failures: 0,
@@ -174,12 +174,12 @@ impl Conflict {
     }
 
     fn awaits(&self, token: u64) -> bool {
-        match &self.stage {
-            Stage::Waiting | Stage::AwaitingMove(_) => false,
-            Stage::Inspecting(inspection) => inspection.awaits(token),
-            Stage::Offering { token: offer, .. } => *offer == token,
-            Stage::Confirming { tokens, .. } => tokens.contains(&token),
-        }
+        self.offers.get(token).is_some()
+            || match &self.stage {
+                Stage::Waiting | Stage::Offering | Stage::AwaitingMove(_) => false,
+                Stage::Inspecting(inspection) => inspection.awaits(token),
+                Stage::Confirming { tokens, .. } => tokens.contains(&token),
+            }
     }
 
     fn wake(&mut self, cx: &mut IdentityContext) {
@@ -191,18 +191,25 @@ impl Conflict {
                 None => self.failures = self.failures.saturating_add(1),
             },
             // Another witness's way is shorter, or the loser was busy. That says nothing of how long answers take.
-            Stage::Offering { .. } => self.failures = self.failures.saturating_add(1).min(3),
+            Stage::Offering => self.failures = self.failures.saturating_add(1).min(3),
             Stage::Confirming { .. } => self.failures = self.failures.saturating_add(1),
         }
         if self.may_bridge(cx) {
-            let inspection = Inspection::start(cx, self.gnode, &self.rivalry);
-            self.enter(cx, Stage::Inspecting(Box::new(inspection)), Duration::ZERO);
+            let mut stage = std::mem::replace(&mut self.stage, Stage::Waiting);
+            match &mut stage {
+                Stage::Inspecting(inspection) => inspection.retry(cx, &self.rivalry),
+                _ => stage = Stage::Inspecting(Box::new(Inspection::start(cx, self.gnode, &self.rivalry))),
+            }
+            self.enter(cx, stage, Duration::ZERO);
         } else {
             self.confirm(cx, None);
         }
     }
 
     fn answered(&mut self, cx: &mut IdentityContext, token: u64, answer: Answer) {
+        if let Some(&work) = self.offers.get(token) {
+            return self.offer_answered(cx, token, work, &answer);
+        }
         match (&mut self.stage, answer) {
             (Stage::Inspecting(inspection), answer) => {
                 let verdict = inspection.answered(cx, &self.rivalry, token, answer);
@@ -216,10 +223,6 @@ impl Conflict {
                     }
                 }
             }
-            (&mut Stage::Offering { work, .. }, Answer::Agreed(_)) => {
-                self.ask_both(cx, &Question::BuildBridge(work));
-                self.enter(cx, Stage::Waiting, Duration::from_millis(work.millis.into()));
-            }
             (Stage::Confirming { obstacle, tokens, answers }, Answer::Holder(holder)) => {
                 let (side, obstacle) = (usize::from(tokens[0] != token), *obstacle);
                 let expected = [self.rivalry.winner.1, self.rivalry.loser.1][side];
@@ -230,6 +233,16 @@ impl Conflict {
             }
             // Someone has answered, so there is no reason to wait longer the next time.
             _ => self.stage = Stage::Waiting,
+        }
+    }
+
+    fn offer_answered(&mut self, cx: &mut IdentityContext, token: u64, work: Construction, answer: &Answer) {
+        if let Answer::Agreed(_) = answer {
+            self.offers.clear();
+            self.ask_both(cx, &Question::BuildBridge(work));
+            self.enter(cx, Stage::Waiting, Duration::from_millis(work.millis.into()));
+        } else if matches!(self.stage, Stage::Offering) && self.offers.is_latest(token) {
+            self.stage = Stage::Waiting;
         }
     }
 
@@ -259,7 +272,8 @@ impl Conflict {
         let work = Construction { millis: time.as_millis().try_into().unwrap_or(u16::MAX) };
         let offer = Question::OfferBridge(BridgeOffer { rival: winner, cost, work });
         let token = self.ask(cx, self.rivalry.loser.0, offer);
-        self.enter(cx, Stage::Offering { token, work }, 4 * round_trip);
+        self.offers.add(token, work);
+        self.enter(cx, Stage::Offering, 4 * round_trip);
     }
 
     fn await_move(&mut self, cx: &mut IdentityContext, obstacle: Option<Obstacle>) {
@@ -269,6 +283,7 @@ impl Conflict {
         }
         self.due = self.since + (cx.after_about(wait) - cx.now);
         self.stage = Stage::AwaitingMove(obstacle);
+        self.offers.clear();
     }
 
     fn confirm(&mut self, cx: &mut IdentityContext, obstacle: Option<Obstacle>) {

@@ -26,6 +26,8 @@ use super::{context::IdentityContext, neighbourhood::Neighbourhood};
 const SILENCE: Duration = Duration::from_millis(100);
 /// Holders that agree in so many g-nodes are taken for copies of each other.
 const MAX_COMPARISONS: usize = 256;
+/// Step 1 takes the answers to any of its latest so many tries.
+const MAX_TRIES: usize = 4;
 
 /// What step 1 finds.
 #[derive(Clone, Copy)]
@@ -51,13 +53,14 @@ pub(super) enum Verdict {
 struct Comparison {
     gnode: Address,
     level: Level,
+    asked: Time,
     tokens: [u64; 2],
     answers: [Option<Inspected>; 2],
 }
 
 #[derive(Clone, Copy)]
 enum InspectionStep {
-    Eldests { asked: Time },
+    Eldests,
     Duplicate { crossing: Crossing, token: u64, losers_eldest: IdentityId, until: Time },
     Children { crossing: Crossing, compared: usize },
 }
@@ -70,15 +73,23 @@ pub(super) struct Inspection {
 
 impl Inspection {
     pub fn start(cx: &mut IdentityContext, disputed: Coordinate, rivalry: &Rivalry) -> Self {
-        let mut inspection = Self { disputed, step: InspectionStep::Eldests { asked: cx.now }, open: Vec::new() };
-        inspection.compare(cx, rivalry, cx.neighbourhood.address.sibling(disputed), disputed.level());
+        let mut inspection = Self { disputed, step: InspectionStep::Eldests, open: Vec::new() };
+        inspection.retry(cx, rivalry);
         inspection
+    }
+
+    /// Starts over after a timeout. The eldests may only be far away, so their answers to earlier tries still count.
+    pub fn retry(&mut self, cx: &mut IdentityContext, rivalry: &Rivalry) {
+        let kept = if matches!(self.step, InspectionStep::Eldests) { MAX_TRIES - 1 } else { 0 };
+        self.open.drain(..self.open.len().saturating_sub(kept));
+        self.step = InspectionStep::Eldests;
+        self.compare(cx, rivalry, cx.neighbourhood.address.sibling(self.disputed), self.disputed.level());
     }
 
     /// The round trip to the eldests, once it is known.
     pub fn round_trip(&self) -> Option<Duration> {
         match self.step {
-            InspectionStep::Eldests { .. } => None,
+            InspectionStep::Eldests => None,
             InspectionStep::Duplicate { crossing, .. } | InspectionStep::Children { crossing, .. } => {
                 Some(crossing.round_trip)
             }
@@ -103,7 +114,7 @@ impl Inspection {
         let inspect = Inspect { disputed: self.disputed.level(), wants_children, way: Way::default() };
         let ask = Ask { gnode, level, question: Question::Inspect(inspect) };
         let tokens = [rivalry.winner.0, rivalry.loser.0].map(|via| cx.ask(Some(via), ask.clone()));
-        self.open.push(Comparison { gnode, level, tokens, answers: [None, None] });
+        self.open.push(Comparison { gnode, level, asked: cx.now, tokens, answers: [None, None] });
     }
 
     pub fn answered(
@@ -126,17 +137,21 @@ impl Inspection {
         let holder = [rivalry.winner.1, rivalry.loser.1][side];
         self.open[index].answers[side] = match answer {
             Answer::Inspected(inspected) if inspected.holder.fingerprint.id == holder => Some(inspected),
+            // A later try may find the maps settled.
+            _ if matches!(self.step, InspectionStep::Eldests) && index + 1 < self.open.len() => return None,
             Answer::Unsupported(_) => return Some(Verdict::Unsupported),
             _ => return Some(Verdict::Unclear),
         };
         if self.open[index].answers.iter().any(Option::is_none) {
             return None;
         }
-        let Comparison { gnode, level, answers: [Some(winner), Some(loser)], .. } = self.open.swap_remove(index) else {
+        let Comparison { gnode, level, asked, answers: [Some(winner), Some(loser)], .. } = self.open.swap_remove(index)
+        else {
             return None;
         };
         match self.step {
-            InspectionStep::Eldests { asked } => {
+            InspectionStep::Eldests => {
+                self.open.clear();
                 self.seek_duplicate(cx, rivalry, cx.now - asked, &winner, &loser);
                 None
             }

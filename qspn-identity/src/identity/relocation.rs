@@ -21,11 +21,13 @@ use super::{
 use crate::{
     messages::SystemEvent,
     notice::{Origin, Refusal},
-    timing::{Backoff, timeout},
+    timing::{Backoff, ORDER_TIMEOUT, Tries, timeout},
 };
 
 /// How long the survey and the booking may take together.
 const TIMEOUT: Duration = Duration::from_secs(4);
+/// The same for an operator's order. Nothing repeats that, so it gets nearly all the time that the operator waits.
+const OPERATOR_TIMEOUT: Duration = ORDER_TIMEOUT.saturating_sub(Duration::from_secs(1));
 /// The same for a move in a chain, whose host has room only when all the moves after it are done.
 const CHAIN_TIMEOUT: Duration = Duration::from_secs(15);
 /// When to ask the host again, after "busy" and after no answer.
@@ -66,15 +68,17 @@ struct Relocation {
     /// the only child of 1.*.*, then moving it frees 1.*.* too.
     vacated: Level,
     progress: Progress,
-    /// The survey or question under way.
+    /// The survey's, if there is one.
     token: u64,
+    /// How often the host has said no. Each time the question changes.
+    refusals: u32,
     until: Time,
-    /// The host has said no once, which it does if its free positions are all reserved.
-    was_refused: bool,
 }
 
 pub(super) struct Relocator {
     current: Option<Relocation>,
+    /// Its requests to the host, each with the `refusals` before it.
+    requests: Tries<u32>,
     born: Time,
     /// We founded this network, and any other top-level g-node is another network's. That ends when we book one
     /// ourselves, or have met one and stayed once the network was no longer young. A restarted founder cannot know.
@@ -89,7 +93,15 @@ pub(super) struct Relocator {
 impl Relocator {
     pub fn new(now: Time, origin: Origin) -> Self {
         let may_merge = origin == Origin::Founded;
-        Self { current: None, born: now, may_merge, has_met: false, merge_at: None, timeouts: Backoff::default() }
+        Self {
+            current: None,
+            requests: Tries::default(),
+            born: now,
+            may_merge,
+            has_met: false,
+            merge_at: None,
+            timeouts: Backoff::default(),
+        }
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -112,10 +124,11 @@ impl Relocator {
     /// Surveys the g-node that `explore` names for a host for the g-node of level `block`.
     fn begin(&mut self, cx: &mut IdentityContext, reason: Reason, block: Level, explore: Explore) {
         let token = cx.new_token();
-        let until = cx.now + timeout(TIMEOUT + 8 * cx.lag, self.timeouts.failures(cx.now));
+        let least = if reason == Reason::Operator { OPERATOR_TIMEOUT } else { Duration::ZERO };
+        let until = cx.now + timeout(TIMEOUT + 8 * cx.lag, self.timeouts.failures(cx.now)).max(least);
         let progress = Progress::Surveying;
-        self.current =
-            Some(Relocation { reason, block, vacated: explore.level, progress, token, until, was_refused: false });
+        self.requests.clear();
+        self.current = Some(Relocation { reason, block, vacated: explore.level, progress, token, until, refusals: 0 });
         cx.tasks.push_back(Task::Survey { token, explore: Explore { block: Some(block), ..explore }, via: None });
     }
 
@@ -142,6 +155,7 @@ impl Relocator {
         if !self.can_lead(cx) || cx.neighbourhood.address.shares(&host.gateway, host.level + 1) {
             return debug!("a request to migrate is ignored: we are moving already, or are in that g-node");
         }
+        self.requests.clear();
         self.current = Some(Relocation {
             reason: Reason::Chain,
             block: host.block,
@@ -149,7 +163,7 @@ impl Relocator {
             progress: Progress::Booking { host, ask_at: cx.now },
             token: 0,
             until: cx.now + CHAIN_TIMEOUT,
-            was_refused: false,
+            refusals: 0,
         });
     }
 
@@ -213,15 +227,17 @@ impl Relocator {
         {
             *ask_at = cx.now + timeout(SILENT_RETRY + 4 * cx.lag, self.timeouts.failures(cx.now));
             let level = host.level + 1;
-            let kind = if relocation.was_refused { Question::PlaceIfReserved } else { Question::Place };
+            // The host also says no if its free positions are all reserved.
+            let insists = relocation.refusals % 2 == 1 && relocation.reason != Reason::Conflict;
+            let kind = if insists { Question::PlaceIfReserved } else { Question::Place };
             let ask = Ask { gnode: host.gateway.gnode(level), level, question: kind(Place { alone: true }) };
-            relocation.token = cx.ask(None, ask);
+            self.requests.add(cx.ask(None, ask), relocation.refusals);
         }
     }
 
     pub fn host_answered(&mut self, cx: &mut IdentityContext, token: u64, answer: &Answer) {
         let retry_at = cx.after_about(BUSY_RETRY + 2 * cx.lag);
-        let Some(relocation) = self.current.as_mut().filter(|relocation| relocation.token == token) else { return };
+        let (Some(relocation), Some(&refusals)) = (&mut self.current, self.requests.get(token)) else { return };
         let Relocation { reason, block, vacated, progress: Progress::Booking { host, .. }, .. } = *relocation else {
             return;
         };
@@ -236,19 +252,23 @@ impl Relocator {
                 }
                 self.current = None;
             }
+            // Any grant will do, but this answers a question that we no longer ask.
+            _ if refusals != relocation.refusals => {}
             // The peer that showed us the room may have a wrong picture of its g-node while the conflict lasts, and would
             // show it again. So the loser asks for a position one level up, which another eldest books.
             Answer::No(_) if reason == Reason::Conflict && host.level + 1 < cx.neighbourhood.plan.depth() => {
+                relocation.refusals += 1;
                 relocation.progress =
                     Progress::Booking { host: Host { level: host.level + 1, ..host }, ask_at: cx.now };
             }
             // These can go nowhere else. A chain asks in both ways by turns, since an old eldest knows only one.
-            Answer::No(_) if reason == Reason::Chain || (reason == Reason::Operator && !relocation.was_refused) => {
-                relocation.was_refused = !relocation.was_refused;
+            Answer::No(_) if reason == Reason::Chain || (reason == Reason::Operator && refusals == 0) => {
+                relocation.refusals += 1;
                 relocation.progress = Progress::Booking { host, ask_at: retry_at };
             }
             Answer::No(_) => self.find_no_place(cx, Refusal::NoHost),
-            _ => relocation.progress = Progress::Booking { host, ask_at: retry_at },
+            _ if self.requests.is_latest(token) => relocation.progress = Progress::Booking { host, ask_at: retry_at },
+            _ => {}
         }
     }
 

@@ -28,7 +28,7 @@ use crate::{
     identity::random_address,
     notice::{Notice, Origin},
     stored::Seat,
-    timing::{jitter, timeout},
+    timing::{Tries, jitter, timeout},
 };
 
 /// How long a restarted system listens for neighbours, and then waits for another holder of its address to answer.
@@ -40,8 +40,6 @@ const BUSY_RETRY: Duration = Duration::from_millis(100);
 const ANSWER_TIMEOUT: Duration = Duration::from_millis(1500);
 /// After so many timeouts any other opening is better than the one that does not answer.
 const MAX_TIMEOUTS: u32 = 4;
-/// How many requests that were given up still have a late grant taken.
-const MAX_OVERDUE: usize = 4;
 /// Before founding a g-node we wait up to this long, in case a neighbour founds one for us both.
 const FOUNDING_WAIT: Duration = Duration::from_millis(400);
 /// How long a sponsor is given to found a g-node for us, before we found one ourselves.
@@ -107,7 +105,7 @@ pub(super) struct Hooking {
     /// We ask nothing before this.
     earliest: Time,
     /// Requests for a position that were given up. A late grant is taken, or its position would stay booked for nobody.
-    overdue: Vec<(u64, Opening)>,
+    overdue: Tries<Opening>,
     /// The openings that were refused or did not answer, and until when to pass them over.
     avoided: Vec<(Opening, Time)>,
     last_refused: Option<Opening>,
@@ -130,7 +128,7 @@ impl Hooking {
             election: Election::new(now, id.0),
             next_try: Some(now + wait),
             earliest: now,
-            overdue: Vec::new(),
+            overdue: Tries::default(),
             avoided: Vec::new(),
             last_refused: None,
             founding_wait: None,
@@ -198,7 +196,7 @@ impl Hooking {
     }
 
     pub fn awaits(&self, token: u64) -> bool {
-        self.token() == Some(token) || self.overdue.iter().any(|&(overdue, _)| overdue == token)
+        self.token() == Some(token) || self.overdue.get(token).is_some()
     }
 
     /// Says whether our candidate has changed, so that the neighbours need our roster.
@@ -267,14 +265,9 @@ impl Hooking {
         Some(HookingOutcome::Placed(NewIdentity { address, eldership, origin: Origin::Resumed, entry }))
     }
 
-    fn note_overdue(&mut self, token: u64, opening: Opening) {
-        self.overdue.truncate(MAX_OVERDUE - 1);
-        self.overdue.insert(0, (token, opening));
-    }
-
     /// Silence may only mean a long way, so another g-node is tried only if it has room at as low a level.
     fn booking_timed_out(&mut self, now: Time, neighbours: &Neighbours, opening: Opening, token: u64) {
-        self.note_overdue(token, opening);
+        self.overdue.add(token, opening);
         self.timeouts = self.timeouts.saturating_add(1);
         let other = best_opening(neighbours, |address, level| opening.is_same(address, level));
         if other.is_some_and(|other| other.level <= opening.level) || self.timeouts > MAX_TIMEOUTS {
@@ -351,8 +344,7 @@ impl Hooking {
         answer: &Answer,
     ) -> Option<HookingOutcome> {
         if self.token() != Some(token) {
-            let overdue = self.overdue.iter().find(|&&(overdue, _)| overdue == token);
-            let (Some(&(_, opening)), Answer::Granted(grant)) = (overdue, answer) else { return None };
+            let (Some(&opening), Answer::Granted(grant)) = (self.overdue.get(token), answer) else { return None };
             return self.granted(now, inputs.neighbours, opening, grant);
         }
         match (self.state, answer) {
@@ -371,7 +363,7 @@ impl Hooking {
             }
             (HookingState::Booking { opening, .. }, _) => {
                 // A relay of the first release that hears a request twice answers the copy "busy", ahead of the grant.
-                self.note_overdue(token, opening);
+                self.overdue.add(token, opening);
                 let at = now + jitter(inputs.rng, BUSY_RETRY + 2 * inputs.lag);
                 if let Some(wait) = &mut self.founding_wait {
                     wait.not_before = at;

@@ -19,15 +19,13 @@ use crate::{
     messages::{Departure, IdentityEvent, Vacancies},
     notice::{Notice, Origin, Refusal},
     stored::Seat,
-    timing::jitter,
+    timing::{ORDER_TIMEOUT, jitter},
 };
 
 /// After losing its address a system waits this long before it hooks, for the maps to show what its own position hid.
 /// The wait doubles with each loss that follows another within the second time, so that no address can keep cycling.
 const REHOOK_WAIT: Duration = Duration::from_millis(100);
 const LOSS_MEMORY: Duration = Duration::from_secs(30);
-/// How long an operator's order to migrate may take.
-const ORDER_TIMEOUT: Duration = Duration::from_secs(10);
 
 impl System {
     pub(super) fn start_identity(
@@ -209,6 +207,14 @@ impl System {
         cx.out.push(Effect::Migrated(Err(refusal)));
     }
 
+    /// The operator waits no longer. Once the new identity has started, the move takes place however slow its bootstrap.
+    pub(super) fn end_overdue_order(&mut self, cx: &mut SystemContext) {
+        let is_migrant =
+            |main: &Member| self.identities.get(main.id()).is_some_and(|own| own.origin() == Origin::Migrated);
+        let successor = self.identities.main().filter(|main| !main.ready && is_migrant(main));
+        self.answer_order(cx, successor.map(|main| main.address).ok_or(Refusal::NoAnswer));
+    }
+
     /// Tells the operator how the order to migrate has ended, if one is waiting.
     pub(super) fn answer_order(&mut self, cx: &mut SystemContext, outcome: Result<Address, Refusal>) {
         if self.order_until.take().is_some() {
@@ -226,4 +232,25 @@ fn successor(old: &Member, old_origin: Origin, order: &Move, grant: Grant) -> Ne
     let rank = old.fingerprint.eldership.saturating_sub(order.eldest);
     let eldership = grant.eldership.saturating_add(rank).min(Fingerprint::YOUNGEST - 1);
     NewIdentity { address, eldership, origin: if order.migration { Origin::Migrated } else { Origin::Entered }, entry }
+}
+
+#[cfg(test)]
+mod tests {
+    use qspn_core::Time;
+    use qspn_hier::Plan;
+
+    use super::*;
+    use crate::{Machine, Settings};
+
+    #[test]
+    fn an_order_whose_new_identity_is_still_in_bootstrap_has_not_failed() {
+        let (plan, mut out) = (Plan::default(), Vec::new());
+        let mut system = System::new(Time::ZERO, Settings::new(plan), None, 1, [0; 32]);
+        let address = Address::from_fn(plan.depth(), |_| 1.into());
+        let new = NewIdentity { address, eldership: 1, origin: Origin::Migrated, entry: Some(0) };
+        system.follow_hooking(&mut SystemContext { now: Time::ZERO, out: &mut out }, HookingOutcome::Placed(new));
+        system.order_until = Some(Time::ZERO + ORDER_TIMEOUT);
+        system.wake(Time::ZERO + ORDER_TIMEOUT, &mut out);
+        assert!(out.iter().any(|effect| matches!(effect, Effect::Migrated(Ok(at)) if *at == address)));
+    }
 }

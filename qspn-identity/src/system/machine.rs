@@ -33,7 +33,6 @@ use crate::{
     effect::Effect,
     machine::Machine,
     messages::{Internal, SystemEvent, SystemInput},
-    notice::Refusal,
     stored::Stored,
 };
 
@@ -307,7 +306,7 @@ impl Machine for System {
             cx.change_kernel(vec![KernelChange::Sweep]);
         }
         if self.order_until.is_some_and(|until| until <= now) {
-            self.answer_order(cx, Err(Refusal::NoAnswer));
+            self.end_overdue_order(cx);
         }
         self.storage.wake(cx, &self.identities);
         self.plea_handler.wake(now);

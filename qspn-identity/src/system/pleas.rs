@@ -18,7 +18,7 @@ use super::{context::SystemContext, hooking::HookingInputs, identities::NewIdent
 use crate::{
     messages::IdentityEvent,
     notice::Origin,
-    timing::{Backoff, timeout},
+    timing::{Backoff, Tries, timeout},
 };
 
 const ANSWER_TIMEOUT: Duration = Duration::from_millis(1500);
@@ -42,6 +42,8 @@ pub(super) struct ReceivedPlea {
 #[derive(Default)]
 pub(super) struct PleaHandler {
     booking: Option<PendingBooking>,
+    /// Requests that were given up. A late grant is taken, or its position would stay booked for nobody.
+    overdue: Tries<()>,
     timeouts: Backoff,
 }
 
@@ -51,7 +53,7 @@ impl PleaHandler {
     }
 
     pub fn awaits(&self, token: u64) -> bool {
-        self.booking.as_ref().is_some_and(|booking| booking.token == token)
+        self.booking.as_ref().is_some_and(|booking| booking.token == token) || self.overdue.get(token).is_some()
     }
 
     /// Gives the connectivity identity to start, if one can be had at once. `has_room_soon` says that one of ours has
@@ -90,14 +92,38 @@ impl PleaHandler {
 
     /// Gives the identity that founds the booked g-node. After a refusal, those who still need room plead again.
     pub fn answered(&mut self, rng: &mut Rng, token: u64, answer: &Answer) -> Option<NewIdentity> {
-        self.booking.take_if(|booking| booking.token == token)?;
+        if self.booking.take_if(|booking| booking.token == token).is_none() {
+            self.overdue.get(token)?;
+        }
         let Answer::Granted(grant) = answer else { return None };
+        self.booking = None;
+        self.overdue.clear();
         Some(NewIdentity::connectivity(rng, grant.place, 0, Origin::Anchor, grant.level))
     }
 
     pub fn wake(&mut self, now: Time) {
-        if self.booking.take_if(|booking| booking.until <= now).is_some() {
+        if let Some(booking) = self.booking.take_if(|booking| booking.until <= now) {
+            self.overdue.add(booking.token, ());
             self.timeouts.fail(now);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use qspn_core::wire::Grant;
+    use qspn_hier::Address;
+
+    use super::*;
+
+    #[test]
+    fn a_late_grant_founds_a_gnode_and_a_second_grant_does_not() {
+        let (mut handler, rng) = (PleaHandler::default(), &mut Rng::with_seed(1));
+        handler.booking = Some(PendingBooking { token: 1, until: Time::ZERO });
+        handler.wake(Time::ZERO);
+        handler.booking = Some(PendingBooking { token: 2, until: Time::ZERO + ANSWER_TIMEOUT });
+        assert!(handler.awaits(1));
+        let granted = Answer::Granted(Grant { place: Address::from_fn(2, |_| 1.into()), level: 1, eldership: 1 });
+        assert_eq!([1, 2].map(|token| handler.answered(rng, token, &granted).is_some()), [true, false]);
     }
 }

@@ -3,6 +3,7 @@
 mod bridges;
 mod conflicts;
 mod hooking;
+mod late_answers;
 mod links;
 mod migration;
 mod names;
