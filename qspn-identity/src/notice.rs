@@ -136,6 +136,8 @@ pub enum Notice {
     /// About names, for a driver that has [asked](crate::SystemInput::Names). Only some of these are for the log.
     #[cfg(feature = "names")]
     Names(qspn_names::NameNotice),
+    /// A link has gone down, but the neighbour has a newer one that is up, as after its restart.
+    LinkReplaced(PortId, Endpoint),
 }
 
 impl Notice {
@@ -153,7 +155,7 @@ impl Notice {
     pub fn port(&self) -> Option<PortId> {
         match self {
             Self::LinkUp(port, ..) | Self::LinkDown(port, ..) | Self::LinkBlocked(port, ..) => Some(*port),
-            Self::LinkSuspect(port, ..) => Some(*port),
+            Self::LinkSuspect(port, ..) | Self::LinkReplaced(port, _) => Some(*port),
             _ => None,
         }
     }
@@ -167,6 +169,7 @@ impl fmt::Display for Notice {
             Self::LinkBlocked(_, peer, trouble) => write!(f, "neighbour {peer} is not used: {trouble}"),
             Self::LinkSuspect(_, peer, true) => write!(f, "neighbour {peer} has stopped answering, and is avoided"),
             Self::LinkSuspect(_, peer, false) => write!(f, "neighbour {peer} answers again"),
+            Self::LinkReplaced(_, peer) => write!(f, "neighbour {peer} has a new link, which replaces its old one"),
             Self::Placed(address, origin) => write!(f, "now at {address}: {origin}"),
             Self::Taken(address) => write!(f, "another node holds the stored address {address}: hooking afresh"),
             Self::Vacating(address, level) => write!(f, "leaving {}", address.label(*level)),

@@ -50,9 +50,9 @@ impl EventLog {
 
     pub(super) fn record_notice(&self, notice: Notice) {
         match notice {
-            Notice::LinkDown(..) if self.is_stopping.get() => return,
+            Notice::LinkDown(..) | Notice::LinkReplaced(..) if self.is_stopping.get() => return,
             Notice::Placed(..) => self.address_changes.update(|count| count + 1),
-            Notice::LinkDown(..) => self.neighbour_losses.update(|count| count + 1),
+            Notice::LinkDown(..) | Notice::LinkReplaced(..) => self.neighbour_losses.update(|count| count + 1),
             _ => {}
         }
         let plan = self.plan;

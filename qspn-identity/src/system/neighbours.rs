@@ -47,6 +47,8 @@ pub(super) enum NeighbourChange {
 /// What is known over one link.
 pub(super) struct Adjacency {
     quality: Quality,
+    /// A link that came up later has a higher one.
+    number: u64,
     /// In bits a second, if it is known.
     bandwidth: Option<u64>,
     roster: Option<Roster>,
@@ -62,10 +64,11 @@ pub(super) struct Adjacency {
 }
 
 impl Adjacency {
-    fn new(quality: Quality) -> Self {
+    fn new(quality: Quality, number: u64) -> Self {
         let (arcs, signals) = Default::default();
         Self {
             quality,
+            number,
             bandwidth: None,
             roster: None,
             features: Features::NONE,
@@ -120,6 +123,8 @@ pub(super) struct Sponsor<'a> {
 
 pub(super) struct Neighbours {
     links: BTreeMap<LinkKey, Adjacency>,
+    /// The number of the latest link.
+    last_number: u64,
     changes: VecDeque<NeighbourChange>,
     /// The driver takes weights. Only then do the maps hear of bandwidths.
     weighs_paths: bool,
@@ -127,8 +132,8 @@ pub(super) struct Neighbours {
 
 impl Neighbours {
     pub fn new() -> Self {
-        let links = BTreeMap::from([(LinkKey::LOCAL, Adjacency::new(LOCAL_QUALITY))]);
-        Self { links, changes: VecDeque::new(), weighs_paths: false }
+        let links = BTreeMap::from([(LinkKey::LOCAL, Adjacency::new(LOCAL_QUALITY, 0))]);
+        Self { links, last_number: 0, changes: VecDeque::new(), weighs_paths: false }
     }
 
     pub fn poll_change(&mut self) -> Option<NeighbourChange> {
@@ -146,6 +151,17 @@ impl Neighbours {
     /// The other systems, ordered by port.
     pub fn remote(&self) -> impl Iterator<Item = (LinkKey, &Adjacency)> {
         self.links.iter().map(|(&link, adjacency)| (link, adjacency)).filter(|&(link, _)| link != LinkKey::LOCAL)
+    }
+
+    /// The newest link that is up to this endpoint. A neighbour that has restarted has two for a moment.
+    pub fn newest_at(&self, port: PortId, endpoint: Endpoint) -> Option<LinkKey> {
+        let there = self.remote().filter(|(link, adjacency)| link.port == port && adjacency.endpoint() == endpoint);
+        there.max_by_key(|(_, adjacency)| adjacency.number).map(|(link, _)| link)
+    }
+
+    /// Whether a newer link to the same endpoint is up, so that this one's troubles are not the neighbour's.
+    pub fn has_successor(&self, link: LinkKey) -> bool {
+        self.get(link).is_some_and(|adjacency| self.newest_at(link.port, adjacency.endpoint()) != Some(link))
     }
 
     pub fn remote_rosters(&self) -> impl Iterator<Item = &Roster> {
@@ -193,7 +209,8 @@ impl Neighbours {
             return Some(std::mem::replace(&mut adjacency.quality, quality));
         }
         let was_hub = self.is_hub();
-        self.links.insert(link, Adjacency::new(quality));
+        self.last_number += 1;
+        self.links.insert(link, Adjacency::new(quality, self.last_number));
         self.changes.extend([NeighbourChange::WantsRoster(link.port), NeighbourChange::Roster]);
         self.note_hub_status(was_hub);
         None

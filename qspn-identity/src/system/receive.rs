@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use qspn_core::{
-    link::{LinkEvent, LinkKey},
+    link::{LinkEvent, LinkKey, Trouble},
     map::Neighbour,
     wire::{Admission, Answer, EtpRequest, Message, Signal, SignalBody},
 };
@@ -24,7 +24,7 @@ impl System {
             LinkEvent::Up(quality) => {
                 match self.neighbours.set_quality(link, quality) {
                     None => cx.notice(Notice::LinkUp(link.port, quality.via)),
-                    Some(old) if old.is_suspect() == quality.is_suspect() => {}
+                    Some(old) if old.is_suspect() == quality.is_suspect() || self.neighbours.has_successor(link) => {}
                     Some(_) => cx.notice(Notice::LinkSuspect(link.port, quality.via, quality.is_suspect())),
                 }
                 self.update_delay();
@@ -32,8 +32,10 @@ impl System {
             LinkEvent::Down(trouble) => {
                 self.neighbours.set_roster(link, None);
                 self.propagate(cx);
-                if let Some(endpoint) = self.neighbours.remove(link) {
-                    cx.notice(Notice::LinkDown(link.port, endpoint, trouble));
+                match (self.neighbours.has_successor(link), self.neighbours.remove(link)) {
+                    (true, Some(endpoint)) => cx.notice(Notice::LinkReplaced(link.port, endpoint)),
+                    (false, Some(endpoint)) => cx.notice(Notice::LinkDown(link.port, endpoint, trouble)),
+                    (_, None) => {}
                 }
                 self.with_prefixes(cx, |router, _, _| router.forget_link(link));
                 self.name_service.update_link(cx.now, link, &self.neighbours);
@@ -43,7 +45,11 @@ impl System {
             LinkEvent::Replayed => self.counters.replayed += 1,
             LinkEvent::Unsound => self.counters.unsound += 1,
             LinkEvent::Blocked(endpoint, trouble) => {
-                self.counters.link_blocked(cx, Notice::LinkBlocked(link.port, endpoint, trouble));
+                // Other settings show at once, while the link to the neighbour's earlier run may still be up. A
+                // handshake takes longer to fail than that link does, so beside one that is up it is the earlier run's.
+                if trouble == Trouble::OtherSettings || self.neighbours.newest_at(link.port, endpoint).is_none() {
+                    self.counters.link_blocked(cx, Notice::LinkBlocked(link.port, endpoint, trouble));
+                }
             }
         }
     }
@@ -139,5 +145,34 @@ impl System {
         {
             self.follow_hooking(cx, outcome);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use qspn_core::{Endpoint, PortId, Time, link::Quality};
+    use qspn_hier::{Cost, Plan};
+
+    use super::*;
+    use crate::{Effect, Settings};
+
+    #[test]
+    fn a_failed_handshake_is_not_logged_beside_a_link_that_is_up() {
+        let mut system = System::new(Time::ZERO, Settings::new(Plan::default()), None, 1, [0; 32]);
+        let (link, via) = (LinkKey { port: PortId(0), ..LinkKey::LOCAL }, Endpoint::Mac([2; 6]));
+        let events = [
+            LinkEvent::Blocked(via, Trouble::OneWay),
+            LinkEvent::Up(Quality { via, cost: Cost::HOP, round_trip: Duration::ZERO }),
+            LinkEvent::Blocked(via, Trouble::OneWay),
+            LinkEvent::Blocked(via, Trouble::OtherSettings),
+        ];
+        let is_logged = |event| {
+            let mut out = Vec::new();
+            system.receive_link_event(&mut SystemContext { now: Time::ZERO, out: &mut out }, link, event);
+            out.iter().any(|effect| matches!(effect, Effect::Notice(_)))
+        };
+        assert_eq!(events.map(is_logged), [true, true, false, true]);
     }
 }

@@ -201,3 +201,22 @@ fn a_link_that_begins_to_drop_our_own_frames_goes_down_and_loss_is_no_limit() {
         assert!(simulation.links(0).iter().all(|link| link.largest_packet.is_none()));
     }
 }
+
+#[test]
+fn the_old_link_to_a_restarted_neighbour_does_not_have_the_last_word() {
+    for traffic in [Traffic::Idle, Traffic::Busy] {
+        let (scenario, mut said) = (with("line:2", traffic, 1), Vec::new());
+        let mut simulation = rested(&scenario);
+        simulation
+            .on_notice(|_, node, notice| said.extend(notice.port().filter(|_| node == 0).map(|_| notice.to_string())));
+        simulation.act(Action::Kill(1));
+        simulation.act(Action::Start(1));
+        simulation.advance(40 * SECOND);
+        simulation.act(Action::Kill(1));
+        assert_eq!(sound(simulation).link_failures, 2);
+        let restart = ["is up", "has a new link, which replaces its old one"];
+        let death = ["has stopped answering, and is avoided", "is down: silent"];
+        let expected = restart.into_iter().chain(death).map(|words| format!("neighbour fe80::1 {words}"));
+        assert_eq!(said, Vec::from_iter(expected), "{traffic:?}");
+    }
+}

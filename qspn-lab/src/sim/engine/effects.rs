@@ -95,7 +95,8 @@ impl Engine<'_> {
                 self.take_name_notice(node, notice);
             }
             Effect::Notice(notice) => {
-                self.totals.link_failures += u64::from(matches!(notice, Notice::LinkDown(..)));
+                self.totals.link_failures +=
+                    u64::from(matches!(notice, Notice::LinkDown(..) | Notice::LinkReplaced(..)));
                 self.guard.noticed(&notice);
                 // A bridge may expire just as the run falls quiet. Then the move is still to come.
                 if self.bridges.noticed(now, node, &notice) {
