@@ -3,6 +3,9 @@
 //! Of the g-nodes that hold a prefix, a router takes the one of the lowest level, and then the cheapest. That pair, its
 //! *distance* to the prefix, falls at every hop, so there is no loop. Cost alone would not do: the cost to a g-node
 //! leaves out the way inside it.
+//!
+//! A change of owner breaks connections, so the way in use is kept within two bounds. Its next hop has to be nearer to
+//! the prefix than we are, or there could be a loop. And no other such way may be [far cheaper](is_far_cheaper).
 
 use std::{
     cmp::Reverse,
@@ -23,6 +26,8 @@ use crate::{
 /// After our distance to a prefix has grown, the neighbours need this long to learn of it. Until then they may send its
 /// packets to us, so we must not send those to a neighbour that is no nearer than we were.
 const HOLD_DOWN: Duration = Duration::from_millis(50);
+/// A way is left for one that saves more than this, and a quarter of its own cost. A loss of 4% costs as much.
+const PRICE_MARGIN: Cost = Cost(2 * Cost::HOP.0);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Distance {
@@ -120,7 +125,11 @@ impl RouteTable {
 
     /// Its next hops, or with `Some(None)` that it is our own.
     pub fn next_hops(&self, prefix: Prefix) -> Option<Option<&[NextHop]>> {
-        Some(self.entries.get(&prefix)?.selection.as_ref()?.next_hops())
+        Some(self.selection(prefix)?.next_hops())
+    }
+
+    pub fn selection(&self, prefix: Prefix) -> Option<&Selection> {
+        self.entries.get(&prefix)?.selection.as_deref()
     }
 
     pub fn holders(&self, prefix: Prefix) -> u32 {
@@ -209,6 +218,26 @@ fn is_safe(before: &Selection, route: &Selection, hop_distance: Distance) -> boo
     is_same_holder || is_same_way || hop_distance < before.distance()
 }
 
+/// Whether a way is worth the connections that a change to it breaks. Noise in the links' costs is not.
+fn is_far_cheaper(cost: Cost, than: Cost) -> bool {
+    cost + Cost(cost.0 / 4) + PRICE_MARGIN < than
+}
+
+/// The cheapest way whose next hop is nearer to the prefix than our `distance`, if that is far cheaper than `price`.
+fn far_cheaper_way<'a>(
+    prefix: Prefix,
+    holders: &'a [Holder<'a>],
+    distance: Distance,
+    price: Cost,
+) -> Option<(&'a Holder<'a>, (NextHop, &'a FeasibleOffer))> {
+    let may_have_one =
+        |holder: &&Holder| holder.coordinate.level() == distance.level && is_far_cheaper(holder.gnode.cost, price);
+    let ways =
+        holders.iter().filter(may_have_one).flat_map(|holder| holder.offers(prefix).map(move |way| (holder, way)));
+    ways.filter(|(_, (_, offer))| offer.cost < distance.cost && is_far_cheaper(offer.total, price))
+        .min_by_key(|(_, (_, offer))| offer.total)
+}
+
 /// The route, and its next hop's distance to the prefix at most.
 fn best_route(prefix: Prefix, holders: &[Holder], before: Option<&Selection>) -> Option<(Selection, Distance)> {
     let nearest = holders.iter().min_by_key(|holder| holder.distance())?;
@@ -216,8 +245,7 @@ fn best_route(prefix: Prefix, holders: &[Holder], before: Option<&Selection>) ->
     let (mut holder, mut hops_before) = (nearest, &[][..]);
     if let Some(Selection::Routed { identity, gnode, next_hops, .. }) = before {
         hops_before = next_hops;
-        // A change of gateway breaks connections. So the one in use stays while its next hop is nearer to it than we are
-        // to any other. With more damping, two routers could each stick to the gateway behind the other.
+        // With a next hop that is no nearer than we are, two routers could each stick to the gateway behind the other.
         let incumbent = holders.iter().find(|holder| (holder.identity, holder.coordinate) == (*identity, *gnode));
         if let Some(incumbent) = incumbent
             && let Some((_, offer)) = incumbent.single_hop(prefix, hops_before)
@@ -226,7 +254,14 @@ fn best_route(prefix: Prefix, holders: &[Holder], before: Option<&Selection>) ->
             holder = incumbent;
         }
     }
-    let (level, single) = (holder.coordinate.level(), holder.single_hop(prefix, hops_before));
+    let mut single = holder.single_hop(prefix, hops_before);
+    // The bound above leaves out our own link, so a gateway's neighbour always meets it.
+    if let Some((_, offer)) = single
+        && let Some((other, way)) = far_cheaper_way(prefix, holders, distance, offer.lasting_total())
+    {
+        (holder, single) = (other, Some(way));
+    }
+    let level = holder.coordinate.level();
     let mut next_hops = Vec::from_iter(single.map(|(hop, _)| hop));
     let mut cost = single.map_or(holder.gnode.cost, |(_, offer)| offer.cost);
     // Only a single node is surely a single owner. Toward several, one host's flows would leave by different gateways.

@@ -3,7 +3,10 @@
 use qspn_hier::{Coordinate, Cost, IdentityId};
 
 use super::machine::Map;
-use crate::{kernel::NextHop, link::LinkKey};
+use crate::{
+    kernel::NextHop,
+    link::{LinkKey, SUSPECT},
+};
 
 /// The offers for one g-node that are below our own cost. Wiring between our own crates, and no promise.
 #[doc(hidden)]
@@ -31,6 +34,14 @@ pub struct FeasibleOffer {
     pub weight: u8,
     /// Traffic may go this way: no hold-down or dead arc is against it.
     pub is_usable: bool,
+}
+
+impl FeasibleOffer {
+    /// The total without what our link adds while it is suspect. That soon ends, or the link goes down.
+    pub fn lasting_total(&self) -> Cost {
+        let is_suspect = self.total.0.saturating_sub(self.cost.0) >= SUSPECT.0;
+        if is_suspect { Cost(self.total.0 - SUSPECT.0) } else { self.total }
+    }
 }
 
 impl Map {
