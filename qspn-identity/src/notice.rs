@@ -4,7 +4,7 @@ use std::fmt;
 
 use qspn_core::{Endpoint, PortId, kernel::LaneLink, link::Trouble};
 use qspn_hier::{Address, Level};
-use qspn_prefix::PrefixRoute;
+use qspn_prefix::{GatewayChange, PrefixRoute};
 
 use crate::limits::MAX_BRIDGE;
 
@@ -136,6 +136,8 @@ pub enum Notice {
     /// About names, for a driver that has [asked](crate::SystemInput::Names). Only some of these are for the log.
     #[cfg(feature = "names")]
     Names(qspn_names::NameNotice),
+    /// A default route of the mesh leads to another gateway, or to none.
+    Gateway(Box<GatewayChange>),
     /// A link has gone down, but the neighbour has a newer one that is up, as after its restart.
     LinkReplaced(PortId, Endpoint),
 }
@@ -156,6 +158,7 @@ impl Notice {
         match self {
             Self::LinkUp(port, ..) | Self::LinkDown(port, ..) | Self::LinkBlocked(port, ..) => Some(*port),
             Self::LinkSuspect(port, ..) | Self::LinkReplaced(port, _) => Some(*port),
+            Self::Gateway(change) => change.next_hop.map(|hop| hop.port),
             _ => None,
         }
     }
@@ -170,6 +173,7 @@ impl fmt::Display for Notice {
             Self::LinkSuspect(_, peer, true) => write!(f, "neighbour {peer} has stopped answering, and is avoided"),
             Self::LinkSuspect(_, peer, false) => write!(f, "neighbour {peer} answers again"),
             Self::LinkReplaced(_, peer) => write!(f, "neighbour {peer} has a new link, which replaces its old one"),
+            Self::Gateway(change) => change.fmt(f),
             Self::Placed(address, origin) => write!(f, "now at {address}: {origin}"),
             Self::Taken(address) => write!(f, "another node holds the stored address {address}: hooking afresh"),
             Self::Vacating(address, level) => write!(f, "leaving {}", address.label(*level)),

@@ -30,7 +30,7 @@ mod view;
 
 pub use messages::{MAX_ANNOUNCED, MAX_PREFIXES, PrefixInput, PrefixOutput, PrefixRoute};
 pub use policy::{Policy, PrefixRange, RangeError, Rejection, covers};
-pub use report::{PrefixReport, PrefixState};
+pub use report::{Gateway, GatewayChange, PrefixReport, PrefixState};
 pub use router::PrefixRouter;
 #[doc(hidden)]
 pub use uplink::{CheckAnswers, UplinkMonitor, UplinkVerdict};

@@ -14,6 +14,7 @@ use qspn_hier::{Address, Coordinate, IdentityId, Plan, Prefix};
 use crate::{
     messages::{MAX_ANNOUNCED, MAX_PREFIXES, PrefixInput, PrefixOutput},
     policy::{Policy, covers},
+    report::ToldGateway,
     routes::{Holder, RouteTable},
     set::{PrefixSet, SetStore, sorted, truncate},
     transfer::Transfers,
@@ -38,6 +39,8 @@ pub struct PrefixRouter {
     pub(crate) announced: Arc<PrefixSet>,
     pub(crate) identities: LiteMap<IdentityId, IdentityView>,
     pub(crate) routes: RouteTable,
+    /// For IPv4 and IPv6.
+    pub(crate) told_gateways: [ToldGateway; 2],
     store: SetStore,
     transfers: Transfers,
     /// The sets just fetched, which nothing else holds until the next round.
@@ -65,6 +68,7 @@ impl PrefixRouter {
             announced: store.empty(),
             identities: LiteMap::new(),
             routes: RouteTable::default(),
+            told_gateways: Default::default(),
             store,
             transfers: Transfers::default(),
             arrived: Vec::new(),
@@ -212,7 +216,7 @@ impl PrefixRouter {
         self.schedule_round(now);
     }
 
-    /// The next timer, apart from one that only frees memory.
+    /// The next timer, apart from those that only free memory or are for the log.
     pub fn next_duty(&self) -> Option<Time> {
         self.round_deadline().into_iter().chain(self.offers_changed).min()
     }
@@ -223,7 +227,8 @@ impl PrefixRouter {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        self.next_duty().into_iter().chain(self.store.next_expiry()).min()
+        let gateways = self.told_gateways.iter().filter_map(ToldGateway::deadline);
+        self.next_duty().into_iter().chain(self.store.next_expiry()).chain(gateways).min()
     }
 
     pub fn wake(&mut self, now: Time, out: &mut dyn FnMut(PrefixOutput)) {

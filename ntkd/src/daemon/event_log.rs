@@ -50,7 +50,7 @@ impl EventLog {
 
     pub(super) fn record_notice(&self, notice: Notice) {
         match notice {
-            Notice::LinkDown(..) | Notice::LinkReplaced(..) if self.is_stopping.get() => return,
+            Notice::LinkDown(..) | Notice::LinkReplaced(..) | Notice::Gateway(_) if self.is_stopping.get() => return,
             Notice::Placed(..) => self.address_changes.update(|count| count + 1),
             Notice::LinkDown(..) | Notice::LinkReplaced(..) => self.neighbour_losses.update(|count| count + 1),
             _ => {}
@@ -94,6 +94,7 @@ fn log_notice(ports: &PortsActor, plan: &Plan, notice: &Notice) {
     // The macros need a constant target and level, so each pair has its own call.
     match (notice, notice.port(), notice.is_warning()) {
         (Notice::LimitReached(..), ..) => warn!("{text}"),
+        (Notice::Gateway(_), ..) => info!(target: ROUTES, "{text}"),
         (_, Some(_), true) => warn!(target: "neighbour", "{text}"),
         (_, Some(_), false) => info!(target: "neighbour", "{text}"),
         (_, None, true) => warn!(target: "address", "{text}"),

@@ -329,7 +329,7 @@ impl Machine for System {
             let (roster, consent) = (self.roster(), self.placement.hooking().and_then(Hooking::consent));
             self.rosters.send(cx, &mut self.neighbours, &roster, consent);
         }
-        self.with_prefixes(cx, |router, cx, out| router.wake(cx.now, out));
+        self.wake_prefixes(cx);
         self.name_service.wake(cx);
         self.run_names(cx);
     }

@@ -56,6 +56,14 @@ impl System {
         }
     }
 
+    pub(super) fn wake_prefixes(&mut self, cx: &mut SystemContext) {
+        self.with_prefixes(cx, |router, cx, out| router.wake(cx.now, out));
+        let now = cx.now;
+        for change in self.prefixes.iter_mut().flat_map(|router| router.take_gateway_changes(now)) {
+            cx.notice(Notice::Gateway(Box::new(change)));
+        }
+    }
+
     pub(super) fn update_prefix_identities(&mut self, cx: &mut SystemContext, reshapes: &[Reshape]) {
         let Some(router) = &mut self.prefixes else { return };
         for reshape in reshapes {

@@ -2,6 +2,7 @@
 
 mod bridges;
 mod conflicts;
+mod gateways;
 mod hooking;
 mod late_answers;
 mod links;
