@@ -6,6 +6,7 @@ mod control;
 mod daemon;
 #[cfg(feature = "names")]
 mod dns;
+mod draft;
 mod kernel;
 #[cfg(feature = "lab")]
 mod lab;

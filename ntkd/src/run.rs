@@ -79,8 +79,7 @@ async fn serve(flags: RunFlags, settings: Settings, state: OpenedState, server: 
     for caveat in settings.caveats() {
         warn!(target: "settings", "{caveat}");
     }
-    let (daemon, writer) = Daemon::start(flags, &settings, state)?;
-    let daemon = Rc::new(daemon);
+    let daemon = Rc::new(Daemon::start(flags, &settings, state)?);
     let listeners = Listeners::start(daemon.clone(), settings.socket, server);
     notify("READY=1");
 
@@ -104,7 +103,7 @@ async fn serve(flags: RunFlags, settings: Settings, state: OpenedState, server: 
     notify("STOPPING=1");
     hangups.abort();
     listeners.stop();
-    daemon.stop(writer).await;
+    daemon.stop().await;
     info!("stopped");
     Ok(())
 }

@@ -1,11 +1,4 @@
-//! The state folder: what a node keeps across restarts. docs/state.md gives the format.
-
-use std::{
-    fs::{self, File, TryLockError},
-    io::{self, Read, Write},
-    path::{Path, PathBuf},
-    sync::{Mutex, PoisonError},
-};
+//! `state.json`: the id and the address that a node keeps across restarts. docs/state.md gives the format.
 
 use anyhow::{Context, Result, ensure};
 use qspn_core::wire::SystemId;
@@ -15,9 +8,11 @@ use serde::{Deserialize, Serialize};
 use tracing::warn;
 
 const VERSION: u64 = 1;
-const FILE: &str = "state.json";
-const SET_ASIDE: &str = "state.json.damaged";
-const MAX_FILE: u64 = 1 << 20;
+
+/// A file or a folder is another daemon's, or a newer release's. The text has the cure.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct NotOurs(pub String);
 
 #[derive(Serialize, Deserialize)]
 struct StateFile {
@@ -36,16 +31,12 @@ struct Versioned {
     version: u64,
 }
 
-#[derive(Debug, PartialEq)]
-enum ParsedState {
-    Valid(Stored, Levels),
-    Newer(u64),
-}
-
-fn parse(bytes: &[u8]) -> Result<ParsedState> {
+/// Gives the state, and the levels under which its address was chosen.
+pub fn parse(bytes: &[u8]) -> Result<(Stored, Levels)> {
     let Versioned { version } = serde_json::from_slice(bytes)?;
     if version > VERSION {
-        return Ok(ParsedState::Newer(version));
+        let cure = "upgrade, or move the file away and take a new address";
+        return Err(NotOurs(format!("is of version {version}, from a newer ntkd: {cure}")).into());
     }
     ensure!(version == VERSION, "there never was a version {version}");
     let StateFile { id, levels, address, eldership, holds, .. } = serde_json::from_slice(bytes)?;
@@ -62,10 +53,20 @@ fn parse(bytes: &[u8]) -> Result<ParsedState> {
     let system = SystemId(u64::from_str_radix(&id, 16).context("the id is not hexadecimal")?);
     let mut stored = Stored::new(system, address.map(|(address, _)| Seat { address, eldership }));
     stored.holds = holds.iter().map(|positions| gnode(positions)).collect::<Result<_>>()?;
-    Ok(ParsedState::Valid(stored, levels))
+    Ok((stored, levels))
 }
 
-fn render(stored: &Stored, levels: Levels) -> io::Result<Vec<u8>> {
+/// What a node with these levels can use of the file.
+pub fn resume(bytes: &[u8], levels: Levels) -> Option<Stored> {
+    let (stored, stored_levels) = parse(bytes).ok()?;
+    if stored_levels == levels {
+        return Some(stored);
+    }
+    warn!("the stored address is for --levels {stored_levels}, so this node takes a new one");
+    Some(Stored::new(stored.system, None))
+}
+
+pub fn render(stored: &Stored, levels: Levels) -> Result<Vec<u8>> {
     let positions =
         |(gnode, level): (Address, Level)| (level..gnode.depth()).rev().map(|at| gnode.position(at).into()).collect();
     let record = StateFile {
@@ -81,105 +82,6 @@ fn render(stored: &Stored, levels: Levels) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Why the state folder cannot be used.
-#[derive(Debug, thiserror::Error)]
-pub enum StateError {
-    /// It is another daemon's, or a newer release's. The text has the cure.
-    #[error("{0}")]
-    NotOurs(String),
-    #[error(transparent)]
-    Io(#[from] io::Error),
-}
-
-/// The state folder. Its methods can block for as long as the file system does.
-pub struct StateDir {
-    path: PathBuf,
-    levels: Levels,
-    /// The folder, once it is known to be ours. It is locked for as long as it is open: a lock file would be copied
-    /// along with it. The mutex keeps a last write at shutdown from overlapping one still under way.
-    folder: Mutex<Option<File>>,
-}
-
-impl StateDir {
-    pub fn new(path: &Path, levels: Levels) -> Self {
-        Self { path: path.into(), levels, folder: Mutex::new(None) }
-    }
-
-    pub fn path(&self) -> &Path {
-        &self.path
-    }
-
-    /// Takes the folder, and reads what an earlier run has left there.
-    pub fn load(&self) -> Result<Option<Stored>, StateError> {
-        let mut held = self.folder.lock().unwrap_or_else(PoisonError::into_inner);
-        let (folder, stored) = (self.lock()?, self.read()?);
-        *held = Some(folder);
-        Ok(stored)
-    }
-
-    fn lock(&self) -> Result<File, StateError> {
-        let name = self.path.display();
-        fs::create_dir_all(&self.path)?;
-        let folder = File::open(&self.path)?;
-        match folder.try_lock() {
-            Err(TryLockError::WouldBlock) => {
-                let why = format!("another ntkd uses {name}: stop it, or give this one its own --state-dir");
-                return Err(StateError::NotOurs(why));
-            }
-            Err(TryLockError::Error(error)) => warn!("cannot lock {name}: {error}"),
-            Ok(()) => {}
-        }
-        Ok(folder)
-    }
-
-    fn read(&self) -> Result<Option<Stored>, StateError> {
-        let (path, mut bytes) = (self.path.join(FILE), Vec::new());
-        match File::open(&path).and_then(|file| file.take(MAX_FILE).read_to_end(&mut bytes)) {
-            Ok(_) => {}
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-            Err(error) => return Err(io::Error::new(error.kind(), format!("cannot read {FILE}: {error}")).into()),
-        }
-        match parse(&bytes) {
-            Ok(ParsedState::Valid(stored, levels)) if levels == self.levels => Ok(Some(stored)),
-            Ok(ParsedState::Valid(stored, levels)) => {
-                warn!("the stored address is for --levels {levels}, so this node takes a new one");
-                Ok(Some(Stored::new(stored.system, None)))
-            }
-            Ok(ParsedState::Newer(version)) => Err(StateError::NotOurs(format!(
-                "{} is of version {version}, from a newer ntkd: upgrade, or move the file away and take a new address",
-                path.display()
-            ))),
-            Err(error) => {
-                let fate = match fs::rename(&path, self.path.join(SET_ASIDE)) {
-                    Ok(()) => format!("it is kept as {SET_ASIDE}"),
-                    Err(error) => format!("it could not be set aside ({error})"),
-                };
-                warn!("{} is damaged ({error:#}); {fate}, and this node takes a new address", path.display());
-                Ok(None)
-            }
-        }
-    }
-
-    /// A power cut at any moment leaves the old file or the new one. A file that could never be read is left alone.
-    pub fn save(&self, stored: &Stored) -> Result<(), StateError> {
-        let mut held = self.folder.lock().unwrap_or_else(PoisonError::into_inner);
-        let folder = match &mut *held {
-            Some(folder) => folder,
-            None => {
-                let folder = self.lock()?;
-                self.read()?;
-                held.insert(folder)
-            }
-        };
-        let draft = self.path.join("state.json.new");
-        let mut file = File::create(&draft)?;
-        file.write_all(&render(stored, self.levels)?)?;
-        file.sync_all()?;
-        fs::rename(draft, self.path.join(FILE))?;
-        Ok(folder.sync_all()?)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -192,15 +94,15 @@ mod tests {
         let address = Address::try_from(Vec::from([12, 0, 255].map(Position::from))).unwrap();
         let mut stored = Stored::new(SystemId(0x00c0_ffee_1234_5678), Some(Seat { address, eldership: 7 }));
         stored.holds = vec![(address.sibling(qspn_hier::Coordinate::new(1, 9.into())), 1)];
-        assert_eq!(parse(VERSION_1).unwrap(), ParsedState::Valid(stored.clone(), Levels::default()));
+        assert_eq!(parse(VERSION_1).unwrap(), (stored.clone(), Levels::default()));
         assert_eq!(render(&stored, Levels::default()).unwrap(), VERSION_1);
     }
 
     #[test]
     fn a_newer_version_is_told_from_damage() {
-        assert_eq!(parse(br#"{"version":2,"all":"different"}"#).unwrap(), ParsedState::Newer(2));
+        assert!(parse(br#"{"version":2,"all":"different"}"#).unwrap_err().is::<NotOurs>());
         for length in 0..VERSION_1.len() - 1 {
-            assert!(parse(&VERSION_1[..length]).is_err(), "{length}");
+            assert!(!parse(&VERSION_1[..length]).unwrap_err().is::<NotOurs>(), "{length}");
         }
     }
 }

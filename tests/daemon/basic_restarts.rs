@@ -76,10 +76,7 @@ fn restart_after_sigkill(keep_state: bool) {
     net.await_among(&[0, 1]);
     assert_eq!(net.ip(0, V4) == before, keep_state);
     net.stop(0);
-    assert_eq!(net.kernel(0).0, bare.0);
-    if keep_state {
-        assert_eq!(net.kernel(0).1, bare.1);
-    }
+    assert_eq!(net.kernel(0), bare);
 }
 
 #[test]

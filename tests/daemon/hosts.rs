@@ -196,7 +196,7 @@ fn the_status_answers_while_the_kernels_thread_is_stalled() {
     scenario(&["ip", "mkfifo"], || {
         let net = Net::seated(PAIR, Wired, "");
         // That thread journals a new interface's sysctls, and a pipe with no reader holds it up.
-        let pipe = net.state_dir(0).join("sysctls.new");
+        let pipe = net.socket(0).with_extension("sysctls.new");
         net.run(0, &format!("mkfifo {}", pipe.display()));
         net.run(0, "ip link add late type bridge");
         until("the status says so", || net.has_problem(0, "a call to the kernel does not return"));

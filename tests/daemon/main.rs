@@ -31,5 +31,6 @@ mod names;
 mod paths;
 mod prefixes;
 mod sim;
+mod stored;
 mod transports;
 mod weights;

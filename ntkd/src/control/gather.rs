@@ -137,7 +137,7 @@ pub async fn status(backend: &Backend) -> Result<Status> {
         }
     }
     let (kernel_problems, lans) = timeout(KERNEL_PATIENCE, kernel_status(daemon)).await.unwrap_or_else(|_| {
-        let cure = "look in `dmesg` for a hung driver, or a hung file system under the state folder";
+        let cure = "look in `dmesg` for a hung driver, or a hung file system under the control socket";
         (
             vec![format!("routes are not being changed, because a call to the kernel does not return: {cure}")],
             Vec::new(),
@@ -153,7 +153,7 @@ pub async fn status(backend: &Backend) -> Result<Status> {
     let name_view = daemon.names.view().await.ok();
     problems.extend(name_view.iter().flat_map(|view| name_text::problems(view, system.address.is_some())));
     problems.extend(daemon.names.troubles());
-    problems.extend(daemon.store.trouble());
+    problems.extend(daemon.state.troubles());
     problems.extend(daemon.settings.problems());
     problems.extend(backend.listener_problems());
     let (key, unsealed) =

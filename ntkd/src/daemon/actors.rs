@@ -6,7 +6,7 @@ use actix::{Addr, AsyncContext, Context};
 use anyhow::{Context as _, Result};
 use qspn_core::radar::{Radar, RadarInput};
 use qspn_hier::{Address, Level, Plan};
-use qspn_identity::{Refusal, System, SystemInput};
+use qspn_identity::{Refusal, Stored, System, SystemInput};
 use tokio::time::timeout;
 use tracing::warn;
 
@@ -23,23 +23,52 @@ use super::{
     ports::PortsActor,
     reader::FrameReader,
     reload::Reloader,
-    store::{self, OpenedState, Store, StoreWriter},
+    store::{FileKind, StateFile, StateFolder},
     timers::Timers,
     traffic::TrafficSampler,
     watchdog,
 };
 use crate::{
-    kernel::{Kernel, KernelOptions},
+    draft::with_suffix,
+    kernel::{Kernel, KernelOptions, LanNumbers},
     settings::{RunFlags, Settings},
-    task,
+    state, task,
 };
 
 /// After the goodbye, the neighbours get this long to route around us.
 const DRAIN: Duration = Duration::from_millis(50);
 /// How long the kernel's clean-up may hold up an exit. The next start removes what is left.
 const CLEANUP_PATIENCE: Duration = Duration::from_secs(20);
-/// Used in place of a state folder that hangs: any file in it fails at once.
-const NO_FOLDER: &str = "/dev/null";
+
+const ADDRESS: FileKind = FileKind {
+    name: "state.json",
+    is_private: false,
+    unsaved: "cannot store the address, so a restart would change it",
+    unread: "this node takes a new address",
+    check: |bytes| state::parse(bytes).map(drop),
+};
+const LANS: FileKind = FileKind {
+    name: "lans",
+    is_private: false,
+    unsaved: "cannot store the LANs' numbers, so a restart may swap their networks",
+    unread: "LANs may swap their networks",
+    check: LanNumbers::check,
+};
+
+/// The state folder as the daemon finds it at its start.
+pub struct OpenedState {
+    folder: StateFolder,
+    address: StateFile,
+    stored: Option<Stored>,
+}
+
+/// Fails only if the folder is another daemon's, or a newer release's.
+pub fn open_state(settings: &Settings) -> Result<OpenedState> {
+    let mut folder = StateFolder::new(&settings.state_dir);
+    let address = folder.file(&ADDRESS);
+    let stored = state::resume(&folder.load(&address)?, settings.protocol.plan.levels());
+    Ok(OpenedState { folder, address, stored })
+}
 
 /// A running daemon, as the control socket sees it.
 pub struct Daemon {
@@ -48,7 +77,7 @@ pub struct Daemon {
     pub mailboxes: Rc<Mailboxes>,
     pub ports: Addr<PortsActor>,
     pub kernel: Addr<KernelActor>,
-    pub store: Store,
+    pub state: StateFolder,
     pub event_log: Rc<EventLog>,
     pub names: Rc<Names>,
     pub settings: Rc<Reloader>,
@@ -56,23 +85,25 @@ pub struct Daemon {
 }
 
 impl Daemon {
-    /// Takes the kernel over, and starts to route. The writer is for [`Daemon::stop`].
-    pub fn start(flags: RunFlags, settings: &Settings, mut state: OpenedState) -> Result<(Self, StoreWriter)> {
+    /// Takes the kernel over, and starts to route.
+    pub fn start(flags: RunFlags, settings: &Settings, opened: OpenedState) -> Result<Self> {
+        let OpenedState { folder: mut state, address, stored } = opened;
         let mut secret = [0; 32];
         let seeds = getrandom::fill(&mut secret).and_then(|()| Ok((getrandom::u64()?, getrandom::u64()?)));
         let (radar_seed, system_seed) = seeds.map_err(anyhow::Error::msg).context("cannot get random numbers")?;
         let plan = settings.protocol.plan;
         let clock = Clock::start();
         let timers = Timers::start(clock).context("cannot make a timer")?;
+        let lans = state.file(&LANS);
         let kernel = Kernel::open(KernelOptions {
             networks: plan.networks().collect(),
             level_bits: plan.levels().bits_from(0) as u8,
             protocol: settings.route_protocol,
             metric: settings.route_metric,
-            state_dir: if state.hangs { NO_FOLDER.into() } else { settings.state_dir.clone() },
+            lan_numbers: LanNumbers::new(&state.load(&lans).unwrap_or_default(), move |bytes| lans.save(bytes)),
+            journal: with_suffix(&settings.socket, ".sysctls"),
+            old_journal: (!state.hangs).then(|| settings.state_dir.join("sysctls")),
         })?;
-        let (stored, hangs) = (state.stored.take(), state.hangs);
-        let (store, writer) = store::start(state);
 
         // These actors address each other, so their addresses are made before any of them.
         let (radar_context, system_context, ports_context) = (Context::new(), Context::new(), Context::new());
@@ -80,7 +111,8 @@ impl Daemon {
         let ports: Addr<PortsActor> = ports_context.address();
 
         system.send(SystemInput::WeighPaths);
-        let names = Names::start(system.clone(), clock, &settings.naming, &settings.state_dir, hangs);
+        let names = Names::start(system.clone(), clock, &settings.naming, &mut state);
+        state.start();
         let mailboxes = Rc::new(Mailboxes::new(radar.clone(), system.clone()));
         let kernel = KernelActor::spawn(
             ports.clone().recipient(),
@@ -97,7 +129,11 @@ impl Daemon {
             timers,
             ports: ports.clone(),
             kernel: KernelQueue::new(kernel.clone()),
-            store: store.clone(),
+            store: Box::new(move |stored| {
+                if let Ok(bytes) = state::render(&stored, plan.levels()) {
+                    address.save(bytes);
+                }
+            }),
             event_log: event_log.clone(),
             names: names.clone(),
             migration: RefCell::default(),
@@ -110,7 +146,7 @@ impl Daemon {
             Reloader::new(flags, settings.clone(), radar, ports.clone(), kernel.clone(), reader, names.clone());
         let settings = Rc::new(reloader);
         task::spawn(watchdog::feed(mailboxes.clone()));
-        Ok((Self { clock, plan, mailboxes, ports, kernel, store, event_log, names, settings, dispatcher }, writer))
+        Ok(Self { clock, plan, mailboxes, ports, kernel, state, event_log, names, settings, dispatcher })
     }
 
     /// Migrates this node's g-node of a level, and returns the new address. `None` if the daemon stops first.
@@ -119,13 +155,15 @@ impl Daemon {
     }
 
     /// Says goodbye to the neighbours, cleans up the kernel, and saves the state.
-    pub async fn stop(&self, writer: StoreWriter) {
+    pub async fn stop(&self) {
         self.event_log.note_stopping();
         self.mailboxes.radar.send(RadarInput::Leave);
+        // A service manager may kill us before the clean-up has ended.
+        self.state.hurry();
         tokio::time::sleep(DRAIN).await;
         if timeout(CLEANUP_PATIENCE, call(&self.kernel, KernelActor::close)).await.is_err() {
             warn!("the kernel does not answer, so routes may be left: start and stop ntkd again to remove them");
         }
-        writer.finish().await;
+        self.state.finish().await;
     }
 }

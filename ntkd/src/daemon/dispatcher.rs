@@ -7,7 +7,7 @@ use std::{cell::RefCell, rc::Rc};
 
 use actix::{Addr, Context};
 use qspn_hier::{Address, Level};
-use qspn_identity::{Effect, Machine, Notice, Refusal, SystemInput};
+use qspn_identity::{Effect, Machine, Notice, Refusal, Stored, SystemInput};
 use tokio::sync::oneshot;
 
 use super::{
@@ -17,7 +17,6 @@ use super::{
     mailbox::{IdentityMailboxes, Mailbox, Mailboxes},
     names::Names,
     ports::{PortsActor, Transmit},
-    store::Store,
     timers::Timers,
 };
 
@@ -31,7 +30,7 @@ pub struct Dispatcher {
     pub timers: Rc<Timers>,
     pub ports: Addr<PortsActor>,
     pub kernel: KernelQueue,
-    pub store: Store,
+    pub store: Box<dyn Fn(Stored)>,
     pub event_log: Rc<EventLog>,
     pub names: Rc<Names>,
     /// The operator who waits for the outcome of `ntkd migrate`.
@@ -109,7 +108,7 @@ impl EffectSink for Dispatcher {
                 self.event_log.record_routes(&changes);
                 self.kernel.send(changes);
             }
-            Effect::Store(stored) => self.store.save(stored),
+            Effect::Store(stored) => (self.store)(stored),
             Effect::Notice(Notice::Lanes(links)) => self.kernel.send_lane_links(links),
             Effect::Notice(Notice::PrefixRoutes(routes)) => {
                 self.event_log.record_prefix_routes(&routes);
@@ -146,7 +145,7 @@ mod tests {
 
     use super::*;
     use crate::{
-        daemon::{clock::Clock, mailbox::MachineMessage},
+        daemon::{clock::Clock, mailbox::MachineMessage, store::StateFolder},
         settings::Naming,
     };
 
@@ -196,14 +195,14 @@ mod tests {
     /// One with no radar, system, ports or kernel behind it.
     fn dispatcher() -> Rc<Dispatcher> {
         let ports = Context::new().address();
-        let names =
-            Names::start(Driver::mailbox(&Context::new()), Clock::start(), &Naming::default(), Path::new(""), true);
+        let no_folder = &mut StateFolder::new(Path::new("/dev/null"));
+        let names = Names::start(Driver::mailbox(&Context::new()), Clock::start(), &Naming::default(), no_folder);
         Rc::new(Dispatcher {
             names,
             mailboxes: Rc::new(Mailboxes::new(Driver::mailbox(&Context::new()), Driver::mailbox(&Context::new()))),
             timers: Timers::start(Clock::start()).unwrap(),
             kernel: KernelQueue::new(Context::new().address()),
-            store: Store::default(),
+            store: Box::new(drop),
             event_log: Rc::new(EventLog::new(Plan::default(), ports.clone())),
             ports,
             migration: RefCell::default(),

@@ -47,9 +47,8 @@ mod watchdog;
 #[cfg(feature = "names")]
 pub use self::names::Names;
 pub use self::{
-    actors::Daemon,
+    actors::{Daemon, OpenedState, open_state},
     call::call,
     notify::notify,
     ports::PortInUse,
-    store::{OpenedState, open_state},
 };

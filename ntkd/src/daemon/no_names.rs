@@ -1,12 +1,12 @@
 //! Stands in for `names` in a build without them. Such a router takes no part, and tells its neighbours so.
 
-use std::{path::Path, rc::Rc};
+use std::rc::Rc;
 
 use anyhow::{Result, bail};
 use qspn_hier::Address;
 use qspn_identity::{Notice, System};
 
-use super::{clock::Clock, mailbox::Mailbox};
+use super::{clock::Clock, mailbox::Mailbox, store::StateFolder};
 use crate::{
     settings::{NO_NAMES, Naming},
     view::{NamesView, ResolutionView},
@@ -15,7 +15,7 @@ use crate::{
 pub struct Names;
 
 impl Names {
-    pub(super) fn start(_: Mailbox<System>, _: Clock, _: &Naming, _: &Path, _: bool) -> Rc<Self> {
+    pub(super) fn start(_: Mailbox<System>, _: Clock, _: &Naming, _: &mut StateFolder) -> Rc<Self> {
         Rc::new(Self)
     }
 

@@ -2,7 +2,7 @@
 //!
 //! The mesh routes those prefixes to this node already, so nothing is announced.
 
-use std::{io, net::IpAddr, path::Path};
+use std::{io, net::IpAddr};
 
 use qspn_core::kernel::HostAddress;
 use qspn_hier::Prefix;
@@ -12,7 +12,7 @@ use super::{
     fib,
     interfaces::{Interfaces, LOOPBACK},
     lan_addresses::{LanAddress, LanAddressChange, LanAddressState},
-    lan_numbers::{self, LanNumbers, NumberedLan},
+    lan_numbers::{LanNumbers, NumberedLan},
     lan_subnets::{self, network_of},
     netlink::NetlinkSocket,
     tuning::Tuning,
@@ -49,7 +49,7 @@ impl NodeBlocks {
 pub struct Lans {
     /// In the order of the setting.
     pub list: Vec<NumberedLan>,
-    file: LanNumbers,
+    numbers: LanNumbers,
     pub blocks: Vec<NodeBlocks>,
     /// One below that of our routes, so that a LAN which is the node's whole prefix wins over its `unreachable` route.
     pub metric: u32,
@@ -76,11 +76,11 @@ pub fn find_device(name: &str, interfaces: &Interfaces) -> Result<LanDevice, Lan
 }
 
 impl Lans {
-    pub fn new(networks: &[Prefix], level_bits: u8, route_metric: u32, state_dir: &Path) -> Self {
+    pub fn new(networks: &[Prefix], level_bits: u8, route_metric: u32, numbers: LanNumbers) -> Self {
         let blocks = |&network: &Prefix| NodeBlocks { network, length: network.length().saturating_add(level_bits) };
         Self {
             list: Vec::new(),
-            file: LanNumbers::new(state_dir),
+            numbers,
             blocks: networks.iter().map(blocks).collect(),
             metric: route_metric.saturating_sub(1),
             held: None,
@@ -96,12 +96,8 @@ impl Lans {
         if self.list.iter().map(|lan| &lan.name).eq(names) {
             return false;
         }
-        let known = if self.list.is_empty() { self.file.load() } else { self.list.clone() };
         let capacity = self.blocks.iter().map(|blocks| blocks.capacity()).filter(|&capacity| capacity > 0).min();
-        self.list = lan_numbers::assign(names, &known, capacity.unwrap_or(0));
-        if !self.list.iter().all(|lan| known.contains(lan)) {
-            self.file.save(&self.list);
-        }
+        self.list = self.numbers.assign(names, capacity.unwrap_or(0));
         true
     }
 

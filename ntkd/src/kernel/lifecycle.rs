@@ -15,6 +15,7 @@ use super::{
     headers::InterfaceHeader,
     interfaces::Interfaces,
     interference::Interference,
+    lan_numbers::LanNumbers,
     lane_links::LaneLinks,
     lanes::LaneDevices,
     lans::Lans,
@@ -26,6 +27,7 @@ use super::{
     schedule::RepairSchedule,
     state::{Kernel, Takeover},
     sync::SyncScope,
+    sysctl::Sysctls,
     tuning::Tuning,
     tunnels::Tunnels,
 };
@@ -39,7 +41,6 @@ pub const DEFAULT_METRIC: u32 = 2000;
 
 const RTPROT_RA: u8 = 9;
 
-#[derive(Clone, Debug)]
 pub struct KernelOptions {
     /// The mesh's prefixes. Their families are those that get forwarded.
     pub networks: Vec<Prefix>,
@@ -48,8 +49,10 @@ pub struct KernelOptions {
     /// The mark on all that we add. Whatever carries it is taken for ours.
     pub protocol: u8,
     pub metric: u32,
-    /// An existing folder, for the original values of the sysctls and the LANs' numbers.
-    pub state_dir: PathBuf,
+    pub lan_numbers: LanNumbers,
+    /// The file for the sysctls' original values, and the one that earlier releases kept them in.
+    pub journal: PathBuf,
+    pub old_journal: Option<PathBuf>,
 }
 
 /// Checks for CAP_NET_ADMIN over this network namespace, and changes nothing.
@@ -68,7 +71,8 @@ pub fn check_capability() -> Result<()> {
 
 impl Kernel {
     /// Makes the host a router. What an earlier daemon left stays until the protocol asks for the sweep.
-    pub fn open(KernelOptions { networks, level_bits, protocol, metric, state_dir }: KernelOptions) -> Result<Self> {
+    pub fn open(options: KernelOptions) -> Result<Self> {
+        let KernelOptions { networks, level_bits, protocol, metric, lan_numbers, journal, old_journal } = options;
         let reserved = protocol <= libc::RTPROT_STATIC || protocol == RTPROT_RA;
         ensure!(!reserved, "route protocol {protocol} is the system's: use a free number such as {DEFAULT_PROTOCOL}");
         ensure!(metric > 0, "route metric 0 would overwrite static routes: use one such as {DEFAULT_METRIC}");
@@ -79,13 +83,13 @@ impl Kernel {
             monitor: NetlinkMonitor::open(netlink.port).context("cannot listen to netlink notifications")?,
             netlink,
             schedule: RepairSchedule::new(),
-            tuning: Tuning::new(&state_dir, families),
+            tuning: Tuning::new(Sysctls::open(journal, old_journal), families),
             interfaces: Interfaces::default(),
             addresses: Addresses::new(&networks, protocol),
             gateways: MacGateways::default(),
             routes: RouteStore::new(metric),
             lanes: LaneDevices::default(),
-            lans: Lans::new(&networks, level_bits, metric, &state_dir),
+            lans: Lans::new(&networks, level_bits, metric, lan_numbers),
             tunnels: Tunnels::default(),
             lane_links: LaneLinks::default(),
             clashes: Clashes::new(&networks),

@@ -75,6 +75,7 @@ pub use self::{
     clashes::find_clashes,
     counters::{CounterFile, InterfaceCounts, PacketCount},
     interfaces::Interface,
+    lan_numbers::LanNumbers,
     lan_report::LanReport,
     lifecycle::{DEFAULT_METRIC, DEFAULT_PROTOCOL, KernelOptions, check_capability},
     lookup::{MatchedRoute, has_default_route, matching_route},

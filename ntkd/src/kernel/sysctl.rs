@@ -1,10 +1,12 @@
 //! Values under /proc/sys/net, and a journal of what they were, so that they can be put back even after a SIGKILL.
 //!
-//! The journal means nothing after a reboot, so it is never synced to disk, and it is written only when it grows.
+//! The journal means nothing after a reboot, so it lies beside the control socket, in memory, and is never synced. It is
+//! written only when it grows.
 
 use std::{
     fmt::Write,
-    fs, io,
+    fs::{self, File},
+    io::{self, Read},
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::Arc,
@@ -13,35 +15,71 @@ use std::{
 use tracing::warn;
 
 use super::interfaces::Interfaces;
-use crate::blocking;
+use crate::{blocking, draft::Draft};
 
 /// A key is a path under /proc/sys/net, with this mark and an index in place of an interface's name, which can change.
 const INTERFACE: char = '#';
+const MAX_FILE: u64 = 1 << 20;
 
 /// The journal's file, on a file system that may hang. A thread that is using it holds a clone of the `Arc`.
-pub struct JournalFile(Arc<PathBuf>);
+struct JournalFile(Arc<PathBuf>);
 
 impl JournalFile {
-    pub fn new(path: PathBuf) -> Self {
-        Self(Arc::new(path))
-    }
-
     /// Runs `work` with a time limit. While an earlier call still hangs it fails at once, so that threads do not pile
     /// up and writes keep their order.
-    pub fn access<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
-    ) -> io::Result<T> {
+    fn access<T: Send + 'static>(&self, work: impl FnOnce(&Path) -> io::Result<T> + Send + 'static) -> io::Result<T> {
         if Arc::strong_count(&self.0) > 1 {
             return Err(blocking::hung());
         }
         let path = self.0.clone();
         blocking::within(blocking::PATIENCE, move || work(&path)).flatten()
     }
+
+    /// The entries that are about this boot and namespace. `None` if there is no file that can be read.
+    fn read(&self) -> Option<Vec<(String, i32)>> {
+        let bytes = match self.access(read_trusted) {
+            Ok(bytes) => bytes,
+            Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {
+                return None;
+            }
+            Err(error) => {
+                warn!("cannot read {:?}: {error}; sysctls that a killed daemon has changed stay so", self.0);
+                return None;
+            }
+        };
+        let entry = |line: &str| {
+            let (key, value) = line.split_once(' ').filter(|(key, _)| key.starts_with("ipv") && !key.contains('.'))?;
+            Some((key.to_owned(), value.strip_suffix('\n')?.parse().ok()?))
+        };
+        let text = String::from_utf8_lossy(&bytes);
+        let mut lines = text.split_inclusive('\n');
+        let (first, entries) = (lines.next().unwrap_or_default(), Vec::from_iter(lines.map(entry)));
+        if !first.starts_with("1 ") || !first.ends_with('\n') || entries.contains(&None) {
+            warn!("{:?} is damaged, so sysctls that a killed daemon has changed may stay so", self.0);
+        }
+        Some(if first == heading() { entries.into_iter().flatten().collect() } else { Vec::new() })
+    }
+
+    fn remove(&self) {
+        let _ = self.access(|path| fs::remove_file(path));
+    }
+}
+
+/// The control socket may be in a folder that all can write to, and a stranger must not choose our sysctls.
+fn read_trusted(path: &Path) -> io::Result<Vec<u8>> {
+    let (file, mut bytes) = (File::open(path)?, Vec::new());
+    let owners = [0, rustix::process::geteuid().as_raw(), fs::metadata(path.with_file_name("."))?.uid()];
+    if !owners.contains(&file.metadata()?.uid()) {
+        return Err(io::Error::other("it is another user's"));
+    }
+    file.take(MAX_FILE).read_to_end(&mut bytes)?;
+    Ok(bytes)
 }
 
 pub struct Sysctls {
     file: JournalFile,
+    /// An earlier release's file. It stays until `file` has its entries.
+    old_file: Option<JournalFile>,
     /// Keys and their original values, in the order of change.
     journal: Vec<(String, i32)>,
     /// The journal has entries that the file lacks.
@@ -82,15 +120,20 @@ fn heading() -> String {
 }
 
 impl Sysctls {
-    pub fn open(state_dir: &Path) -> Self {
-        let file = JournalFile::new(state_dir.join("sysctls"));
-        let text = file.access(|path| fs::read_to_string(path)).unwrap_or_default();
-        let entry = |line: &str| {
-            let (key, value) = line.split_once(' ').filter(|(key, _)| key.starts_with("ipv") && !key.contains('.'))?;
-            Some((key.to_owned(), value.parse().ok()?))
-        };
-        let journal = text.strip_prefix(&heading()).unwrap_or_default().lines().filter_map(entry).collect();
-        Self { file, journal, unsaved: false, read_only: false, warned_of_journal: false }
+    pub fn open(path: PathBuf, old_path: Option<PathBuf>) -> Self {
+        let file = JournalFile(path.into());
+        let journal = file.read().unwrap_or_default();
+        let mut sysctls =
+            Self { file, old_file: None, journal, unsaved: false, read_only: false, warned_of_journal: false };
+        if let Some(old_file) = old_path.map(|path| JournalFile(path.into()))
+            && let Some(entries) = old_file.read()
+        {
+            sysctls.old_file = Some(old_file);
+            for (key, value) in entries {
+                sysctls.remember(key, value);
+            }
+        }
+        sysctls
     }
 
     pub fn original(&self, key: &str) -> Option<i32> {
@@ -113,9 +156,10 @@ impl Sysctls {
                 self.remember(key.clone(), original);
             }
         }
-        if std::mem::take(&mut self.unsaved) {
+        if self.unsaved {
             self.save();
         }
+        self.old_file.take_if(|_| !self.unsaved).iter().for_each(JournalFile::remove);
         for (key, value) in values {
             self.put(key, *value, interfaces);
         }
@@ -143,7 +187,7 @@ impl Sysctls {
                 self.put(&key, value, interfaces);
             }
         }
-        let _ = self.file.access(|path| fs::remove_file(path));
+        self.old_file.take().iter().chain([&self.file]).for_each(JournalFile::remove);
     }
 
     fn put(&mut self, key: &str, value: i32, interfaces: &Interfaces) {
@@ -172,18 +216,16 @@ impl Sysctls {
         for (key, value) in &self.journal {
             let _ = writeln!(text, "{key} {value}");
         }
-        let outcome = self.file.access(|path| {
-            let draft = path.with_extension("new");
-            let outcome = fs::write(&draft, text).and_then(|()| fs::rename(&draft, path));
-            if outcome.is_err() {
-                let _ = fs::remove_file(draft);
-            }
-            outcome
-        });
+        let outcome = self.file.access(move |path| Draft::create(path, false)?.commit(text.as_bytes(), false));
+        self.unsaved = outcome.is_err();
         if let Err(error) = outcome
             && !std::mem::replace(&mut self.warned_of_journal, true)
         {
-            warn!("cannot write {:?}: {error}; if the daemon is killed, its sysctls stay changed", self.file.0);
+            warn!(
+                "cannot write {:?}: {error}; if the daemon is killed, its sysctls stay changed: give --socket \
+                 a folder that the daemon can write to",
+                self.file.0
+            );
         }
     }
 }

@@ -1,7 +1,5 @@
 //! Which sysctls a mesh router needs, and how the host's other interfaces are spared their side effects.
 
-use std::path::Path;
-
 use super::{
     accept_ra::{self, AcceptRa},
     interfaces::Interfaces,
@@ -25,8 +23,8 @@ pub struct Tuning {
 }
 
 impl Tuning {
-    pub fn new(state_dir: &Path, families: Vec<IpFamily>) -> Self {
-        Self { sysctls: Sysctls::open(state_dir), families, accept_ra: AcceptRa::default(), unreleased: Vec::new() }
+    pub fn new(sysctls: Sysctls, families: Vec<IpFamily>) -> Self {
+        Self { sysctls, families, accept_ra: AcceptRa::default(), unreleased: Vec::new() }
     }
 
     pub fn families(&self) -> impl Iterator<Item = IpFamily> {

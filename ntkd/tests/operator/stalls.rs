@@ -108,13 +108,13 @@ fn a_state_file_that_hangs_stops_neither_routing_nor_the_exit() {
 #[test]
 fn a_sysctl_journal_that_hangs_stops_neither_routing_nor_the_exit() {
     isolated(|| {
-        for file in ["sysctls", "sysctls.new"] {
+        for file in ["socket.sysctls", "socket.sysctls.new", "sysctls"] {
             let mesh = line(2);
             make_fifo(&mesh, file);
             let [mut node, _other] = [0, 1].map(|host| Node::start(&mesh, host, ALL_INTERFACES));
             until_delivered(&mesh, 0, 1);
             assert!(node.process.terminate(PATIENCE).unwrap().success());
-            assert!(node.log().contains("the file system does not answer; if the daemon is killed"), "{file}");
+            assert!(node.log().contains("sysctls\": the file system does not answer; "), "{file}");
             assert_eq!(mesh.leftovers(0).unwrap().total(), 0);
             let forwarding = mesh.inside(0, || fs::read_to_string("/proc/sys/net/ipv4/ip_forward")).unwrap();
             assert_eq!(forwarding.unwrap(), "0\n");

@@ -1,6 +1,6 @@
 //! The bodies of the fuzz targets, and sound inputs to start from. Each body says how much of its input was taken.
 
-use std::{env, fs, process, time::Duration};
+use std::time::Duration;
 
 use qspn_core::{
     PortId, Time,
@@ -15,7 +15,7 @@ use qspn_identity::{Effect, Notice, SystemInput};
 use qspn_names::{Claim, NameInput, NameKey, NameSettings};
 use qspn_prefix::{Policy, PrefixInput};
 
-use crate::{Lan, Node, Sent, endpoint, plan, state::StateDir};
+use crate::{Lan, Node, Sent, endpoint, plan, state};
 
 const LEVELS: &str = "4,4,4";
 const LIAR: usize = 0;
@@ -129,20 +129,7 @@ fn step(lan: &mut Lan, rest: &mut &[u8]) -> Option<()> {
 
 /// Loads a state file, and starts a node from whatever it yields.
 pub fn state(bytes: &[u8]) -> bool {
-    let folder = env::temp_dir().join(format!("ntkd-fuzz-state-{}", process::id()));
-    let state = StateDir::new(&folder, Levels::default());
-    fs::create_dir_all(&folder).unwrap();
-    fs::write(folder.join("state.json"), bytes).unwrap();
-    let loaded = state.load();
-    fs::remove_dir_all(folder).unwrap();
-    let stored = match loaded {
-        Ok(Some(stored)) => stored,
-        Ok(None) => return false,
-        Err(error) => {
-            assert!(error.to_string().contains("newer ntkd"), "damage stops the daemon: {error}");
-            return false;
-        }
-    };
+    let Some(stored) = state::resume(bytes, Levels::default()) else { return false };
     let plan = plan(&Levels::default().to_string());
     let mut node = Node::new(Time::ZERO, plan, Keyring::default(), Some(stored), 1);
     while let Some(at) = node.deadline().filter(|&at| at - Time::ZERO < Duration::from_secs(30)) {

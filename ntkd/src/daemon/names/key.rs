@@ -1,70 +1,78 @@
 //! The key in force, and what is wrong with its file.
 
-use std::{
-    cell::RefCell,
-    io,
-    path::{Path, PathBuf},
-    sync::Arc,
+use std::{cell::RefCell, fs, io};
+
+use anyhow::{Context, Result, bail};
+use qspn_names::NameKey;
+use tracing::{info, warn};
+
+use crate::{
+    daemon::store::{FileKind, StateFile, StateFolder},
+    settings::{new_key_line, read_keys},
+    state::NotOurs,
 };
 
-use anyhow::Result;
-use qspn_names::NameKey;
-use tokio::{sync::Mutex, time::timeout};
-use tracing::warn;
+/// It is the operator's too, and a key is not used before it is stored. So it is read and made here, and never saved.
+const KEY: FileKind = FileKind {
+    name: "names.key",
+    is_private: true,
+    unsaved: "",
+    unread: "",
+    check: |_| Err(NotOurs("exists already".into()).into()),
+};
 
-use super::files::{self, KEY_FILE};
-use crate::blocking;
+/// Makes a key only if one is needed and nothing has the file's name, not even a broken link: a new key loses all
+/// names that the old one held.
+fn load(file: &StateFile, is_needed: bool) -> Result<Option<NameKey>> {
+    let path = file.path();
+    if fs::symlink_metadata(&path).is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
+        if !is_needed {
+            return Ok(None);
+        }
+        file.write(new_key_line()?.as_bytes()).context("it cannot be made")?;
+        info!(target: "names", "made the key {}: keep a copy, since a replacement router needs it", path.display());
+    }
+    match read_keys(&path)?[..] {
+        [secret] => Ok(Some(NameKey::new(secret))),
+        _ => bail!("it holds more than one key"),
+    }
+}
 
 pub struct KeyHolder {
-    pub path: PathBuf,
-    /// Locked for a whole read, so that they take turns. A thread that is still reading has a clone.
-    folder: Mutex<Arc<Path>>,
+    pub file: StateFile,
     key: RefCell<Option<NameKey>>,
     trouble: RefCell<Option<String>>,
 }
 
 impl KeyHolder {
-    /// It blocks, so it is for the start only. A folder that `hangs` is not touched.
-    pub fn open(folder: &Path, is_needed: bool, hangs: bool) -> Self {
-        let (path, folder) = (folder.join(KEY_FILE), Arc::<Path>::from(folder));
-        let holder = Self { path, folder: folder.clone().into(), key: None.into(), trouble: None.into() };
-        let load = || blocking::within(blocking::PATIENCE, move || files::load_key(&folder, is_needed));
-        holder.record(if hangs { Err(blocking::hung()) } else { load() }, is_needed);
+    /// It blocks, so it is for the start only.
+    pub fn open(folder: &mut StateFolder, is_needed: bool) -> Self {
+        let holder = Self { file: folder.file(&KEY), key: None.into(), trouble: None.into() };
+        holder.record(folder.access(&holder.file, move |file| load(file, is_needed)), is_needed);
         holder
     }
 
     /// Reads the file again, which the operator may have replaced or removed.
     pub async fn refresh(&self, is_needed: bool) {
-        let held = self.folder.lock().await;
-        if Arc::strong_count(&held) > 1 {
-            return self.record(Err(blocking::hung()), is_needed);
-        }
-        let folder = held.clone();
-        let loading = blocking::run(move || files::load_key(&folder, is_needed));
-        self.record(timeout(blocking::PATIENCE, loading).await.unwrap_or_else(|_| Err(blocking::hung())), is_needed);
+        self.record(self.file.access(move |file| load(file, is_needed)).await, is_needed);
     }
 
     /// A file that has gone bad leaves the key from before in force.
-    fn record(&self, outcome: io::Result<Result<Option<NameKey>>>, is_needed: bool) {
-        let error = match outcome.unwrap_or_else(|error| Err(error.into())) {
-            Ok(key) => {
-                self.key.replace(key);
-                None
-            }
-            Err(error) => Some(error).filter(|_| is_needed),
-        };
-        let trouble = error.map(|error| {
+    fn record(&self, outcome: Result<Option<NameKey>>, is_needed: bool) {
+        let error = outcome.map(|key| self.key.replace(key)).err();
+        let is_damaged = error.as_ref().is_some_and(|it| !it.root_cause().is::<io::Error>() && !it.is::<NotOurs>());
+        let trouble = error.filter(|_| is_needed || is_damaged).map(|error| {
             let effect = if self.key().is_some() { "a restart would lose the names" } else { "no name is claimed" };
-            let cure = match error.root_cause().is::<io::Error>() {
-                true => "see that the daemon's user owns it, and can write to its folder",
-                false => "put back a copy of it; or remove it for a new key, which waits for the old one's names",
+            let cure = match is_damaged {
+                true => "put back a copy of it; or remove it for a new key, which waits for the old one's names",
+                false => "see that the daemon's user owns it, and can write to its folder, and that this has room",
             };
-            format!("cannot use the key file {} ({error:#}), so {effect}: {cure}", self.path.display())
+            format!("cannot use the key file {} ({error:#}), so {effect}: {cure}", self.file.path().display())
         });
         if let Some(trouble) = trouble.as_ref().filter(|_| trouble != self.trouble()) {
             warn!(target: "names", "{trouble}");
         }
-        self.trouble.replace(trouble);
+        self.trouble.replace(trouble.filter(|_| is_needed));
     }
 
     pub fn key(&self) -> Option<NameKey> {

@@ -1,39 +1,43 @@
 //! The daemon's side of names: it gives the system its settings and key, stores what it is told to, and passes
 //! lookups on. `no_names.rs` stands in for it in a build without them.
 
-mod files;
 mod key;
 mod lookups;
 mod views;
 
-use std::{
-    cell::{Cell, RefCell},
-    path::{Path, PathBuf},
-    rc::Rc,
-    time::Duration,
-};
+use std::{cell::Cell, rc::Rc, time::Duration};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use qspn_hier::Address;
 use qspn_identity::{Notice, System, SystemInput};
 use qspn_names::{ClaimState, NameInput, NameNotice, NameSettings, NamesReport, Query, Resolution};
-use tokio::{
-    sync::{Notify, watch},
-    time::sleep,
-};
+use tokio::sync::{Notify, watch};
 use tracing::{info, warn};
 
 use self::{key::KeyHolder, lookups::PendingLookups};
-use super::{clock::Clock, mailbox::Mailbox, store::WRITE_INTERVAL};
+use super::{
+    clock::Clock,
+    mailbox::Mailbox,
+    store::{FileKind, StateFile, StateFolder},
+};
 use crate::{
-    blocking,
     settings::Naming,
     task,
     view::{DnsReplies, NamesView, ResolutionView},
 };
 
-/// Between two tries at a file.
-const RETRY: Duration = Duration::from_secs(5);
+const LOST_HEADER: &[u8] = b"ntkd lost names 1\n";
+const LOST: FileKind = FileKind {
+    name: "names.lost",
+    is_private: true,
+    unsaved: "cannot store which names are lost, so a restart would claim them again",
+    unread: "names that were lost are claimed again",
+    check: |bytes| {
+        let records = bytes.strip_prefix(LOST_HEADER).context("its first line is unknown")?;
+        ensure!(NameInput::can_restore(records), "its records cannot be read");
+        Ok(())
+    },
+};
 /// How long a command waits for a lookup. Its client waits longer.
 const COMMAND_PATIENCE: Duration = Duration::from_secs(10);
 
@@ -45,25 +49,15 @@ pub struct Names {
     /// Signalled whenever the system has been given its settings.
     configured: Notify,
     lookups: PendingLookups,
-    /// What the file of lost names should hold.
-    lost: watch::Sender<Vec<u8>>,
-    store_trouble: RefCell<Option<String>>,
+    lost: StateFile,
     pub dns_replies: Cell<DnsReplies>,
 }
 
 impl Names {
-    /// It reads the state folder, unless that `hangs`, and so has to be called before routing starts.
-    pub(super) fn start(
-        system: Mailbox<System>,
-        clock: Clock,
-        naming: &Naming,
-        folder: &Path,
-        hangs: bool,
-    ) -> Rc<Self> {
-        let key = KeyHolder::open(folder, !naming.claims.is_empty(), hangs);
-        let source = folder.to_owned();
-        let lost = (!hangs).then(|| blocking::within(blocking::PATIENCE, move || files::load_lost(&source)));
-        let lost = lost.and_then(Result::ok).unwrap_or_default();
+    /// It reads the state folder, and so has to be called before routing starts.
+    pub(super) fn start(system: Mailbox<System>, clock: Clock, naming: &Naming, folder: &mut StateFolder) -> Rc<Self> {
+        let (key, lost) = (KeyHolder::open(folder, !naming.claims.is_empty()), folder.file(&LOST));
+        let stored = folder.load(&lost).unwrap_or_default();
         let names = Rc::new(Self {
             system,
             clock,
@@ -71,16 +65,15 @@ impl Names {
             key,
             configured: Notify::new(),
             lookups: PendingLookups::default(),
-            lost: watch::Sender::new(lost.clone()),
-            store_trouble: None.into(),
+            lost,
             dns_replies: Cell::default(),
         });
-        if !lost.is_empty() {
-            names.send(NameInput::Restore(lost));
+        // What is left of a damaged file is not used, so that the file is made anew when the names are lost again.
+        if let Some(records) = stored.strip_prefix(LOST_HEADER).filter(|records| NameInput::can_restore(records)) {
+            names.send(NameInput::Restore(records.into()));
         }
         names.configure();
         task::spawn(names.clone().retry_key());
-        task::spawn(names.clone().store_lost(names.lost.subscribe(), folder.into()));
         names
     }
 
@@ -111,7 +104,7 @@ impl Names {
         loop {
             self.configured.notified().await;
             while self.key.trouble().is_some() {
-                sleep(RETRY).await;
+                self.key.file.back_off().await;
                 if self.key.trouble().is_some() {
                     self.key.refresh(true).await;
                     self.configure();
@@ -120,31 +113,13 @@ impl Names {
         }
     }
 
-    /// One write at a time, so that threads do not pile up behind one that hangs.
-    async fn store_lost(self: Rc<Self>, mut lost: watch::Receiver<Vec<u8>>, folder: PathBuf) {
-        while lost.changed().await.is_ok() {
-            let (bytes, target) = (lost.borrow_and_update().clone(), folder.clone());
-            let outcome = blocking::run(move || files::save_lost(&target, &bytes)).await.flatten();
-            let trouble = outcome.err().map(|error| store_trouble(&folder, &error));
-            if let Some(trouble) = &trouble {
-                if self.store_trouble.borrow().is_none() {
-                    warn!(target: "names", "{trouble}");
-                }
-                lost.mark_changed();
-            }
-            let pause = if trouble.is_some() { RETRY } else { WRITE_INTERVAL };
-            self.store_trouble.replace(trouble);
-            sleep(pause).await;
-        }
-    }
-
     /// Gives back a notice that is not about names.
     pub(super) fn take_notice(&self, notice: Notice) -> Option<Notice> {
         let Notice::Names(notice) = notice else { return Some(notice) };
         match notice {
             NameNotice::Resolved(number, resolution) => self.lookups.finish(number, resolution),
-            NameNotice::Store(bytes) if bytes == *self.lost.borrow() => {}
-            NameNotice::Store(bytes) => drop(self.lost.send_replace(bytes)),
+            NameNotice::Store(records) if records.is_empty() => self.lost.save(records),
+            NameNotice::Store(records) => self.lost.save([LOST_HEADER, &records].concat()),
             NameNotice::Claim(_, ClaimState::Lost(_)) => warn!(target: "names", "{notice}"),
             _ => info!(target: "names", "{notice}"),
         }
@@ -179,7 +154,7 @@ impl Names {
         Ok(NamesView {
             domain: naming.domain.clone(),
             key: report.key.map(|key| key.to_string()),
-            key_file: self.key.path.display().to_string(),
+            key_file: self.key.file.path().display().to_string(),
             claims: report.claims.iter().map(views::claim).collect(),
             records: report.records.len(),
             in_use: report.is_in_use,
@@ -201,15 +176,8 @@ impl Names {
         known.iter().map(|(address, name)| (*address, name.to_string())).collect()
     }
 
-    /// What is wrong with the files.
+    /// What is wrong with the key file.
     pub fn troubles(&self) -> Vec<String> {
-        self.key.trouble().into_iter().chain(self.store_trouble.borrow().clone()).collect()
+        self.key.trouble().into_iter().collect()
     }
-}
-
-fn store_trouble(folder: &Path, error: &std::io::Error) -> String {
-    format!(
-        "cannot store which names are lost ({error}): see that the daemon can write {} and that it has room",
-        folder.join(files::LOST_FILE).display()
-    )
 }

@@ -98,11 +98,47 @@ fn a_journal_of_another_boot_is_ignored() {
 }
 
 #[test]
+fn an_old_journal_is_removed_only_once_the_new_one_has_its_entries() {
+    on_a_host(|mesh| {
+        drop(open(mesh, 0));
+        let [old, folder, new] = ["sysctls", "run", "run/journal"].map(|name| mesh.folder(0).join(name));
+        let upgraded =
+            || Kernel::open(KernelOptions { journal: new.clone(), old_journal: Some(old.clone()), ..options(mesh, 0) });
+        let mut killed = upgraded().unwrap();
+        assert!(old.exists());
+        fs::create_dir(folder).unwrap();
+        killed.attach(PortId(0), mesh.index(0, "mesh0").unwrap());
+        assert!(new.exists() && !old.exists());
+        drop(killed);
+        upgraded().unwrap().close();
+        assert_eq!(sysctl("ipv4/ip_forward"), "0");
+
+        fs::write(&old, "1 another-boot 7\nipv4/ip_forward 1\n").unwrap();
+        let kernel = upgraded().unwrap();
+        assert!(!old.exists());
+        kernel.close();
+        assert_eq!(sysctl("ipv4/ip_forward"), "0");
+    });
+}
+
+#[test]
+fn a_damaged_journal_costs_a_warning() {
+    on_a_host(|mesh| {
+        for damaged in [&b""[..], b"\0\xff\0", b"1 boot 7\nipv4/ip_for"] {
+            fs::write(mesh.folder(0).join("sysctls"), damaged).unwrap();
+            let lines = warnings(|| open(mesh, 0).close());
+            assert!(matches!(&lines[..], [line] if line.contains("is damaged")), "{lines:?}");
+        }
+    });
+}
+
+#[test]
 fn read_only_sysctls_or_state_cost_one_warning_each() {
     on_a_host(|mesh| {
         let lines = warnings(|| {
             let mut kernel =
-                Kernel::open(KernelOptions { state_dir: mesh.folder(0).join("absent"), ..options(mesh, 0) }).unwrap();
+                Kernel::open(KernelOptions { journal: mesh.folder(0).join("absent/sysctls"), ..options(mesh, 0) })
+                    .unwrap();
             kernel.attach(PortId(0), 2);
             kernel.close();
         });

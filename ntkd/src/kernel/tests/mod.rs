@@ -30,18 +30,21 @@ use qspn_hier::{IdentityId, Plan};
 use qspn_lab::mesh::{Leftovers, Medium, Mesh, isolated};
 use tracing::{Event, Level, Metadata, Subscriber, field::Field, span};
 
-use super::{DEFAULT_METRIC, DEFAULT_PROTOCOL, Kernel, KernelOptions};
+use super::{DEFAULT_METRIC, DEFAULT_PROTOCOL, Kernel, KernelOptions, LanNumbers};
 
 const LANE: Lane = Lane(IdentityId(0x11_2233_4455));
 
 fn options(mesh: &Mesh, host: usize) -> KernelOptions {
     let networks = Plan::default().networks().collect();
+    let lans = mesh.folder(host).join("lans");
     KernelOptions {
         networks,
         level_bits: 24,
         protocol: DEFAULT_PROTOCOL,
         metric: DEFAULT_METRIC,
-        state_dir: mesh.folder(host),
+        lan_numbers: LanNumbers::new(&fs::read(&lans).unwrap_or_default(), move |it| fs::write(&lans, it).unwrap()),
+        journal: mesh.folder(host).join("sysctls"),
+        old_journal: None,
     }
 }
 
