@@ -13,12 +13,13 @@ use serde_json::Value;
 
 use crate::record::Facts;
 
-const METRICS: &str = "127.0.0.1:9276";
+pub const METRICS: &str = "127.0.0.1:9276";
 /// Fields whose text is for programs, and so is promised too.
-const KEYWORD_FIELDS: [&str; 3] = [".phase", ".role", ".verdict"];
+const KEYWORD_FIELDS: [&str; 10] =
+    [".phase", ".role", ".verdict", ".state", ".refusal", ".family", ".way", ".uplink", ".outcome", ".result"];
 
 /// Notes that the field at `path` exists and, unless it is null, its type. Then does so for all inside it.
-fn add_fields(facts: &mut Facts, path: &str, value: &Value) {
+pub fn add_fields(facts: &mut Facts, path: &str, value: &Value) {
     facts.insert(path.into());
     let kind = match value {
         Value::Null => return,
@@ -128,9 +129,9 @@ pub fn lab_fields(binary: &Path, folder: &Path) -> Facts {
     facts
 }
 
-/// The name, type and labels of each metric on host 0.
-pub fn metrics(net: &Net) -> Facts {
-    let mut stream = net.mesh.inside(0, || TcpStream::connect(METRICS)).unwrap().unwrap();
+/// The name, type and labels of each metric on a host.
+pub fn metrics(net: &Net, host: usize) -> Facts {
+    let mut stream = net.mesh.inside(host, || TcpStream::connect(METRICS)).unwrap().unwrap();
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     stream.write_all(b"GET /metrics HTTP/1.1\r\nHost: test\r\n\r\n").unwrap();
     let mut response = String::new();

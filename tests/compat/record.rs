@@ -13,6 +13,11 @@ pub fn releases_folder() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("compat/releases")
 }
 
+/// Whether the release has prefixes, gateways, LANs, names, beats and bridges. Only the first has none of them.
+pub fn has_features(release: &Path) -> bool {
+    !release.ends_with("c72639a")
+}
+
 pub fn read(release: &Path, file: &str) -> Facts {
     let text = fs::read_to_string(release.join(file)).unwrap_or_else(|error| panic!("{release:?}, {file}: {error}"));
     assert!(!text.is_empty(), "{file} of {release:?} is empty");

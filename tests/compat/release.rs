@@ -1,14 +1,17 @@
 //! Today's binary with that of one release. `.ci/compat` builds the release and runs this; a plain `cargo test` does not.
 //!
-//! `E2E_RELEASE` is the release's commit, and `E2E_RELEASE_NTKD` the absolute path of its binary.
+//! `E2E_RELEASE` is the release's commit, and `E2E_RELEASE_NTKD` the absolute path of its binary. A test about
+//! what only some releases have, or lack, does nothing with the others.
 
 mod command_line;
 mod configuration;
+mod features;
 mod output;
 mod record;
 
 use std::{env, fs, path::PathBuf, process::Command};
 
+use features::{add_interface, add_uplink, await_claim};
 use ntkd_tests::*;
 use record::{Facts, assert_kept};
 
@@ -25,6 +28,23 @@ fn old_binary() -> PathBuf {
 
 fn release() -> PathBuf {
     record::releases_folder().join(variable("E2E_RELEASE"))
+}
+
+fn has_features() -> bool {
+    record::has_features(&release())
+}
+
+/// A scenario for the releases that have prefixes, gateways, LANs, names, beats and bridges.
+fn with_features(body: impl FnOnce()) {
+    if has_features() {
+        scenario(&["ip"], body);
+    }
+}
+
+fn without_features(body: impl FnOnce()) {
+    if !has_features() {
+        scenario(&[], body);
+    }
 }
 
 /// With `E2E_RECORD` set, it writes the file first.
@@ -44,7 +64,7 @@ fn the_record_is_what_the_release_does() {
         assert_recorded("commands.txt", &command_line::facts(&old));
         assert_recorded("settings.txt", &configuration::facts(&old, &release()));
         let net = output::sample_mesh(&old, &old);
-        assert_recorded("metrics.txt", &output::metrics(&net));
+        assert_recorded("metrics.txt", &output::metrics(&net, 0));
         assert_recorded("daemon-json.txt", &output::daemon_fields(&net, &old));
         assert_recorded("lab-json.txt", &output::lab_fields(&old, &net.mesh.folder(0)));
     });
@@ -56,6 +76,24 @@ fn either_client_reads_the_other_daemon() {
         for (daemon, client) in [(ntkd(), old_binary()), (old_binary(), ntkd())] {
             let net = output::sample_mesh(&daemon, &client);
             assert_kept(&release(), "daemon-json.txt", &output::daemon_fields(&net, &client));
+        }
+    });
+}
+
+#[test]
+fn the_record_of_the_features_is_what_the_release_does() {
+    with_features(|| {
+        let (fields, metrics) = features::facts(&old_binary(), &old_binary());
+        assert_recorded("feature-json.txt", &fields);
+        assert_recorded("feature-metrics.txt", &metrics);
+    });
+}
+
+#[test]
+fn either_client_reads_the_features_of_the_other_daemon() {
+    with_features(|| {
+        for (daemon, client) in [(ntkd(), old_binary()), (old_binary(), ntkd())] {
+            assert_kept(&release(), "feature-json.txt", &features::facts(&daemon, &client).0);
         }
     });
 }
@@ -129,7 +167,7 @@ fn mixed_mesh(kind: MeshKind) {
 }
 
 fn rolling_upgrade(kind: MeshKind) {
-    // The release builds no bridges, but no g-node of two can be split by a restart, however long that takes.
+    // Release 1 builds no bridges, but no g-node of two can be split by a restart, however long that takes.
     let mut net = grid(kind, "16,2");
     let kernels = |net: &Net| Vec::from_iter(net.hosts().into_iter().map(|host| net.kernel(host)));
     let ids = |net: &Net| Vec::from_iter(net.hosts().into_iter().map(|host| net.json(host, "status")["id"].take()));
@@ -141,7 +179,7 @@ fn rolling_upgrade(kind: MeshKind) {
     }
     let before = (net.ips(), ids(&net));
     for host in net.hosts() {
-        // A daemon that is killed leaves its routes and its `sysctls` file to the next one.
+        // A daemon that is killed leaves its routes and its journal of sysctls to the next one.
         if host % 2 == 0 {
             net.kill(host);
         } else {
@@ -175,7 +213,7 @@ fn a_mixed_mesh_delivers_with_a_key_signatures_and_internal_addresses() {
 
 #[test]
 fn status_names_a_neighbour_that_routes_no_prefixes_once_there_are_some() {
-    scenario(&[], || {
+    without_features(|| {
         let mut net = Net::new(&[(0, 1)], Wired, "");
         net.install(1, &old_binary());
         net.configure(0, "");
@@ -196,7 +234,7 @@ fn status_names_a_neighbour_that_routes_no_prefixes_once_there_are_some() {
 
 #[test]
 fn names_resolve_beside_the_release_and_status_names_it() {
-    scenario(&[], || {
+    without_features(|| {
         let mut net = Net::new(LINE, Wired, "");
         net.seat(&[[1, 2, 1], [1, 2, 2], [1, 2, 3]]);
         net.install(2, &old_binary());
@@ -221,12 +259,85 @@ fn names_resolve_beside_the_release_and_status_names_it() {
     });
 }
 
-/// A ring of seven with two leaves, of which the host `old` runs the release. Cutting link 1 parts hosts 0 and 1 from
-/// the other four of their g-node, whom they then reach only through hosts 5 and 6.
+/// Every link of a line of four has the release at one end. Each end of the line has a turn as the one that shares.
+#[test]
+fn prefixes_default_routes_names_and_beats_cross_the_release() {
+    with_features(|| {
+        for (owner, user) in [(0, 3), (3, 0)] {
+            let mut net = Net::new(&[(0, 1), (1, 2), (2, 3)], Wired, "");
+            net.seat(&[[1, 2, 1], [1, 2, 2], [1, 3, 1], [1, 3, 2]]);
+            for host in [0, 2] {
+                net.install(host, &old_binary());
+            }
+            add_uplink(&net, owner);
+            add_interface(&net, owner, "lan0", &["172.16.1.1/24", "fd42:1::1/64"]);
+            // Enough of them that routers of both kinds keep some.
+            let names = Vec::from_iter((0..8).map(|number| format!("roof{number}")));
+            let shared = "gateway = true\nannounce = ['172.16.1.0/24', 'fd42:1::/64']";
+            net.configure(owner, &format!("{shared}\nnames = {names:?}"));
+            net.boot();
+            // Only a default route leads to the last two.
+            for ip in ["172.16.1.1", "fd42:1::1", "203.0.113.2", "2001:db8::2"] {
+                until(&format!("{ip} is reached"), || net.send(user, owner, ip.parse().unwrap()).is_some());
+            }
+            let ip = net.ip(owner, V4).to_string();
+            for host in net.hosts() {
+                let resolves = |name| net.json(host, &format!("resolve {name}"))["addresses"][0] == ip;
+                until("the names resolve", || names.iter().all(resolves));
+                until("no neighbour lacks anything", || {
+                    let status = net.json(host, "status");
+                    let lacks = |what| status[format!("neighbours_without_{what}")] != serde_json::json!([]);
+                    status["well"] == true && !["prefixes", "names", "beats"].into_iter().any(lacks)
+                });
+            }
+            net.configure(user, "names = ['roof0']");
+            printed(net.ntkd(user, "reload"));
+            await_claim(&net, user, "lost");
+        }
+    });
+}
+
+#[test]
+fn an_upgrade_keeps_the_lans_numbers_the_key_and_the_lost_names() {
+    with_features(|| {
+        let mut net = Net::new(PAIR, Wired, "");
+        net.install_everywhere(&old_binary());
+        net.seat(&[[1, 2, 1], [1, 2, 2]]);
+        for lan in ["home", "guest"] {
+            add_interface(&net, 1, lan, &[]);
+        }
+        net.configure(0, "names = ['roof']");
+        net.configure(1, "lan = ['home']");
+        net.boot();
+        await_claim(&net, 0, "held");
+        // The numbers are now not in the order of the list.
+        net.configure(1, "lan = ['guest', 'home']\nnames = ['roof']");
+        printed(net.ntkd(1, "reload"));
+        await_claim(&net, 1, "lost");
+        let files = ["lans", "names.key", "names.lost"].map(|name| net.state_dir(1).join(name));
+        until("all is stored", || files.iter().all(|file| file.exists()));
+        let kept = |net: &Net| (net.json(1, "status")["lans"].take(), net.json(1, "names")["key"].take());
+        until("both LANs have a network", || [0, 1].iter().all(|&lan| kept(&net).0[lan]["ipv6"].is_string()));
+        let (before, winner) = (kept(&net), net.json(0, "names")["key"].take());
+
+        // With the winner off, only the file tells that the name is lost.
+        net.kill(1);
+        net.kill(0);
+        let bytes = files.each_ref().map(|file| fs::read(file).unwrap());
+        net.install(1, &ntkd());
+        net.start(1);
+        until("the LANs and the key are as before", || kept(&net) == before);
+        await_claim(&net, 1, "lost");
+        assert_eq!(net.json(1, "names")["claims"][0]["owner"]["key"], winner);
+        net.stop(1);
+        assert_eq!(files.each_ref().map(|file| fs::read(file).unwrap()), bytes);
+        assert!(!net.state_dir(1).join("sysctls").exists());
+    });
+}
+
+/// [`features::ring`], with the release on the host `old`.
 fn ring(old: usize) -> Net {
-    let links = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (5, 6), (6, 0), (5, 7), (3, 8)];
-    let mut net = Net::new(&links, Wired, "--levels 8,4,8");
-    net.seat(&[[0, 0, 0], [0, 0, 1], [0, 0, 2], [0, 0, 3], [0, 0, 4], [0, 1, 0], [0, 1, 1], [0, 2, 0], [0, 0, 5]]);
+    let mut net = features::ring();
     net.install(old, &old_binary());
     net.start_all();
     net.await_unsplit();
@@ -235,7 +346,7 @@ fn ring(old: usize) -> Net {
 
 #[test]
 fn a_split_whose_only_way_crosses_the_release_ends_with_a_move() {
-    scenario(&[], || {
+    without_features(|| {
         // Between the parts, and at the border of one.
         for old in [5, 6, 4] {
             let mut net = ring(old);
@@ -251,24 +362,30 @@ fn a_split_whose_only_way_crosses_the_release_ends_with_a_move() {
     });
 }
 
+fn bridge_a_split(old: usize) {
+    let mut net = ring(old);
+    let before = net.ips();
+    let stream = Stream::open(&net, 1, 2, net.ip(2, V4));
+    net.mesh.cut(1).unwrap();
+    until("hosts 5 and 6 form a bridge", || net.bridging_hosts() == [5, 6]);
+    net.await_all();
+    stream.await_more();
+    net.mesh.restore(1).unwrap();
+    net.await_unsplit();
+    stream.finish();
+    assert_eq!(net.ips(), before, "with the release on host {old}");
+}
+
 #[test]
 fn a_split_is_bridged_with_the_release_off_its_way() {
-    scenario(&[], || {
-        // Outside the g-node, where it sees both parts, and inside them: host 2 is the eldest of one.
-        for old in [7, 1, 8, 2, 3] {
-            let mut net = ring(old);
-            let before = net.ips();
-            let stream = Stream::open(&net, 1, 2, net.ip(2, V4));
-            net.mesh.cut(1).unwrap();
-            until("hosts 5 and 6 form a bridge", || net.bridging_hosts() == [5, 6]);
-            net.await_all();
-            stream.await_more();
-            net.mesh.restore(1).unwrap();
-            net.await_unsplit();
-            stream.finish();
-            assert_eq!(net.ips(), before, "with the release on host {old}");
-        }
-    });
+    // Outside the g-node, where it sees both parts, and inside them: host 2 is the eldest of one.
+    scenario(&[], || [7, 1, 8, 2, 3].into_iter().for_each(bridge_a_split));
+}
+
+#[test]
+fn a_split_is_bridged_across_the_release() {
+    // Between the parts, and at the border of each.
+    with_features(|| [5, 6, 4, 0].into_iter().for_each(bridge_a_split));
 }
 
 #[test]

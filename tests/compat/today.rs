@@ -2,6 +2,7 @@
 
 mod command_line;
 mod configuration;
+mod features;
 mod output;
 mod record;
 
@@ -29,13 +30,24 @@ fn released_commands_and_flags_are_kept() {
 fn released_json_fields_and_metrics_are_kept() {
     scenario(&[], || {
         let net = output::sample_mesh(&ntkd(), &ntkd());
-        let metrics = output::metrics(&net);
+        let metrics = output::metrics(&net, 0);
         let daemon_fields = output::daemon_fields(&net, &ntkd());
         let lab_fields = output::lab_fields(&ntkd(), &net.mesh.folder(0));
         for release in releases() {
             assert_kept(&release, "metrics.txt", &metrics);
             assert_kept(&release, "daemon-json.txt", &daemon_fields);
             assert_kept(&release, "lab-json.txt", &lab_fields);
+        }
+    });
+}
+
+#[test]
+fn released_json_fields_and_metrics_of_the_features_are_kept() {
+    scenario(&["ip"], || {
+        let (fields, metrics) = features::facts(&ntkd(), &ntkd());
+        for release in releases().iter().filter(|release| record::has_features(release)) {
+            assert_kept(release, "feature-json.txt", &fields);
+            assert_kept(release, "feature-metrics.txt", &metrics);
         }
     });
 }
