@@ -27,7 +27,9 @@ pub struct Sharing {
     pub accept: Vec<PrefixRange>,
     /// The host's default routes are shared.
     pub gateway: bool,
-    /// The uplink counts as working while any of these, of its family, answers.
+    /// Names or patterns of the uplinks that may be shared. Empty for all.
+    pub gateway_interfaces: Vec<String>,
+    /// An uplink counts as working while any of these, of its family, answers.
     pub gateway_checks: Vec<IpAddr>,
     /// The interfaces that get a part of this node's own prefixes.
     pub lans: Vec<String>,
@@ -43,6 +45,7 @@ impl Default for Sharing {
             announce: Vec::new(),
             accept,
             gateway: false,
+            gateway_interfaces: Vec::new(),
             gateway_checks: Vec::new(),
             lans: Vec::new(),
             replaces_babeld: false,

@@ -28,7 +28,7 @@ define Package/ntkd
   CATEGORY:=Network
   SUBMENU:=Routing and Redirection
   TITLE:=Netsukuku mesh routing daemon
-  DEPENDS:=$(RUST_ARCH_DEPENDS) @IPV6
+  DEPENDS:=$(RUST_ARCH_DEPENDS) @IPV6 +kmod-nf-conntrack-netlink
 endef
 
 define Package/ntkd/description

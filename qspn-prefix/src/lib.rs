@@ -25,7 +25,8 @@ mod router;
 mod routes;
 mod set;
 mod transfer;
-mod uplink;
+#[doc(hidden)]
+pub mod uplinks;
 mod view;
 
 pub use messages::{MAX_ANNOUNCED, MAX_PREFIXES, PrefixInput, PrefixOutput, PrefixRoute};
@@ -33,4 +34,4 @@ pub use policy::{Policy, PrefixRange, RangeError, Rejection, covers};
 pub use report::{Gateway, GatewayChange, PrefixReport, PrefixState};
 pub use router::PrefixRouter;
 #[doc(hidden)]
-pub use uplink::{CheckAnswers, UplinkMonitor, UplinkVerdict};
+pub use uplinks::monitor::{CheckAnswers, UplinkMonitor, UplinkVerdict};

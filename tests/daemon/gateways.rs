@@ -1,104 +1,8 @@
 //! Shared uplinks: whose traffic leaves by which, as a server of the test's own behind them sees it.
 
-use std::net::IpAddr;
-
 use ntkd_tests::*;
 
-/// The routers form a line. The two at its ends are gateways, and `PRIVATE` keeps its uplink to itself and its `CLIENT`.
-const LEFT: usize = 0;
-const PRIVATE: usize = 1;
-const GUEST: usize = 2;
-const RIGHT: usize = 3;
-const INTERNET: usize = 4;
-const CLIENT: usize = 5;
-const LINKS: &[(usize, usize)] = &[(0, 1), (1, 2), (2, 3), (0, 4), (1, 4), (3, 4), (1, 5)];
-const ROUTERS: [usize; 4] = [LEFT, PRIVATE, GUEST, RIGHT];
-
-const SERVERS: [&str; 2] = ["198.51.100.1", "2001:db8:ffff::1"];
-/// The first target is a host of the test's Internet that does not exist.
-const GATEWAY: &str = "gateway = true\ngateway_check = ['198.51.100.9', '198.51.100.1', '2001:db8:ffff::1']";
-
-fn ip(net: &Net, host: usize, lines: &[&str]) {
-    for words in lines {
-        net.run(host, &format!("ip {words}"));
-    }
-}
-
-/// Takes one of a host's links out of the mesh, and gives it an address of each family.
-fn rename(net: &Net, host: usize, old: &str, new: &str, ipv4: &str, ipv6: &str) {
-    ip(net, host, &[&format!("link set {old} down"), &format!("link set {old} name {new} up")]);
-    ip(net, host, &[&format!("address add {ipv4} dev {new}"), &format!("address add {ipv6} dev {new} nodad")]);
-}
-
-fn masquerade(net: &Net, host: usize) {
-    net.run(host, "nft add table inet nat");
-    net.run(host, "nft add chain inet nat out { type nat hook postrouting priority 100 ; }");
-    net.run(host, "nft add rule inet nat out oifname wan0 masquerade");
-}
-
-/// No daemon runs yet, and nothing masquerades.
-fn neighbourhood() -> Net {
-    let net = Net::new(LINKS, Wired, "");
-    for (line, (host, port)) in [(LEFT, "mesh1"), (PRIVATE, "mesh2"), (RIGHT, "mesh1")].into_iter().enumerate() {
-        let ipv4 = |end: usize| format!("203.0.113.{}", 4 * host + end);
-        let ipv6 = |end: usize| format!("2001:db8:{host}::{end}");
-        rename(&net, INTERNET, &format!("mesh{line}"), &format!("line{host}"), &(ipv4(1) + "/30"), &(ipv6(1) + "/64"));
-        rename(&net, host, port, "wan0", &(ipv4(2) + "/30"), &(ipv6(2) + "/64"));
-        for provider in [ipv4(1), ipv6(1)] {
-            net.run(host, &format!("ip route add default via {provider}"));
-        }
-    }
-    ip(&net, INTERNET, &["link set lo up", "address add 198.51.100.1 dev lo", "address add 2001:db8:ffff::1 dev lo"]);
-    rename(&net, PRIVATE, "mesh3", "lan0", "192.168.1.1/24", "fd42:1::1/64");
-    rename(&net, CLIENT, "mesh0", "eth0", "192.168.1.2/24", "fd42:1::2/64");
-    ip(&net, CLIENT, &["route add default via 192.168.1.1", "route add default via fd42:1::1"]);
-    net.seat(&[[1, 2, 1], [1, 2, 2], [1, 2, 3], [1, 2, 4]]);
-    net.configure(LEFT, GATEWAY);
-    net.configure(RIGHT, GATEWAY);
-    net
-}
-
-fn booted() -> Net {
-    let mut net = neighbourhood();
-    for host in [LEFT, PRIVATE, RIGHT] {
-        masquerade(&net, host);
-    }
-    for host in ROUTERS {
-        net.start(host);
-    }
-    net
-}
-
-/// The host whose uplink a datagram to the server leaves by, if its answer comes back.
-fn exit(net: &Net, host: usize, server: &str) -> Option<usize> {
-    let server: IpAddr = server.parse().unwrap();
-    let (client, any) = (net.udp(host, server), net.mesh.inside(INTERNET, || std::net::UdpSocket::bind((server, 0))));
-    let socket = any.unwrap().unwrap();
-    socket.set_read_timeout(client.read_timeout().unwrap()).unwrap();
-    client.send_to(b"?", socket.local_addr().unwrap()).ok()?;
-    let (_, source) = socket.recv_from(&mut [0]).ok()?;
-    let owner = match source.ip() {
-        IpAddr::V4(ip) => usize::from(ip.octets()[3] / 4),
-        IpAddr::V6(ip) => usize::from(ip.segments()[2]),
-    };
-    assert!(owner != PRIVATE || [PRIVATE, CLIENT].contains(&host), "host {host} has left by the private uplink");
-    socket.send_to(b"!", source).ok()?;
-    client.recv(&mut [0]).ok().map(|_| owner)
-}
-
-#[track_caller]
-fn await_exit(net: &Net, host: usize, uplink: usize) {
-    until(&format!("host {host} leaves by the uplink of host {uplink}"), || {
-        SERVERS.into_iter().all(|server| exit(net, host, server) == Some(uplink))
-    });
-}
-
-/// Where `PRIVATE` would send the guest's packets for an address. Empty if it would reject them.
-fn transit_route(net: &Net, address: &str) -> String {
-    let source = net.ip(GUEST, if address.contains(':') { V6 } else { V4 });
-    let question = format!("ip route get {address} from {source} iif mesh1");
-    String::from_utf8(net.mesh.inside(PRIVATE, || tool(&question).output()).unwrap().unwrap().stdout).unwrap()
-}
+use crate::neighbourhood::*;
 
 #[test]
 fn a_gateway_with_a_dead_uplink_uses_anothers_until_its_own_is_back() {
@@ -107,9 +11,7 @@ fn a_gateway_with_a_dead_uplink_uses_anothers_until_its_own_is_back() {
         for (host, uplink) in [(LEFT, LEFT), (PRIVATE, PRIVATE), (CLIENT, PRIVATE), (GUEST, RIGHT), (RIGHT, RIGHT)] {
             await_exit(&net, host, uplink);
         }
-        net.run(INTERNET, "nft add table inet fault");
-        net.run(INTERNET, "nft add chain inet fault in { type filter hook input priority 0 ; }");
-        net.run(INTERNET, "nft add rule inet fault in iifname line3 drop");
+        silence(&net, &[RIGHT]);
         for (host, uplink) in [(GUEST, LEFT), (RIGHT, LEFT), (CLIENT, PRIVATE)] {
             await_exit(&net, host, uplink);
         }
@@ -117,7 +19,7 @@ fn a_gateway_with_a_dead_uplink_uses_anothers_until_its_own_is_back() {
         assert!(net.has_problem(RIGHT, "ipv6 uplink wan0 is not shared, because it is dead"));
 
         // The hosts filter by the reverse path, strictly, and the way back to the targets is now the mesh.
-        net.run(INTERNET, "nft delete table inet fault");
+        silence(&net, &[]);
         await_exit(&net, GUEST, RIGHT);
         await_exit(&net, RIGHT, RIGHT);
         assert_eq!(net.logged(RIGHT, "does not masquerade"), 0);

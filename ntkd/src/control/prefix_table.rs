@@ -34,6 +34,8 @@ pub(super) struct PrefixSummary {
     pub over_limit: Option<PrefixReport>,
     /// For each family, one of those that lie in a network of the host.
     pub clashes: Vec<Prefix>,
+    /// This router's own that another announces too.
+    pub announced_twice: Vec<Prefix>,
 }
 
 impl PrefixSummary {
@@ -51,6 +53,9 @@ impl PrefixSummary {
             && self.clashes.iter().all(|known| known.start().is_ipv4() != report.prefix.start().is_ipv4())
         {
             self.clashes.push(report.prefix);
+        }
+        if report.state == PrefixState::Announced && report.holders > 0 {
+            self.announced_twice.push(report.prefix);
         }
         if report.prefix.length() == 0 {
             self.defaults.push(report);
@@ -116,7 +121,7 @@ impl PrefixDescriber {
 
     /// How many more prefixes the host has to announce than a router may.
     pub fn excess(&self) -> usize {
-        self.sharing.announced.len().saturating_sub(MAX_ANNOUNCED)
+        self.sharing.announced.len().saturating_sub(MAX_ANNOUNCED) + self.sharing.unlisted
     }
 
     fn unannounced_view(&self, prefix: Prefix) -> PrefixView {

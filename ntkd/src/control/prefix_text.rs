@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use crate::view::{
-    HostRouteView, InternetView, InternetWay, OutsideView, OutsideWay, PrefixCounts, PrefixUse, PrefixView, UplinkUse,
+    HostRouteView, InternetView, InternetWay, OutsideView, OutsideWay, PrefixCounts, PrefixUse, PrefixView,
+    UplinkStanding, UplinkUse,
 };
 
 pub(super) const HEADER: [&str; 5] = ["PREFIX", "STATE", "G-NODE", "COST", "WHY OR WAY"];
@@ -61,17 +62,47 @@ fn owner(prefix: &PrefixView) -> String {
     }
 }
 
-pub(super) fn internet(view: &InternetView) -> String {
-    let uplink = view.interface.as_ref().map_or("own uplink".into(), |name| format!("own uplink on {name}"));
-    let since = humantime::format_duration(Duration::from_secs(view.since_s));
-    let uplink = match view.uplink {
-        UplinkUse::None => None,
-        UplinkUse::NotShared => Some(format!("{uplink}, not shared")),
-        UplinkUse::Checking => Some(format!("{uplink}, not shared until a check is answered")),
-        UplinkUse::Shared => Some(format!("{uplink}, shared for {since}")),
-        UplinkUse::NotMasqueraded => Some(format!("{uplink}, not shared for want of masquerading")),
-        UplinkUse::Dead => Some(format!("{uplink} dead for {since}")),
+fn uplink(name: &str, state: UplinkStanding, since_s: u64) -> String {
+    let since = humantime::format_duration(Duration::from_secs(since_s));
+    let state = match state {
+        UplinkStanding::NotShared | UplinkStanding::Other => ", not shared".into(),
+        UplinkStanding::Checking => ", not shared until a check is answered".into(),
+        UplinkStanding::Shared => format!(", shared for {since}"),
+        UplinkStanding::Standby => ", on standby".into(),
+        UplinkStanding::BeneathVpn => ", not shared in place of the VPN".into(),
+        UplinkStanding::NotMasqueraded => ", not shared for want of masquerading".into(),
+        UplinkStanding::IntoMesh => ", not shared since it leads back into the mesh".into(),
+        UplinkStanding::NoCarrier => format!(" dead for {since}, with no carrier"),
+        UplinkStanding::Dead => format!(" dead for {since}"),
     };
+    format!("own uplink on {name}{state}")
+}
+
+/// Those that the host uses come first.
+fn uplinks(view: &InternetView) -> Option<String> {
+    let mut texts = Vec::new();
+    for it in [true, false].into_iter().flat_map(|used| view.uplinks.iter().filter(move |it| it.used_by_host == used)) {
+        let is_twin = view.uplinks.iter().filter(|other| other.interface == it.interface).count() > 1;
+        let via = it.via.filter(|_| is_twin).map_or(String::new(), |via| format!(" via {via}"));
+        texts.push(uplink(&format!("{}{via}", it.interface), it.state, it.since_s));
+    }
+    if !texts.is_empty() {
+        return Some(texts.join("; "));
+    }
+    // A daemon of release 2 has no list.
+    let state = match view.uplink {
+        UplinkUse::None => return None,
+        UplinkUse::NotShared => UplinkStanding::NotShared,
+        UplinkUse::Checking => UplinkStanding::Checking,
+        UplinkUse::Shared => UplinkStanding::Shared,
+        UplinkUse::NotMasqueraded => UplinkStanding::NotMasqueraded,
+        UplinkUse::Dead => UplinkStanding::Dead,
+    };
+    Some(uplink(view.interface.as_deref()?, state, view.since_s))
+}
+
+pub(super) fn internet(view: &InternetView) -> String {
+    let uplink = uplinks(view);
     let gateway = view.gateway.as_ref().map(|gateway| format!("the gateway {}", owner(gateway)));
     let parts = match view.way {
         InternetWay::Uplink => [uplink, gateway.map(|gateway| format!("the mesh's traffic takes {gateway}"))],

@@ -1,16 +1,17 @@
 //! What `status` says of announced prefixes and of the way to the Internet.
 
 use qspn_core::{link::LinkReport, wire::Features};
+use qspn_hier::Prefix;
 use qspn_identity::SystemReport;
-use qspn_prefix::{MAX_ANNOUNCED, MAX_PREFIXES, PrefixState};
+use qspn_prefix::{MAX_ANNOUNCED, MAX_PREFIXES, PrefixState, uplinks::UplinkState};
 
 use super::{
     port_names::PortNames,
     prefix_table::{PrefixDescriber, PrefixSummary},
 };
 use crate::{
-    kernel::{UplinkReport, UplinkState},
-    view::{InternetView, InternetWay, NextHopView, PrefixCounts, UplinkUse},
+    kernel::{UplinkReport, UplinksReport},
+    view::{InternetView, InternetWay, NextHopView, PrefixCounts, UplinkStanding, UplinkUse, UplinkView},
 };
 
 pub(super) fn counts(summary: &PrefixSummary, describer: &PrefixDescriber) -> PrefixCounts {
@@ -18,33 +19,56 @@ pub(super) fn counts(summary: &PrefixSummary, describer: &PrefixDescriber) -> Pr
     PrefixCounts { refused: counts.refused + excess, over_limit: counts.over_limit + excess, ..counts }
 }
 
+fn standing(state: UplinkState) -> (UplinkStanding, UplinkUse) {
+    match state {
+        UplinkState::Checking => (UplinkStanding::Checking, UplinkUse::Checking),
+        UplinkState::Shared => (UplinkStanding::Shared, UplinkUse::Shared),
+        UplinkState::Standby => (UplinkStanding::Standby, UplinkUse::NotShared),
+        UplinkState::NotShared => (UplinkStanding::NotShared, UplinkUse::NotShared),
+        UplinkState::BeneathVpn => (UplinkStanding::BeneathVpn, UplinkUse::NotShared),
+        UplinkState::NotMasqueraded => (UplinkStanding::NotMasqueraded, UplinkUse::NotMasqueraded),
+        UplinkState::IntoMesh => (UplinkStanding::IntoMesh, UplinkUse::Dead),
+        UplinkState::NoCarrier => (UplinkStanding::NoCarrier, UplinkUse::Dead),
+        UplinkState::Dead => (UplinkStanding::Dead, UplinkUse::Dead),
+    }
+}
+
+fn uplink(report: &UplinkReport) -> UplinkView {
+    UplinkView {
+        interface: report.interface.clone(),
+        via: report.gateway,
+        state: standing(report.state).0,
+        used_by_host: report.is_hosts,
+        since_s: report.since.elapsed().as_secs(),
+    }
+}
+
+fn shared(family: &UplinksReport) -> Option<&UplinkReport> {
+    family.uplinks.iter().find(|uplink| uplink.state == UplinkState::Shared)
+}
+
 pub(super) fn internet(summary: &PrefixSummary, describer: &PrefixDescriber) -> Vec<InternetView> {
-    let view = |report: &UplinkReport| {
+    let view = |report: &UplinksReport| {
         let mut defaults = summary.defaults.iter().filter(|it| it.prefix.start().is_ipv4() == report.is_ipv4);
         let gateway = defaults.find(|it| it.state == PrefixState::Taken);
-        let uplink = match report.state {
-            UplinkState::None => UplinkUse::None,
-            UplinkState::NotShared => UplinkUse::NotShared,
-            UplinkState::Checking => UplinkUse::Checking,
-            UplinkState::Shared => UplinkUse::Shared,
-            UplinkState::NotMasqueraded => UplinkUse::NotMasqueraded,
-            UplinkState::Dead => UplinkUse::Dead,
-        };
-        let way = match uplink {
-            UplinkUse::None | UplinkUse::Dead if gateway.is_some() => InternetWay::Mesh,
-            UplinkUse::None | UplinkUse::Dead => InternetWay::None,
-            _ => InternetWay::Uplink,
-        };
+        let hosts = report.uplinks.iter().find(|uplink| uplink.is_hosts);
+        let main = shared(report).or(hosts).or(report.uplinks.first());
         InternetView {
             family: if report.is_ipv4 { "ipv4" } else { "ipv6" }.into(),
-            way,
-            uplink,
-            interface: report.interface.clone(),
-            since_s: report.since.elapsed().as_secs(),
+            way: match (hosts, gateway) {
+                (Some(uplink), _) if uplink.state == UplinkState::NoCarrier => InternetWay::None,
+                (Some(_), _) => InternetWay::Uplink,
+                (None, Some(_)) => InternetWay::Mesh,
+                (None, None) => InternetWay::None,
+            },
+            uplink: main.map_or(UplinkUse::None, |uplink| standing(uplink.state).1),
+            interface: main.map(|uplink| uplink.interface.clone()),
+            since_s: main.map_or(report.last_seen, |uplink| uplink.since).elapsed().as_secs(),
             gateway: gateway.map(|gateway| describer.view(gateway)),
+            uplinks: report.uplinks.iter().map(uplink).collect(),
         }
     };
-    describer.sharing.uplinks.iter().map(view).collect()
+    describer.sharing.families.iter().map(view).collect()
 }
 
 /// The neighbours that no announced prefix can cross. While the mesh has none, nobody is in the way.
@@ -94,18 +118,37 @@ pub(super) fn problems(
     if let excess @ 1.. = describer.excess() {
         problems.push(format!(
             "{excess} of this router's prefixes are not announced, because of the limit of {MAX_ANNOUNCED}: narrow \
-             `announce`, or announce wider prefixes that hold them; `ntkd prefixes` lists them"
+             `announce`, or announce wider prefixes that hold them; `ntkd prefixes` lists the first of them"
         ));
     }
     for prefix in &summary.clashes {
-        let is_shared = |it: &UplinkReport| it.state == UplinkState::Shared && it.is_ipv4 == prefix.start().is_ipv4();
-        if describer.sharing.uplinks.iter().any(is_shared) {
+        let is_shared = |it: &UplinksReport| shared(it).is_some() && it.is_ipv4 == prefix.start().is_ipv4();
+        if describer.sharing.families.iter().any(is_shared) {
             problems.push(format!(
                 "another router announces {prefix}, where this gateway has a route of its own, so answers from the \
                  Internet may not reach that LAN: renumber one of the two, or if it is one network, announce it here \
-                 too; if it is this gateway's uplink, turn `gateway` off, since the traffic would go in a circle"
+                 too; if it is this gateway's uplink, that leads back into the mesh, so turn `gateway` off"
             ));
         }
+    }
+    for uplink in describer.sharing.families.iter().flat_map(|family| &family.uplinks) {
+        let holds_its_router = |prefix: &&Prefix| uplink.gateway.is_some_and(|ip| prefix.contains(ip));
+        if uplink.state == UplinkState::Dead
+            && describer.sharing.is_gateway
+            && let Some(prefix) = summary.clashes.iter().find(holds_its_router)
+        {
+            problems.push(format!(
+                "the uplink {} is in {prefix}, which another router announces, so it may lead back into the mesh: if \
+                 so, plug it into a line of its own, or turn `gateway` off",
+                uplink.interface
+            ));
+        }
+    }
+    if let Some(prefix) = describer.sharing.without_carrier.iter().find(|it| summary.announced_twice.contains(it)) {
+        problems.push(format!(
+            "this router announces {prefix} with no carrier there, and so draws traffic from another that announces it \
+             too: see to the cable, or announce it as `interface:NAME`, which follows the carrier"
+        ));
     }
     // Just after `accept` has widened, a prefix also looks like one over the limit. Then nothing has been counted.
     if let Some(example) = summary.over_limit.as_ref().filter(|_| system.refused > 0) {

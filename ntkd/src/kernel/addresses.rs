@@ -123,6 +123,30 @@ impl fmt::Display for AddressChange {
     }
 }
 
+/// Adds or removes a second copy of an IPv4 address, which keeps its routes and connections while the first is away.
+struct Twin(IpAddr, bool);
+
+impl NetlinkChange for Twin {
+    fn request(&self, _: u8) -> NetlinkRequest {
+        let header =
+            AddressHeader { family: IpFamily::V4 as u8, prefix_length: 32, index: LOOPBACK, ..Default::default() };
+        let (kind, flags) = if self.1 { (libc::RTM_NEWADDR, UPSERT) } else { (libc::RTM_DELADDR, 0) };
+        // Another peer makes it another address to the kernel.
+        let request = NetlinkRequest::new(kind, flags, &header).ip(libc::IFA_ADDRESS, [127, 0, 0, 2].into());
+        request.ip(libc::IFA_LOCAL, self.0).number(libc::IFA_FLAGS, libc::IFA_F_NOPREFIXROUTE)
+    }
+
+    fn is_removal(&self) -> bool {
+        !self.1
+    }
+}
+
+impl fmt::Display for Twin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "move the address {}", self.0)
+    }
+}
+
 /// Whether the kernel keeps `IFA_PROTO`, as it does from Linux 5.18.
 fn marks_are_kept() -> bool {
     let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
@@ -239,6 +263,19 @@ impl Addresses {
     pub fn retire(&mut self, netlink: &mut NetlinkSocket, ipv6: bool) {
         let removals = self.surplus().map(|ip| AddressChange { ip, from: None, to: None });
         self.commit(netlink, self.missing(ipv6).filter(|change| change.from.is_some()).chain(removals).collect());
+    }
+
+    /// Moves our other IPv4 addresses behind the current one. An interface with no address of its own borrows the first
+    /// on `lo`, and an internal address would be dropped by any router on the way that has it too.
+    pub fn put_first(&self, netlink: &mut NetlinkSocket, current: IpAddr) -> io::Result<()> {
+        let listed = self.list(netlink)?;
+        let own = listed.iter().filter(|it| it.ip.is_ipv4() && it.state != AddressState::Foreign);
+        for &AddressMessage { ip, state, .. } in own.take_while(|it| it.ip != current) {
+            let (remove, set) = (AddressChange { ip, from: None, to: None }, Some(state));
+            let (add, confirm) = (AddressChange { to: set, ..remove }, AddressChange { ip, from: set, to: set });
+            netlink.commit_batch(&[&Twin(ip, true), &remove, &add, &Twin(ip, false), &confirm], &mut [true; 5]);
+        }
+        Ok(())
     }
 
     pub fn refused(&self, ipv6: bool) -> usize {

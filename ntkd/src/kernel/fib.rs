@@ -12,15 +12,18 @@ use std::{
 use libc::{RTA_GATEWAY, RTA_MULTIPATH, RTA_OIF, RTA_PREFSRC, RTN_UNICAST, RTN_UNREACHABLE};
 use qspn_hier::Prefix;
 
+pub use super::next_hop_objects::KernelHop;
 use super::{
     headers::{FixedHeader, NextHopHeader, RouteHeader},
     message::{self, Attributes, IpFamily, NetlinkMessage, NetlinkRequest, UPSERT},
     netlink::{NetlinkChange, NetlinkSocket},
+    next_hop_objects::NextHopObjects,
 };
 
 pub const MAIN_TABLE: u32 = libc::RT_TABLE_MAIN as u32;
 
 const RTA_VIA: u16 = 18;
+const RTA_NH_ID: u16 = 30;
 const RTAX_LOCK: u16 = 1;
 const RTAX_MTU: u16 = 2;
 const RTNH_F_DEAD: u8 = 1;
@@ -32,13 +35,6 @@ pub struct RouteKey {
     pub table: u32,
     pub prefix: Prefix,
     pub metric: u32,
-}
-
-/// A next hop as the kernel has it: an interface index, and a gateway unless the interface is point-to-point.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct KernelHop {
-    pub index: u32,
-    pub gateway: Option<IpAddr>,
 }
 
 /// All of a route but its key.
@@ -62,6 +58,8 @@ pub struct RouteMessage {
     pub key: RouteKey,
     pub protocol: u8,
     pub spec: RouteSpec,
+    /// Set if an IPv6 route is only for packets from these addresses.
+    pub sources: Option<Prefix>,
     /// The kernel has marked some next hops as dead. `spec` leaves them out.
     pub has_dead_hops: bool,
 }
@@ -215,7 +213,7 @@ impl fmt::Display for RouteChange {
 }
 
 impl RouteMessage {
-    pub fn parse(message: NetlinkMessage) -> Option<Self> {
+    pub fn parse(message: NetlinkMessage, objects: &NextHopObjects) -> Option<Self> {
         let (header, attributes) = message.split::<RouteHeader>()?;
         if header.flags & libc::RTM_F_CLONED != 0 {
             return None;
@@ -239,12 +237,21 @@ impl RouteMessage {
                 has_dead_hops = true;
             }
         }
+        if hops.is_empty()
+            && let Some(id) = attributes.number(RTA_NH_ID)
+        {
+            hops = objects.hops(id);
+        }
+        let sources = match header.source_length {
+            0 => None,
+            length => attributes.ip(libc::RTA_SRC).and_then(|start| Prefix::new(start, length)),
+        };
         let mtu = attributes.nested(libc::RTA_METRICS).and_then(|metrics| metrics.number(RTAX_MTU));
         let spec = match header.kind {
             RTN_UNICAST => RouteSpec::new(hops, attributes.ip(RTA_PREFSRC), mtu),
             kind => RouteSpec { kind, ..RouteSpec::UNREACHABLE },
         };
-        Some(Self { key, protocol: header.protocol, spec, has_dead_hops })
+        Some(Self { key, protocol: header.protocol, spec, sources, has_dead_hops })
     }
 }
 
@@ -252,10 +259,25 @@ impl RouteMessage {
 pub fn list<T>(
     netlink: &mut NetlinkSocket,
     protocol: Option<u8>,
+    pick: impl FnMut(RouteMessage) -> Option<T>,
+) -> io::Result<Vec<T>> {
+    let is_ours = protocol == Some(netlink.protocol);
+    let objects = if is_ours { NextHopObjects::default() } else { NextHopObjects::read(netlink) };
+    list_with(netlink, protocol, &objects, pick)
+}
+
+/// Like [`list`], for a caller that has read the nexthop objects.
+pub fn list_with<T>(
+    netlink: &mut NetlinkSocket,
+    protocol: Option<u8>,
+    objects: &NextHopObjects,
     mut pick: impl FnMut(RouteMessage) -> Option<T>,
 ) -> io::Result<Vec<T>> {
     let filter = RouteHeader { protocol: protocol.unwrap_or(0), ..RouteHeader::default() };
     netlink.dump(libc::RTM_GETROUTE, &filter, |message| {
-        pick(RouteMessage::parse(message).filter(|route| protocol.is_none_or(|protocol| route.protocol == protocol))?)
+        pick(
+            RouteMessage::parse(message, objects)
+                .filter(|route| protocol.is_none_or(|protocol| route.protocol == protocol))?,
+        )
     })
 }

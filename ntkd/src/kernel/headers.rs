@@ -134,6 +134,38 @@ header! {
 }
 
 header! {
+    /// `struct nhmsg`.
+    NextHopObjectHeader {
+        family: u8,
+        scope: u8,
+        protocol: u8,
+        reserved: u8,
+        flags: u32,
+    }
+}
+
+header! {
+    /// `struct ifaddrlblmsg`.
+    AddressLabelHeader {
+        family: u8,
+        reserved: u8,
+        prefix_length: u8,
+        flags: u8,
+        index: u32,
+        sequence: u32,
+    }
+}
+
+header! {
+    /// `struct nfgenmsg`.
+    NetfilterHeader {
+        family: u8,
+        version: u8,
+        resource: u16,
+    }
+}
+
+header! {
     /// `struct genlmsghdr`.
     GenericHeader {
         command: u8,
@@ -174,5 +206,9 @@ mod tests {
         assert_eq!([size::<InterfaceHeader>(), size::<AddressHeader>(), size::<RouteHeader>()], [16, 8, 12]);
         assert_eq!([size::<NextHopHeader>(), size::<NeighbourHeader>(), size::<RuleHeader>()], [8, 12, 12]);
         assert_eq!([size::<NetconfHeader>(), size::<GenericHeader>(), size::<ErrorHeader>()], [4, 4, 20]);
+        assert_eq!(
+            [size::<NextHopObjectHeader>(), size::<AddressLabelHeader>(), size::<NetfilterHeader>()],
+            [8, 12, 4]
+        );
     }
 }

@@ -20,6 +20,11 @@ pub const LOOPBACK: u32 = 1;
 /// The kernel stacks interfaces no deeper than this (MAX_NEST_DEV).
 const DEEPEST_STACK: u8 = 8;
 
+/// Not `ppp`, `sit` or `ip6tnl`, which carry DSL, 6rd and DS-Lite. A VPN over PPP is known only by its name.
+const VPN_KINDS: &str =
+    "wireguard amneziawg tun ovpn ovpn-dco xfrm vti vti6 gre gretap ip6gre ip6gretap ipip vxlan geneve";
+const VPN_NAMES: [&str; 5] = ["vpn", "wg", "tun", "l2tp", "pptp"];
+
 const IFLA_INET6_CONF: u16 = 2;
 const DEVCONF_DISABLE_IPV6: usize = 26;
 
@@ -46,6 +51,8 @@ pub struct NetDevice {
     pub interface: Interface,
     pub up: bool,
     pub point_to_point: bool,
+    /// It is a tunnel of a kind that owners lay over their line, rather than one that a provider's line is made of.
+    pub is_vpn: bool,
     pub ipv6: bool,
     speed_source: SpeedSource,
     /// It is of a kind that `ip link add` makes.
@@ -119,6 +126,8 @@ impl InterfaceMessage {
         let running = has(libc::IFF_RUNNING);
         // An index in another namespace means nothing here.
         let lower = attributes.number(libc::IFLA_LINK).filter(|_| attributes.get(libc::IFLA_LINK_NETNSID).is_none());
+        let is_vpn = kind.as_deref().is_some_and(|kind| VPN_KINDS.split(' ').any(|vpn| vpn == kind))
+            || VPN_NAMES.iter().any(|start| name.starts_with(start));
         let (index, name, is_wireguard) = (header.index, name.into(), kind.as_deref() == Some("wireguard"));
         Some(Self::Interface(NetDevice {
             interface: Interface {
@@ -136,6 +145,7 @@ impl InterfaceMessage {
             is_virtual: kind.is_some(),
             up: has(libc::IFF_UP),
             point_to_point: has(libc::IFF_POINTOPOINT),
+            is_vpn,
             tunnel,
             master_kind: master_kind.map(String::from),
             ipv6: ipv6_is_on(attributes.nested(libc::IFLA_AF_SPEC).and_then(|all| all.nested(libc::AF_INET6 as u16))),

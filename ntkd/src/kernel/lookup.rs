@@ -10,6 +10,7 @@ use super::{
     headers::RouteHeader,
     message::{IpFamily, NetlinkRequest},
     netlink::NetlinkSocket,
+    next_hop_objects::NextHopObjects,
 };
 
 /// Asks for the route that matches, rather than for the way of one packet.
@@ -35,7 +36,9 @@ pub fn matching_route(ip: IpAddr) -> io::Result<Option<MatchedRoute>> {
         ..RouteHeader::default()
     };
     let request = NetlinkRequest::new(libc::RTM_GETROUTE, 0, &header).ip(libc::RTA_DST, ip);
-    let route = NetlinkSocket::open(0)?.get(request, RouteMessage::parse)?;
+    let mut netlink = NetlinkSocket::open(0)?;
+    let objects = NextHopObjects::read(&mut netlink);
+    let route = netlink.get(request, |message| RouteMessage::parse(message, &objects))?;
     Ok(route.map(|RouteMessage { key, protocol, spec, .. }| MatchedRoute {
         prefix: key.prefix,
         protocol,

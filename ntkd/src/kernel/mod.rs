@@ -8,7 +8,7 @@
 //! | what `Kernel` does | `lifecycle`, `sync`, `notifications`, `repair`, `probing`, `health` |
 //! | what it holds | `state` |
 //! | kinds of object | `routes`, `addresses`, `gateways`, `lanes`, `lans`, `rules`, `tunnels`, `tuning`, `interfaces` |
-//! | netlink | `fib`, `devices`, `monitor`, `generic`, `netlink`, `message`, `headers` |
+//! | netlink | `fib`, `next_hop_objects`, `conntrack`, `devices`, `monitor`, `generic`, `netlink`, `message`, `headers` |
 //!
 //! A route gets to the kernel like this. [`Kernel::apply`] records it in `routes`. `hops` resolves its next hops to
 //! devices and gateways. If the result differs from what is installed, `fib` encodes it and `netlink` sends it. When a
@@ -26,6 +26,7 @@
 mod accept_ra;
 mod addresses;
 mod clashes;
+mod conntrack;
 mod counters;
 mod devices;
 mod fib;
@@ -49,6 +50,7 @@ mod message;
 mod monitor;
 mod netlink;
 pub mod networkd;
+mod next_hop_objects;
 mod nl80211;
 mod notifications;
 mod prefixes;
@@ -80,7 +82,7 @@ pub use self::{
     lifecycle::{DEFAULT_METRIC, DEFAULT_PROTOCOL, KernelOptions, check_capability},
     lookup::{MatchedRoute, has_default_route, matching_route},
     nl80211::{Station, mesh_forwards, stations},
-    report::{PrefixSource, SharingReport, UplinkReport, UplinkState},
+    report::{PrefixSource, SharingReport, UplinkReport, UplinksReport},
     state::Kernel,
     wireguard::{AllowedIps, WireguardObstacle},
 };

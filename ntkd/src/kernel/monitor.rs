@@ -26,6 +26,8 @@ const GROUPS: [u32; 11] = [
     libc::RTNLGRP_IPV6_NETCONF,
 ];
 
+const RTNLGRP_NEXTHOP: u32 = 32;
+
 /// The kernel charges only for what is queued.
 const RECEIVE_BUFFER: usize = 1 << 20;
 
@@ -42,6 +44,8 @@ impl NetlinkMonitor {
         for group in GROUPS {
             socket.add_membership(group)?;
         }
+        // Before Linux 5.3 there are no nexthop objects.
+        let _ = socket.add_membership(RTNLGRP_NEXTHOP);
         Ok(Self(socket))
     }
 

@@ -10,7 +10,7 @@ use std::{
 use netlink_packet_core::{NLM_F_DUMP, NLM_F_DUMP_INTR};
 use netlink_sys::{
     Socket,
-    protocols::{NETLINK_GENERIC, NETLINK_ROUTE},
+    protocols::{NETLINK_GENERIC, NETLINK_NETFILTER, NETLINK_ROUTE},
 };
 use tracing::{debug, warn};
 
@@ -81,6 +81,10 @@ impl NetlinkSocket {
         Self::on(Socket::new(NETLINK_GENERIC)?, 0)
     }
 
+    pub fn open_netfilter() -> io::Result<Self> {
+        Self::on(Socket::new(NETLINK_NETFILTER)?, 0)
+    }
+
     fn on(mut socket: Socket, protocol: u8) -> io::Result<Self> {
         let port = socket.bind_auto()?.port_number();
         socket.set_cap_ack(true)?;
@@ -123,7 +127,11 @@ impl NetlinkSocket {
     }
 
     /// Asks for one object. `None` if the kernel answers with an error, as it does where there is none.
-    pub fn get<T>(&mut self, request: NetlinkRequest, parse: fn(NetlinkMessage) -> Option<T>) -> io::Result<Option<T>> {
+    pub fn get<T>(
+        &mut self,
+        request: NetlinkRequest,
+        parse: impl Fn(NetlinkMessage) -> Option<T>,
+    ) -> io::Result<Option<T>> {
         let mut found = None;
         self.exchange(&mut [request].into_iter(), &mut |_, message| {
             if error_in(message).is_none() {
@@ -179,7 +187,8 @@ impl NetlinkSocket {
         done
     }
 
-    fn commit_batch(&mut self, changes: &[&dyn NetlinkChange], done: &mut [bool]) {
+    /// Sends a few changes in one datagram, so that no crash comes between them.
+    pub fn commit_batch(&mut self, changes: &[&dyn NetlinkChange], done: &mut [bool]) {
         let (protocol, mut refusals) = (self.protocol, Vec::new());
         // No acknowledgement is asked for, so only refusals are answered.
         let sent = self.exchange(&mut changes.iter().map(|change| change.request(protocol)), &mut |number, message| {

@@ -8,11 +8,11 @@ use litemap::LiteMap;
 use super::{
     addresses::AddressState,
     devices::{Macvlan, MacvlanName},
-    fib::RouteMessage,
     gateways::{NeighbourEntry, NeighbourKey, NeighbourMessage},
     headers::NetconfHeader,
     interfaces::{InterfaceMessage, LOOPBACK},
     message::NetlinkMessage,
+    next_hop_objects::{RTM_DELNEXTHOP, RTM_NEWNEXTHOP},
     rules::PolicyRule,
     state::Kernel,
 };
@@ -92,14 +92,16 @@ impl Kernel {
                 }
             }
             libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
-                let Some(route) = RouteMessage::parse(message) else { return };
+                let Some(route) = prefixes.parse_route(message) else { return };
                 if clashes.concerns_route(&route, protocol) {
                     clashes.suspected = true;
                     needs_repair = true;
                 }
                 needs_repair |= routes.is_concerned(&route, protocol);
-                host_changed = host_changed || prefixes.concerns_route(&route, sharing, protocol);
+                prefixes.follow_route(route, message, sharing, protocol);
             }
+            // The routes that use the object change or go with it, and that is not always notified.
+            RTM_NEWNEXTHOP | RTM_DELNEXTHOP => host_changed = true,
             libc::RTM_NEWRULE | libc::RTM_DELRULE => {
                 needs_repair |= PolicyRule::parse(message, protocol).is_some();
                 rules_changed = true;

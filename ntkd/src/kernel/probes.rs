@@ -83,7 +83,7 @@ impl AsFd for ProbeSocket {
 }
 
 #[expect(unsafe_code, reason = "socket2 has no view of packet addresses")]
-fn as_packet_address(storage: &mut SockAddrStorage) -> &mut sockaddr_ll {
+pub fn as_packet_address(storage: &mut SockAddrStorage) -> &mut sockaddr_ll {
     // SAFETY: `sockaddr_ll` is one of the platform's socket addresses, and any bytes are a valid one.
     unsafe { storage.view_as() }
 }

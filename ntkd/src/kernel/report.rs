@@ -1,43 +1,43 @@
 //! What this host shares with the mesh just now, for `status` and `prefixes`.
 
-use std::time::Instant;
+use std::{net::IpAddr, time::Instant};
 
 use qspn_hier::Prefix;
+use qspn_prefix::uplinks::UplinkState;
 
 use crate::sharing::Announcement;
 
 #[derive(Clone, Debug, Default)]
 pub struct SharingReport {
+    pub is_gateway: bool,
     /// One for each family that the mesh routes, IPv4 first.
-    pub uplinks: Vec<UplinkReport>,
+    pub families: Vec<UplinksReport>,
     /// Sorted by prefix. A prefix with several sources has the first of them.
     pub announced: Vec<OwnPrefix>,
+    /// How many more routes `announce` names, which are too many to list.
+    pub unlisted: usize,
+    /// The announced prefixes whose interfaces have no carrier.
+    pub without_carrier: Vec<Prefix>,
 }
 
-/// The host's own default route of one family.
+/// The host's uplinks in one family.
+#[derive(Clone, Debug)]
+pub struct UplinksReport {
+    pub is_ipv4: bool,
+    /// The best first.
+    pub uplinks: Vec<UplinkReport>,
+    /// When it last had any, or when the daemon started.
+    pub last_seen: Instant,
+}
+
 #[derive(Clone, Debug)]
 pub struct UplinkReport {
-    pub is_ipv4: bool,
+    pub interface: String,
+    pub gateway: Option<IpAddr>,
     pub state: UplinkState,
-    /// Where the default route leads, if there is one.
-    pub interface: Option<String>,
-    /// When it came into this state, or when the daemon started.
+    /// The traffic of the host and its LANs leaves by it.
+    pub is_hosts: bool,
     pub since: Instant,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum UplinkState {
-    /// The host has no default route of its own.
-    None,
-    /// It has one, and is no gateway.
-    NotShared,
-    /// It is a gateway, and the checks have no verdict yet. Only the host and its LANs use the uplink.
-    Checking,
-    Shared,
-    /// Only checks from the uplink's own address are answered. Only the host and its LANs use the uplink.
-    NotMasqueraded,
-    /// No check is answered, so the host prefers the mesh's default route.
-    Dead,
 }
 
 /// A prefix that this router announces.

@@ -144,6 +144,10 @@ impl RouteStore {
         }
     }
 
+    pub fn prefixes(&self, table: TableId) -> Vec<Prefix> {
+        self.tables.get(&table).map_or(Vec::new(), |table| table.entries.keys().copied().collect())
+    }
+
     /// Has the next [`RouteStore::sync`] look at every route.
     pub fn mark_all_dirty(&mut self) {
         let keys = self

@@ -1,6 +1,7 @@
 //! The routing tables that the daemon writes to.
 
 use qspn_core::kernel::Lane;
+use qspn_prefix::uplinks::Slot;
 
 /// The metric of the routes that other routers announce.
 pub const ANNOUNCED_METRIC: u32 = 2000;
@@ -41,7 +42,27 @@ impl PrefixTables {
         Self { announced: 27_000 + protocol, transit: 27_300 + protocol, checks: 27_600 + protocol }
     }
 
+    /// The default route by one of the host's uplinks.
+    pub fn uplink(self, slot: Slot) -> u32 {
+        100 * self.checks + slot as u32
+    }
+
+    /// The mark of that uplink's checks. Firewalls and VPNs mostly use the low half of a mark, so that stays clear.
+    pub fn check_mark(self, slot: Slot) -> u32 {
+        (0x40 + slot as u32) << 24 | (self.checks % 256) << 16
+    }
+
+    /// The host's default route while the kernel's own choice is dead.
+    pub fn host(self) -> u32 {
+        self.uplink(98)
+    }
+
+    /// The same for ICMPv6, with no preferred source.
+    pub fn icmp(self) -> u32 {
+        self.uplink(99)
+    }
+
     pub fn contains(self, table: u32) -> bool {
-        [self.announced, self.transit, self.checks].contains(&table)
+        [self.announced, self.transit, self.checks].contains(&table) || table / 100 == self.checks
     }
 }

@@ -67,6 +67,11 @@ impl Tuning {
         self.tune_interfaces(interfaces);
     }
 
+    /// Has IPv4 take an error's source address from the interface that its packet came in by.
+    pub fn tune_icmp_errors(&mut self, interfaces: &Interfaces) {
+        self.sysctls.set(&[("ipv4/icmp_errors_use_inbound_ifaddr".into(), 1)], interfaces);
+    }
+
     pub fn tune_interface(&mut self, index: u32, interfaces: &Interfaces) {
         self.accept_ra.tune(index, &mut self.sysctls, interfaces);
     }

@@ -63,7 +63,10 @@ pub struct RunFlags {
     /// Share this host's default routes with the mesh
     #[arg(long)]
     gateway: bool,
-    /// With --gateway: share only while one of these hosts answers pings; repeatable
+    /// With --gateway: share only the uplink on this interface; repeatable [default: any]
+    #[arg(long, value_name = "IFACE")]
+    gateway_interface: Vec<String>,
+    /// Use and share an uplink only while one of these hosts answers pings over it; repeatable
     #[arg(long, value_name = "ADDRESS")]
     gateway_check: Vec<String>,
     /// Give this interface a part of the node's own addresses, for its clients; repeatable
@@ -147,6 +150,7 @@ impl RunFlags {
             ("announce", list(&self.announce).as_deref()),
             ("accept", list(&self.accept).as_deref()),
             ("gateway", self.gateway.then_some("true")),
+            ("gateway_interfaces", list(&self.gateway_interface).as_deref()),
             ("gateway_check", list(&self.gateway_check).as_deref()),
             ("lan", list(&self.lan).as_deref()),
             ("names", list(&self.name).as_deref()),

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use anyhow::{Context, Result, bail, ensure};
 use qspn_hier::Plan;
-use qspn_prefix::{MAX_ANNOUNCED, Policy, PrefixRange};
+use qspn_prefix::{MAX_ANNOUNCED, Policy, PrefixRange, uplinks::MAX_UPLINKS};
 
 use super::{
     announce::{announcement, host_prefix, refuse_host_bits, unrouted_kind},
@@ -26,14 +26,10 @@ pub(super) fn read(top: &mut Section, plan: &Plan, own_protocol: u8) -> Result<S
         distinct(text, MAX_ANNOUNCED, cure, &|word| announcement(word, plan, own_protocol))
     })?;
     let gateway = top.get("gateway", |text| switch(text).context("it says whether this host shares its own uplink"))?;
+    let gateway_interfaces =
+        top.get("gateway_interfaces", |text| distinct(text, MAX_UPLINKS, "use a pattern, such as wan*", &uplink))?;
     let gateway_checks = top.get("gateway_check", |text| {
-        let targets = distinct(text, MAX_CHECKS, "two or three are enough", &|word| check_target(word, plan))?;
-        // An explicit `false` passes, so that nothing stands in the way of an operator who wants to stop sharing.
-        ensure!(
-            targets.is_empty() || gateway.is_some(),
-            "it checks an uplink that is shared, and none is: set gateway = true (--gateway), or remove it"
-        );
-        Ok(targets)
+        distinct(text, MAX_CHECKS, "two or three are enough", &|word| check_target(word, plan))
     })?;
     let replaces_babeld = top.get("replace_babeld", |text| {
         let is_border = announce.iter().flatten().any(|it| *it == Announcement::Protocol(BABEL_PROTOCOL));
@@ -46,6 +42,7 @@ pub(super) fn read(top: &mut Section, plan: &Plan, own_protocol: u8) -> Result<S
         announce: announce.unwrap_or_default(),
         accept: top.get("accept", ranges)?.unwrap_or(Sharing::default().accept),
         gateway: gateway.unwrap_or(false),
+        gateway_interfaces: gateway_interfaces.unwrap_or_default(),
         gateway_checks: gateway_checks.unwrap_or_default(),
         lans: top.get("lan", |text| distinct(text, MAX_LANS, "bridge some of them", &lan))?.unwrap_or_default(),
     })
@@ -85,6 +82,11 @@ fn check_target(text: &str, plan: &Plan) -> Result<IpAddr> {
     Ok(ip)
 }
 
+fn uplink(text: &str) -> Result<String> {
+    ensure!(text.parse::<IpAddr>().is_err(), "{text:?} is an address: name the uplink's interface, such as eth0");
+    name_or_pattern(text)
+}
+
 fn lan(text: &str) -> Result<String> {
     ensure!(!text.contains(['*', '?']), "{text:?} is a pattern: name each interface, since each gets its own network");
     ensure!(!text.contains('/'), "{text:?} is no interface: name one such as br-lan, or put a network in `announce`");
@@ -102,11 +104,12 @@ pub(super) fn refuse_lan_on_mesh(sharing: &Sharing, interfaces: &WantedInterface
     Ok(())
 }
 
-pub(super) fn entries(sharing: &Sharing) -> [TomlEntry; 6] {
+pub(super) fn entries(sharing: &Sharing) -> [TomlEntry; 7] {
     [
         ("announce", array(&sharing.announce)),
         ("accept", array(&range_words(&sharing.accept))),
         ("gateway", sharing.gateway.to_string()),
+        ("gateway_interfaces", array(&sharing.gateway_interfaces)),
         ("gateway_check", array(&sharing.gateway_checks)),
         ("lan", array(&sharing.lans)),
         ("replace_babeld", sharing.replaces_babeld.to_string()),
@@ -148,7 +151,9 @@ pub(super) fn caveats(sharing: &Sharing, plan: &Plan) -> Vec<String> {
              the uplink that answer pings"
                 .into(),
         ),
-        (false, false) => caveats.push("gateway_check does nothing while gateway is false".into()),
+        (false, _) if !sharing.gateway_interfaces.is_empty() => {
+            caveats.push("gateway_interfaces does nothing while gateway is false".into());
+        }
         _ => {}
     }
     caveats

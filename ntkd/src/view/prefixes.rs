@@ -64,12 +64,43 @@ pub struct InternetView {
     pub family: String,
     /// For the traffic of the host and its LANs.
     pub way: InternetWay,
-    /// The state of the host's own default route, where that leads, and how long it has been in this state.
+    /// The uplink that is shared, else the host's, else the first: its state, its interface, and the time in this state.
     pub uplink: UplinkUse,
     pub interface: Option<String>,
     pub since_s: u64,
     /// The default route that is taken from the mesh. Traffic from the mesh follows it, whatever `way` is.
     pub gateway: Option<PrefixView>,
+    /// All of the host's uplinks, the best first.
+    #[serde(default)]
+    pub uplinks: Vec<UplinkView>,
+}
+
+/// One next hop of one of the host's default routes.
+#[derive(Serialize, Deserialize)]
+pub struct UplinkView {
+    pub interface: String,
+    pub via: Option<IpAddr>,
+    pub state: UplinkStanding,
+    /// The traffic of the host and its LANs leaves by it.
+    pub used_by_host: bool,
+    pub since_s: u64,
+}
+
+/// [`UplinkUse`] in more detail. That one cannot grow, since released commands refuse a value that they do not know.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum UplinkStanding {
+    Checking,
+    Shared,
+    Standby,
+    NotShared,
+    BeneathVpn,
+    NotMasqueraded,
+    IntoMesh,
+    NoCarrier,
+    Dead,
+    #[serde(other)]
+    Other,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

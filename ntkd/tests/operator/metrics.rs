@@ -1,14 +1,13 @@
 //! The page for Prometheus.
 
 use std::{
-    env,
     fs::{self, File},
     io::{self, Read, Write},
     net::{TcpListener, TcpStream},
     process::Command,
 };
 
-use qspn_lab::mesh::{Mesh, isolated};
+use qspn_lab::mesh::{Mesh, isolated, skip};
 
 use crate::node::{ALL_INTERFACES, Node, PATIENCE, line, printed, until, until_settled};
 
@@ -60,8 +59,8 @@ fn the_page_is_off_by_default_and_passes_promtool() {
         let file = nodes[0].folder.join("page");
         fs::write(&file, page).unwrap();
         match Command::new("promtool").args(["check", "metrics"]).stdin(File::open(file).unwrap()).output() {
-            Err(error) if error.kind() == io::ErrorKind::NotFound && env::var_os("CI").is_none() => {
-                eprintln!("promtool is not installed, so the page's form is not checked");
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                skip("promtool is not installed, so the page's form is not checked");
             }
             output => assert_eq!(printed(output.expect("promtool runs")), ""),
         }

@@ -76,7 +76,7 @@ fn has_one_user() -> bool {
 fn roots_key_is_the_services_and_check_knows_what_that_cannot_read() {
     isolated(|| {
         if has_one_user() {
-            return eprintln!("this namespace has no second user, so nothing can be given to one");
+            return qspn_lab::mesh::skip("this namespace has no second user, so nothing can be given to one");
         }
         // The test has its own mounts, so this /etc is nobody else's.
         mount(Some("tmpfs"), "/etc", Some("tmpfs"), MsFlags::empty(), Some("mode=755")).unwrap();

@@ -84,7 +84,8 @@ fn a_mistake_is_named_with_its_cure() {
         ("accept = '172.16.0.1/12:16-24'", "write its network, 172.16.0.0/12"),
         ("accept = 'all'", "private, default and none"),
         ("gateway = '192.0.2.1'", "neither true nor false"),
-        ("gateway_check = '192.0.2.1'", "gateway_check: it checks an uplink that is shared, and none is: set gateway"),
+        ("gateway_interfaces = '192.0.2.1'", "is an address: name the uplink's interface"),
+        ("gateway_interfaces = '192.0.2.0/24'", "cannot be an interface"),
         ("gateway = true\ngateway_check = 'example.org'", "is not an IP address"),
         ("gateway = true\ngateway_check = '10.0.0.1'", "name a host beyond the uplink"),
         ("gateway = true\ngateway_check = '::1'", "loopback"),
@@ -113,7 +114,8 @@ fn what_may_not_work_gets_a_warning() {
         assert!(!listing("announce = '192.168.7.0/24'").contains('#'));
         assert!(listing("announce = '198.51.100.0/24 2001:db8::/32'").contains("refuse 198.51.100.0/24 and 1 more"));
         assert!(listing("gateway = true").contains("even while its line is dead"));
-        assert!(listing("gateway = false\ngateway_check = '192.0.2.1'").contains("does nothing"));
+        assert!(!listing("gateway_check = '192.0.2.1'").contains('#'));
+        assert!(listing("gateway_interfaces = 'wan*'").contains("does nothing"));
 
         let gateway = "gateway = true\ngateway_check = '192.0.2.1'";
         run(&mesh, 0, "ip route add unreachable default metric 9");

@@ -6,8 +6,10 @@ use qspn_hier::Prefix;
 use qspn_prefix::{Policy, PrefixRange};
 use wildmatch::WildMatch;
 
-use super::host::{
-    HostView, LOCAL_TABLE, UNROUTABLE, UPLINK_LENGTH, default_route, family_of, is_routable, names_route,
+use super::{
+    host::HostView,
+    host_routes::names_route,
+    prefix_kinds::{LOCAL_TABLE, UNROUTABLE, UPLINK_LENGTH, default_route, family_of, is_routable},
 };
 use crate::{
     kernel::{fib::MAIN_TABLE, message::IpFamily},
@@ -69,14 +71,14 @@ pub fn policy(view: HostView, families: &[IpFamily]) -> Policy {
 }
 
 /// A route back into the mesh does not count: if it is a copy of ours, refusing its
-/// prefix would remove both, and so on for ever.
+/// prefix would remove both, and so on for ever. Nor does one with no carrier, since another router may reach that LAN.
 fn host_networks(view: HostView) -> Vec<Prefix> {
     let mut networks = Vec::new();
     for route in view.host.routes.iter().filter(|route| [MAIN_TABLE, LOCAL_TABLE].contains(&route.key.table)) {
         let prefix = route.key.prefix;
         let could_be_taken = view.settings.accept.iter().any(|range| range.reaches_into(prefix));
         let is_across_mesh = view.leads_to_neighbour(route) || view.is_being_replaced(route);
-        if could_be_taken && !view.is_in_mesh_range(prefix) && !is_across_mesh {
+        if could_be_taken && !view.is_in_mesh_range(prefix) && !is_across_mesh && !view.lacks_carrier(route) {
             networks.push(prefix);
         }
     }

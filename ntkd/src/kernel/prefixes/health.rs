@@ -1,16 +1,20 @@
 //! What the host shares, and what is wrong with that, in words that name the cure.
 
 use qspn_hier::Prefix;
+use qspn_prefix::uplinks::{Slot, UplinkState};
 
 use super::{
-    host::{family_of, is_private},
+    default_routes::{HostUplink, rejects},
+    host_routes::RouteKind,
+    prefix_kinds::{family_of, is_private},
     rule_plan::{EntryPriority, RoutingMode},
     state::FamilyState,
+    uplinks::Uplinks,
 };
 use crate::{
     kernel::{
         message::IpFamily,
-        report::{OwnPrefix, PrefixSource, SharingReport, UplinkState},
+        report::{OwnPrefix, PrefixSource, SharingReport},
         state::Kernel,
     },
     sharing::Announcement,
@@ -25,19 +29,58 @@ impl Kernel {
             let at = announced.partition_point(|other: &OwnPrefix| other.prefix < prefix);
             announced.insert(at, OwnPrefix { prefix, source });
         }
-        SharingReport { uplinks: self.prefixes.families.iter().map(|state| state.uplink.report()).collect(), announced }
+        let is_cut_off = |own: &Prefix| self.prefixes.without_carrier.contains(own);
+        SharingReport {
+            is_gateway: self.sharing.gateway,
+            families: self.prefixes.families.iter().map(|state| state.uplinks.report()).collect(),
+            announced,
+            unlisted: self.prefixes.host.routes.left_out(RouteKind::Named),
+            without_carrier: self.prefixes.announced.iter().copied().filter(is_cut_off).collect(),
+        }
     }
 
     pub(in crate::kernel) fn prefix_problems(&self, problems: &mut Vec<String>) {
         let families = &self.prefixes.families;
-        if self.sharing.gateway && families.iter().all(|state| state.uplink.route.is_none()) {
-            problems.push(
-                "this gateway has no default route to share, other than into the mesh: bring its uplink up, with a \
-                 default route in the main table, or turn `gateway` off"
-                    .into(),
-            );
-        } else {
-            problems.extend(families.iter().filter_map(|state| self.uplink_problem(state)));
+        let has_shareable = |uplinks: &Uplinks| uplinks.iter().any(|(slot, _)| uplinks.selector.may_share(slot));
+        if self.sharing.gateway && !families.iter().any(|state| has_shareable(&state.uplinks)) {
+            let cure = match self.sharing.gateway_interfaces.is_empty() {
+                true => "other than into the mesh: bring its uplink up",
+                false => "by an interface of `gateway_interfaces`: correct that list, or bring its uplink up",
+            };
+            problems.push(format!(
+                "this gateway has no default route to share, {cure}, with a default route in the main table, or turn \
+                 `gateway` off"
+            ));
+        } else if self.sharing.gateway {
+            for FamilyState { family, uplinks, .. } in families.iter().filter(|it| it.uplinks.iter().next().is_none()) {
+                problems.extend(uplinks.targets.first().map(|target| {
+                    format!(
+                        "this gateway has no default route for {}: bring its uplink up, or take {target} out of \
+                         `gateway_check`",
+                        family.name()
+                    )
+                }));
+            }
+        }
+        for FamilyState { family, uplinks, flows, .. } in families {
+            self.uplink_problems(uplinks, problems);
+            problems.extend(flows.error.as_ref().map(|error| {
+                format!(
+                    "{} connections from before the way to the Internet changed may stay dead, since their tracking \
+                     cannot be cleared ({error}): load the kernel module nf_conntrack_netlink \
+                     (kmod-nf-conntrack-netlink), and run `ntkd reload`",
+                    family.name()
+                )
+            }));
+        }
+        if let count @ 1.. = self.prefixes.host.routes.left_out(RouteKind::OnMesh)
+            && families.iter().any(|state| state.mode == RoutingMode::Guarded)
+        {
+            problems.push(format!(
+                "traffic from the mesh cannot take {count} of another daemon's routes over the mesh's interfaces, \
+                 because of the limit of {}: have that daemon install fewer and wider ones",
+                RouteKind::OnMesh.limit()
+            ));
         }
         problems.extend(families.iter().filter_map(|state| self.rule_problem(state)));
         let is_fixed = |&prefix: &Prefix| self.sharing.announce.contains(&Announcement::Fixed(prefix));
@@ -54,25 +97,42 @@ impl Kernel {
         }
     }
 
-    fn uplink_problem(&self, FamilyState { family, uplink, .. }: &FamilyState) -> Option<String> {
-        let name = family.name();
-        let Some(route) = &uplink.route else {
-            return uplink.targets.first().map(|target| {
-                format!(
-                    "this gateway has no default route for {name}: bring its uplink up, or take {target} out of \
-                     `gateway_check`"
-                )
-            });
-        };
-        let targets = Vec::from_iter(uplink.targets.iter().map(ToString::to_string)).join(", ");
-        let cause = match uplink.state {
-            UplinkState::None | UplinkState::NotShared | UplinkState::Shared => return None,
-            UplinkState::Checking => {
-                format!("it cannot be checked ({}): grant ntkd CAP_NET_RAW", uplink.check_error()?)
+    /// An uplink behind those in use loses no traffic, so only the `internet` line of `status` tells of it.
+    fn uplink_problems(&self, uplinks: &Uplinks, problems: &mut Vec<String>) {
+        let rank = |in_use: Vec<&HostUplink>| in_use.first().map_or(usize::MAX, |it| it.uplink.rank);
+        let (shared, hosts) = (rank(uplinks.shared()), rank(uplinks.hosts()));
+        for (slot, HostUplink { uplink, .. }) in uplinks.iter() {
+            let may_share = uplinks.selector.may_share(slot);
+            let (effect, matters) = match may_share {
+                true => ("shared", uplink.rank <= shared),
+                false => ("used", uplink.rank <= hosts && !uplinks.targets.is_empty()),
+            };
+            if let Some(error) = uplinks.check_error(slot).filter(|_| matters && !may_share) {
+                let name = uplinks.family.name();
+                problems.push(format!("the {name} uplink {}: {}", uplink.interface, cannot_check(error)));
+            } else if let Some(cause) = self.why_unused(uplinks, slot, &uplink.interface).filter(|_| matters) {
+                let (name, interface) = (uplinks.family.name(), &uplink.interface);
+                let is_twin = |(other, it): (Slot, &HostUplink)| other != slot && it.uplink.interface == *interface;
+                let via = uplink.gateway.filter(|_| uplinks.iter().any(is_twin));
+                let via = via.map_or(String::new(), |gateway| format!(" via {gateway}"));
+                problems.push(format!("the {name} uplink {interface}{via} is not {effect}, because {cause}"));
             }
-            UplinkState::Dead if !route.is_running => "it is dead, with no carrier: see to its cable or modem".into(),
-            _ if uplink.is_recovering() => {
-                "it failed of late: wait, since it is shared again once its checks have passed for a while".into()
+        }
+    }
+
+    fn why_unused(&self, uplinks: &Uplinks, slot: Slot, interface: &str) -> Option<String> {
+        let targets = Vec::from_iter(uplinks.targets.iter().map(ToString::to_string)).join(", ");
+        Some(match uplinks.selector.state(slot) {
+            UplinkState::Shared | UplinkState::Standby | UplinkState::NotShared | UplinkState::BeneathVpn => {
+                return None;
+            }
+            UplinkState::Checking => cannot_check(uplinks.check_error(slot)?),
+            UplinkState::NoCarrier => "it is dead, with no carrier: see to its cable or modem".into(),
+            UplinkState::IntoMesh => "it leads back into the mesh, by the LAN of another router, so its checks prove \
+                                      nothing: plug it into a line of its own, or turn `gateway` off"
+                .into(),
+            _ if uplinks.selector.is_recovering(slot) => {
+                "it failed of late: wait, since it returns once its checks have passed for a while".into()
             }
             UplinkState::Dead => format!(
                 "it is dead, with no answer from {targets}: mend the line, or set `gateway_check` to hosts that answer \
@@ -80,10 +140,9 @@ impl Kernel {
             ),
             UplinkState::NotMasqueraded => format!(
                 "masquerading is missing, so only its own address gets answers: run `{}`",
-                self.masquerade_command(*family, &route.interface)
+                self.masquerade_command(uplinks.family, interface)
             ),
-        };
-        Some(format!("the {name} uplink {} is not shared, because {cause}", route.interface))
+        })
     }
 
     fn masquerade_command(&self, family: IpFamily, interface: &str) -> String {
@@ -110,7 +169,7 @@ impl Kernel {
             ));
         }
         // A rule can pass over a default route only if that has a next hop.
-        let rejects = self.prefixes.host.main_defaults(family).first().is_some_and(|route| route.spec.hops.is_empty());
+        let rejects = self.prefixes.host.main_defaults(family).first().is_some_and(|route| rejects(route));
         (rejects && (mode == RoutingMode::Guarded || (mode == RoutingMode::Prefixes && family == IpFamily::V4))).then(
             || {
                 format!(
@@ -138,4 +197,8 @@ impl Kernel {
         };
         Some(format!("no {name} prefix is announced, because {cause}"))
     }
+}
+
+fn cannot_check(error: &std::io::Error) -> String {
+    format!("it cannot be checked ({error}): grant ntkd CAP_NET_RAW")
 }

@@ -5,6 +5,10 @@ use std::{io, net::IpAddr};
 use qspn_hier::Prefix;
 use qspn_prefix::covers;
 
+use super::{
+    host_routes::{HostRoutes, RouteFilter},
+    prefix_kinds::{UPLINK_LENGTH, default_route},
+};
 use crate::{
     kernel::{
         addresses::{AddressMessage, AddressState, Addresses},
@@ -12,128 +16,69 @@ use crate::{
         interfaces::Interfaces,
         message::IpFamily,
         netlink::NetlinkSocket,
+        next_hop_objects::NextHopObjects,
     },
-    sharing::{Announcement, BABEL_PROTOCOL, Sharing},
+    sharing::{BABEL_PROTOCOL, Sharing},
 };
 
-pub const LOCAL_TABLE: u32 = libc::RT_TABLE_LOCAL as u32;
-
-/// A route this short is a way to the Internet: a VPN overrides the default route with its two halves.
-pub const UPLINK_LENGTH: u8 = 1;
-
-/// No router forwards to these: loopback, link-local, multicast and reserved addresses.
-pub const UNROUTABLE: [&str; 6] = ["127.0.0.0/8", "169.254.0.0/16", "224.0.0.0/3", "::/127", "fe80::/10", "ff00::/8"];
-
-pub fn is_routable(prefix: Prefix) -> bool {
-    match prefix.start() {
-        IpAddr::V4(ip) => !(ip.is_loopback() || ip.is_link_local() || ip.octets()[0] >= 224),
-        IpAddr::V6(ip) => !(ip.is_loopback() || ip.is_unicast_link_local() || ip.is_multicast()),
-    }
-}
-
-/// Whether it lies in RFC 1918, 100.64.0.0/10 or fc00::/7, so that it is no part of the Internet.
-pub fn is_private(prefix: Prefix) -> bool {
-    match prefix.start() {
-        IpAddr::V4(ip) => match ip.octets() {
-            [10, ..] => prefix.length() >= 8,
-            [100, 64..128, ..] => prefix.length() >= 10,
-            [172, 16..32, ..] => prefix.length() >= 12,
-            [192, 168, ..] => prefix.length() >= 16,
-            _ => false,
-        },
-        IpAddr::V6(ip) => ip.is_unique_local() && prefix.length() >= 7,
-    }
-}
-
-pub fn family_of(prefix: Prefix) -> IpFamily {
-    IpFamily::of(prefix.start())
-}
-
-pub fn overlap(one: Prefix, other: Prefix) -> bool {
-    covers(one, other) || covers(other, one)
-}
-
-/// The prefix itself, and then each wider one that covers it.
-pub fn supernets(prefix: Prefix) -> impl Iterator<Item = Prefix> {
-    (0..=prefix.length()).rev().filter_map(move |length| Prefix::around(prefix.start(), length))
-}
-
-pub fn default_route(family: IpFamily) -> Prefix {
-    Prefix::new(family.unspecified(), 0).expect("it has no bits set")
-}
-
-/// Whether an entry of `announce` names a route by its protocol or table.
-pub fn names_route(announcement: &Announcement, route: &RouteMessage) -> bool {
-    match *announcement {
-        Announcement::Protocol(protocol) => route.protocol == protocol && route.key.table == MAIN_TABLE,
-        Announcement::Table(table) => route.key.table == table,
-        Announcement::Fixed(_) | Announcement::Interface(_) => false,
-    }
-}
-
-/// Tells the routes that matter from the rest, which on a border router can be the whole Internet's.
-#[derive(Clone, Copy)]
-pub struct RouteFilter<'a> {
-    pub settings: &'a Sharing,
-    pub mesh_indexes: &'a [u32],
-    pub own_protocol: u8,
-}
-
-impl RouteFilter<'_> {
-    pub fn matches(self, route: &RouteMessage) -> bool {
-        let (prefix, spec) = (route.key.prefix, &route.spec);
-        let is_unused = [libc::RTN_THROW, libc::RTN_BROADCAST, libc::RTN_ANYCAST].contains(&spec.kind);
-        if route.protocol == self.own_protocol || is_unused || !is_routable(prefix) {
-            return false;
-        }
-        if prefix.length() <= UPLINK_LENGTH
-            || self.settings.announce.iter().any(|announcement| names_route(announcement, route))
-            || spec.hops.iter().any(|hop| self.mesh_indexes.contains(&hop.index))
-        {
-            return true;
-        }
-        let is_announced = |it: &Announcement| matches!(*it, Announcement::Fixed(fixed) if overlap(fixed, prefix));
-        [MAIN_TABLE, LOCAL_TABLE].contains(&route.key.table)
-            && (is_private(prefix)
-                || spec.hops.iter().all(|hop| hop.gateway.is_none())
-                || self.settings.accept.iter().any(|range| range.reaches_into(prefix))
-                || self.settings.announce.iter().any(is_announced))
-    }
-}
+/// The protocols of the default routes that a provider gives: by hand, by router advertisement (9) or by DHCP (16).
+const PROVIDER_PROTOCOLS: [u8; 5] = [libc::RTPROT_KERNEL, libc::RTPROT_BOOT, libc::RTPROT_STATIC, 9, 16];
 
 #[derive(Default)]
 pub struct Host {
     /// The routes of at most [`UPLINK_LENGTH`], in any table.
     pub defaults: Vec<RouteMessage>,
-    /// All others that matter.
-    pub routes: Vec<RouteMessage>,
-    /// Those that are not the daemon's, and reach beyond their link.
+    /// The others that matter.
+    pub routes: HostRoutes,
+    /// Those that are not the daemon's, other than loopback addresses and IPv6's link-local ones.
     pub addresses: Vec<AddressMessage>,
+    pub objects: NextHopObjects,
 }
 
 impl Host {
     /// Also gives the daemon's own routes that `is_kept` picks, which saves a second listing.
     pub fn read(
+        &mut self,
         netlink: &mut NetlinkSocket,
         addresses: &Addresses,
         filter: RouteFilter,
-        is_kept: impl Fn(&RouteMessage) -> bool,
-    ) -> io::Result<(Self, Vec<RouteMessage>)> {
-        let mut routes =
-            fib::list(netlink, None, |route| (filter.matches(&route) || is_kept(&route)).then_some(route))?;
-        let own = routes.extract_if(.., |route| route.protocol == filter.own_protocol).collect();
-        let defaults = routes.extract_if(.., |route| route.key.prefix.length() <= UPLINK_LENGTH).collect();
-        routes.shrink_to_fit();
+        is_kept: &dyn Fn(&RouteMessage) -> bool,
+    ) -> io::Result<Vec<RouteMessage>> {
+        let (mut routes, objects) =
+            (HostRoutes::new(self.routes.uplink_indexes.clone()), NextHopObjects::read(netlink));
+        let mut defaults = fib::list_with(netlink, None, &objects, |route| {
+            if !filter.matches(&route) {
+                return is_kept(&route).then_some(route);
+            }
+            if route.key.prefix.length() <= UPLINK_LENGTH {
+                return Some(route);
+            }
+            routes.add(route, filter);
+            None
+        })?;
+        routes.finish(filter);
+        let own = defaults.extract_if(.., |route| route.protocol == filter.own_protocol).collect();
+        defaults.shrink_to_fit();
         let mut addresses = addresses.list(netlink)?;
-        addresses.retain(|address| address.state == AddressState::Foreign && address.subnet().is_some_and(is_routable));
-        Ok((Self { defaults, routes, addresses }, own))
+        let is_local = |ip: IpAddr| ip.is_loopback() || matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local());
+        addresses.retain(|address| address.state == AddressState::Foreign && !is_local(address.ip));
+        *self = Self { defaults, routes, addresses, objects };
+        Ok(own)
+    }
+
+    /// The routes are sorted by which interfaces were uplinks before the reading. Returns true if that has changed.
+    pub fn update_uplink_indexes(&mut self) -> bool {
+        let indexes = Vec::from_iter(self.defaults.iter().flat_map(|route| &route.spec.hops).map(|hop| hop.index));
+        std::mem::replace(&mut self.routes.uplink_indexes, indexes) != self.routes.uplink_indexes
     }
 
     /// The main table's default routes of one family, the one in use first.
     pub fn main_defaults(&self, family: IpFamily) -> Vec<&RouteMessage> {
         let is_its = |route: &&RouteMessage| route.key.table == MAIN_TABLE && route.key.prefix == default_route(family);
-        // The kernel lists the routes to one prefix in the order in which it tries them.
-        self.defaults.iter().filter(is_its).collect()
+        // The kernel lists those of one metric in the order in which it tries them.
+        let mut routes = Vec::from_iter(self.defaults.iter().filter(is_its));
+        tiny_sort::stable::sort_by_key(&mut routes, |route| route.key.metric);
+        routes
     }
 }
 
@@ -148,9 +93,14 @@ pub struct HostView<'a> {
     pub mesh_indexes: &'a [u32],
     /// The next hops of the daemon's own routes, sorted.
     pub neighbours: &'a [KernelHop],
+    pub addresses: &'a Addresses,
 }
 
 impl HostView<'_> {
+    pub fn mesh_address(self, family: IpFamily) -> Option<IpAddr> {
+        self.addresses.source(family.unspecified())
+    }
+
     pub fn is_in_mesh_range(self, prefix: Prefix) -> bool {
         self.networks.iter().any(|&network| covers(network, prefix))
     }
@@ -172,5 +122,16 @@ impl HostView<'_> {
 
     pub fn is_running(self, index: u32) -> bool {
         self.interfaces.device(index).is_some_and(|device| device.interface.running)
+    }
+
+    /// The kernel keeps a route whose interface has lost its carrier, and uses it too.
+    pub fn lacks_carrier(self, route: &RouteMessage) -> bool {
+        route.spec.kind == libc::RTN_UNICAST && !route.spec.hops.iter().any(|hop| self.is_running(hop.index))
+    }
+
+    /// Whether a default route makes an interface an uplink. On a mesh interface only a provider's does.
+    pub fn is_uplink_by(self, default: &RouteMessage, index: u32) -> bool {
+        default.spec.hops.iter().any(|hop| hop.index == index)
+            && (!self.mesh_indexes.contains(&index) || PROVIDER_PROTOCOLS.contains(&default.protocol))
     }
 }

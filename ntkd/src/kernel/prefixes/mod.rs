@@ -5,21 +5,29 @@
 //!
 //! | layer | modules |
 //! | --- | --- |
-//! | what `Kernel` does | `review`, `health` |
+//! | what `Kernel` does | `review`, `apply`, `health` |
 //! | what it holds | `state` |
-//! | what is wanted | `announce`, `transit`, `rule_plan`, `uplink` |
-//! | what the kernel has | `host`, `static_routes`, `rule_store`, `echo` |
+//! | what is wanted | `announce`, `uplink_plan`, `rule_plan`, `transit`, `uplinks`, `flows`, `icmp_errors` |
+//! | what the kernel has | `default_routes`, `host`, `host_routes`, `static_routes`, `rule_store`, `echo` |
+//! | plain facts | `prefix_kinds` |
 
 mod announce;
+mod apply;
+mod default_routes;
 mod echo;
+mod flows;
 mod health;
 mod host;
+mod host_routes;
+mod icmp_errors;
+mod prefix_kinds;
 mod review;
 mod rule_plan;
 mod rule_store;
 mod state;
 mod static_routes;
 mod transit;
-mod uplink;
+mod uplink_plan;
+mod uplinks;
 
 pub use self::{state::PrefixState, static_routes::is_static};

@@ -2,9 +2,15 @@
 
 use std::net::IpAddr;
 
+use qspn_hier::Prefix;
+
 use super::{
-    host::UPLINK_LENGTH,
-    rule_store::{ForeignRule, Rule, RuleAction},
+    prefix_kinds::{UPLINK_LENGTH, family_of, host_prefix},
+    rule_store::{
+        ForeignRule, Rule,
+        RuleAction::{self, Goto, Lookup, LookupLonger, Unreachable},
+    },
+    transit::TransitPlan,
 };
 use crate::kernel::{fib::MAIN_TABLE, message::IpFamily, tables::PrefixTables};
 
@@ -12,6 +18,9 @@ use crate::kernel::{fib::MAIN_TABLE, message::IpFamily, tables::PrefixTables};
 const HOST_PRIORITY: u32 = 32_765;
 /// The rules for traffic from the mesh come behind all of the host's. So they also take what finds no route there.
 const TRANSIT_PRIORITY: u32 = 4_000_000_000;
+
+/// As a rule's incoming interface, it stands for the host's own packets.
+pub const LOOPBACK_NAME: &str = "lo";
 
 /// How much of announced routing a family needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -55,15 +64,22 @@ impl EntryPriority {
     }
 }
 
-/// Which default route the host's own traffic takes.
-#[derive(Clone, Copy)]
-pub enum HostDefault<'a> {
-    /// The host and the mesh do not both have one.
-    Any,
-    /// The host's, other than from this mesh address.
-    Own(IpAddr),
-    /// The mesh's, other than from these addresses of the dead uplink.
-    Mesh(&'a [IpAddr]),
+/// What the host's uplinks need. The numbers are tables.
+#[derive(Default)]
+pub struct UplinkRules {
+    /// The interfaces of those that may be shared.
+    pub shareable: Vec<String>,
+    /// The marks of the checks.
+    pub marks: Vec<(u32, u32)>,
+    /// The addresses that checks come from.
+    pub check_sources: Vec<(IpAddr, u32)>,
+    /// Sources that keep their own way, so that a reply goes back the way that its question came.
+    pub replies: Vec<(Prefix, u32)>,
+    pub icmp_table: Option<u32>,
+    /// It stands in for the main table's default route.
+    pub host_table: Option<u32>,
+    /// The host has a default route of its own, and prefers it to the mesh's.
+    pub avoids_mesh: bool,
 }
 
 pub struct RulePlan<'a> {
@@ -74,67 +90,95 @@ pub struct RulePlan<'a> {
     pub mesh_interfaces: &'a [String],
     /// The host's tables, other than the main one, that traffic from the mesh may use.
     pub host_tables: Vec<u32>,
-    /// The interface of a gateway's default route.
-    pub shared_uplink: Option<&'a str>,
-    pub check_sources: Vec<IpAddr>,
-    pub host_default: HostDefault<'a>,
+    /// The sources of ICMP errors about packets from the mesh.
+    pub error_sources: Vec<IpAddr>,
+    pub transit: &'a TransitPlan,
+    pub uplinks: UplinkRules,
 }
 
 impl RulePlan<'_> {
     /// In the order in which to add them. Those of one priority are also tried in this order.
     pub fn rules(&self) -> Vec<Rule> {
-        use RuleAction::{Goto, Lookup, LookupLonger, Unreachable};
-        let PrefixTables { announced, transit, checks } = self.tables;
-        let family = self.family;
-        let rule = |priority, action| Rule { family, priority, incoming: None, source: None, only_icmp: false, action };
-        let entry = |name: &str, action| Rule { incoming: Some(name.into()), ..rule(self.entry_priority, action) };
-        let host_tables = self.host_tables.iter().map(|&table| LookupLonger(table, UPLINK_LENGTH));
+        let mut rules = Vec::new();
+        self.add_for_mesh(&mut rules);
+        self.add_for_checks(&mut rules);
+        self.add_for_host(&mut rules);
+        rules
+    }
 
-        let (mut rules, mut from_mesh) = (Vec::new(), Vec::new());
+    fn entry(&self, interface: &str, action: RuleAction) -> Rule {
+        Rule { incoming: Some(interface.into()), ..Rule::new(self.family, self.entry_priority, action) }
+    }
+
+    fn add_for_mesh(&self, rules: &mut Vec<Rule>) {
+        let PrefixTables { announced, transit, .. } = self.tables;
+        let host_tables = self.host_tables.iter().map(|&table| LookupLonger(table, UPLINK_LENGTH));
+        let mut from_mesh = Vec::new();
         match self.mode {
             RoutingMode::Off => {}
             RoutingMode::Prefixes => from_mesh.extend([Lookup(announced)].into_iter().chain(host_tables)),
             RoutingMode::Guarded => {
                 let ours = [Lookup(announced), Lookup(transit), LookupLonger(MAIN_TABLE, UPLINK_LENGTH)];
                 for action in ours.into_iter().chain(host_tables).chain([Unreachable]) {
-                    rules.push(rule(TRANSIT_PRIORITY, action));
+                    rules.push(Rule::new(self.family, TRANSIT_PRIORITY, action));
                 }
                 from_mesh.push(Goto(TRANSIT_PRIORITY));
             }
         }
         for name in self.mesh_interfaces {
-            rules.extend(from_mesh.iter().map(|&action| entry(name, action)));
+            rules.extend(from_mesh.iter().map(|&action| self.entry(name, action)));
         }
         // The answers for other routers' LANs are not the host's own traffic, so its VPN must not take them.
-        if let Some(uplink) = self.shared_uplink.filter(|_| self.mode == RoutingMode::Guarded) {
-            rules.push(entry(uplink, Lookup(announced)));
+        if self.mode == RoutingMode::Guarded {
+            rules.extend(self.uplinks.shareable.iter().map(|name| self.entry(name, Lookup(announced))));
         }
-        // `rp_filter` looks the answers up by these too, and would drop them while the host's default route is another.
+        let error_types: &[_] = if self.family == IpFamily::V4 { &[[3, 3], [11, 12]] } else { &[[1, 4]] };
+        for &source in &self.error_sources {
+            for &types in error_types {
+                let (source, icmp_types) = (Some(host_prefix(source)), Some(types));
+                let rule = |&action| Rule { source, only_icmp: true, icmp_types, ..self.entry(LOOPBACK_NAME, action) };
+                rules.extend(from_mesh.iter().map(rule));
+            }
+        }
+    }
+
+    fn add_for_checks(&self, rules: &mut Vec<Rule>) {
+        for &(mark, table) in &self.uplinks.marks {
+            rules.push(Rule { mark: Some(mark), only_icmp: true, ..self.entry(LOOPBACK_NAME, Lookup(table)) });
+        }
+        // `rp_filter` looks the answers up by these, and would drop them while the host's default route is another.
         // With `iif lo` it would not see their protocol (fib_rule_requires_fldissect).
-        for &source in &self.check_sources {
-            rules.push(Rule { source: Some(source), only_icmp: true, ..rule(self.entry_priority, Lookup(checks)) });
+        for &(source, table) in &self.uplinks.check_sources {
+            let rule = Rule::new(self.family, self.entry_priority, LookupLonger(table, 0));
+            rules.push(Rule { source: Some(host_prefix(source)), only_icmp: true, ..rule });
         }
+    }
+
+    fn add_for_host(&self, rules: &mut Vec<Rule>) {
+        let (uplinks, announced) = (&self.uplinks, Lookup(self.tables.announced));
+        let rule = |action| Rule::new(self.family, HOST_PRIORITY, action);
+        let to = |prefixes: &[Prefix], action| {
+            let prefixes = prefixes.iter().filter(|&&prefix| family_of(prefix) == self.family);
+            Vec::from_iter(prefixes.map(|&prefix| Rule { destination: Some(prefix), ..rule(action) }))
+        };
         if self.mode != RoutingMode::Off {
-            rules.extend([LookupLonger(MAIN_TABLE, 0), Lookup(announced)].map(|action| rule(HOST_PRIORITY, action)));
+            rules.extend(to(&self.transit.without_carrier, announced));
+            rules.extend([LookupLonger(MAIN_TABLE, 0), announced].map(rule));
+            rules.extend(to(&self.transit.aggregates, Unreachable));
+        } else if uplinks.host_table.is_some() || !uplinks.replies.is_empty() {
+            rules.push(rule(LookupLonger(MAIN_TABLE, 0)));
         }
-        // A reply goes back the way that its question came.
-        let from = |address, table| Rule { source: Some(address), ..rule(HOST_PRIORITY, Lookup(table)) };
-        match self.host_default {
-            HostDefault::Any => {}
-            HostDefault::Own(mesh_address) => {
-                rules.push(from(mesh_address, transit));
-                // An IPv6 default route may be for some sources only. The kernel tries that once a first lookup with no
-                // source has failed, so that lookup must not find the mesh's.
-                if family == IpFamily::V6 {
-                    rules.push(Rule { incoming: Some("lo".into()), ..rule(TRANSIT_PRIORITY - 1, Unreachable) });
-                }
-            }
-            HostDefault::Mesh(uplink_addresses) => {
-                rules.extend(uplink_addresses.iter().map(|&address| from(address, MAIN_TABLE)));
-                rules.push(rule(HOST_PRIORITY, Lookup(transit)));
-            }
+        rules.extend(
+            uplinks.replies.iter().map(|&(source, table)| Rule { source: Some(source), ..rule(Lookup(table)) }),
+        );
+        let own = |rule| Rule { incoming: Some(LOOPBACK_NAME.into()), ..rule };
+        rules.extend(uplinks.icmp_table.map(|table| Rule { only_icmp: true, ..own(rule(Lookup(table))) }));
+        rules.extend(uplinks.host_table.map(|table| rule(Lookup(table))));
+        // An IPv6 default route may be for some sources only. The kernel tries that once a first lookup with no source
+        // has failed, so that lookup must not find the mesh's.
+        if uplinks.avoids_mesh && self.family == IpFamily::V6 {
+            rules.push(own(Rule::new(self.family, TRANSIT_PRIORITY - 1, Unreachable)));
         }
-        rules
     }
 }
 

@@ -6,21 +6,25 @@ use std::{
 };
 
 use litemap::LiteMap;
+use netlink_packet_core::NLM_F_REPLACE;
 use qspn_hier::Prefix;
 use qspn_prefix::{Policy, PrefixInput};
 
 use super::{
     announce::OwnPrefixes,
-    host::{Host, RouteFilter},
+    flows::FlowCleaner,
+    host::Host,
+    host_routes::{RouteEvent, RouteFilter, RouteNews},
+    icmp_errors::LabelStore,
     rule_plan::RoutingMode,
     rule_store::RuleStore,
     static_routes::StaticRoutes,
-    uplink::Uplink,
+    uplinks::Uplinks,
 };
 use crate::{
     kernel::{
         fib::{KernelHop, RouteMessage},
-        message::IpFamily,
+        message::{IpFamily, NetlinkMessage},
         schedule::RepairSchedule,
         tables::PrefixTables,
     },
@@ -29,6 +33,9 @@ use crate::{
 
 /// Neighbours may go on sending for a while after a default route or a mesh interface has gone.
 const LINGER: Duration = Duration::from_secs(60);
+
+/// Counting the routes that are left out takes at most one part in so many of the time.
+const RECOUNT_SHARE: u32 = 100;
 
 /// Something that stays in force for [`LINGER`] after its cause.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -73,7 +80,8 @@ pub struct ReviewInputs {
 
 pub struct FamilyState {
     pub family: IpFamily,
-    pub uplink: Uplink,
+    pub uplinks: Uplinks,
+    pub flows: FlowCleaner,
     pub guard: Lingering,
     pub mode: RoutingMode,
 }
@@ -86,7 +94,12 @@ pub struct PrefixState {
     pub(super) host: Host,
     /// The host, the rules and the static routes have to be read before the next review.
     pub(super) is_stale: bool,
+    /// When to answer others' changes, and whether the host has to be read then.
     pub(super) schedule: RepairSchedule,
+    pub(super) needs_reading: bool,
+    /// How long the last reading took, and when to read again only to count the routes that are left out.
+    pub(super) reading_time: Duration,
+    pub(super) recount_at: Option<Instant>,
     pub(super) last_review: Option<Instant>,
     pub(super) inputs: Option<ReviewInputs>,
     /// By name, as the rules have them, so that they hold for an interface that is made anew.
@@ -94,7 +107,11 @@ pub struct PrefixState {
     pub(super) mesh_indexes: Vec<u32>,
     pub(super) rules: RuleStore,
     pub(super) static_routes: StaticRoutes,
+    pub(super) labels: LabelStore,
+    /// The IPv4 mesh address, once it has been made the source of ICMP errors.
+    pub(super) error_source: Option<IpAddr>,
     pub(super) own: OwnPrefixes,
+    pub(super) without_carrier: Vec<Prefix>,
     pub(super) unrouted: Vec<Prefix>,
     /// What the prefix router has been told, or is about to be by `outbox`.
     pub(super) policy: Option<Policy>,
@@ -107,8 +124,8 @@ impl PrefixState {
         let mut families = Vec::new();
         for family in [IpFamily::V4, IpFamily::V6] {
             if networks.iter().any(|network| IpFamily::of(network.start()) == family) {
-                let uplink = Uplink::new(family, Instant::now());
-                families.push(FamilyState { family, uplink, guard: Lingering::Over, mode: RoutingMode::Off });
+                let (uplinks, flows) = (Uplinks::new(family, Instant::now()), FlowCleaner::default());
+                families.push(FamilyState { family, uplinks, flows, guard: Lingering::Over, mode: RoutingMode::Off });
             }
         }
         Self {
@@ -118,13 +135,19 @@ impl PrefixState {
             host: Host::default(),
             is_stale: true,
             schedule: RepairSchedule::new(),
+            needs_reading: false,
+            reading_time: Duration::ZERO,
+            recount_at: None,
             last_review: None,
             inputs: None,
             mesh_interfaces: LiteMap::new(),
             mesh_indexes: Vec::new(),
             rules: RuleStore::default(),
             static_routes: StaticRoutes::default(),
+            labels: LabelStore::new(PrefixTables::new(protocol).announced),
+            error_source: None,
             own: OwnPrefixes::new(),
+            without_carrier: Vec::new(),
             unrouted: Vec::new(),
             policy: None,
             announced: Vec::new(),
@@ -143,15 +166,33 @@ impl PrefixState {
         self.is_stale = true;
     }
 
-    /// Whether someone else's change to a route calls for a review.
-    pub fn concerns_route(&self, route: &RouteMessage, settings: &Sharing, own_protocol: u8) -> bool {
-        // The route may have replaced one that mattered.
-        RouteFilter { settings, mesh_indexes: &self.mesh_indexes, own_protocol }.matches(route)
-            || self.host.routes.iter().any(|known| known.key == route.key)
+    pub fn parse_route(&self, message: NetlinkMessage) -> Option<RouteMessage> {
+        RouteMessage::parse(message, &self.host.objects)
+    }
+
+    /// Takes someone else's change to a route, and the notification that told of it.
+    pub fn follow_route(&mut self, route: RouteMessage, message: NetlinkMessage, settings: &Sharing, own_protocol: u8) {
+        let event = match (message.kind, message.flags & NLM_F_REPLACE) {
+            (libc::RTM_DELROUTE, _) => RouteEvent::Removed,
+            (_, 0) => RouteEvent::Added,
+            _ => RouteEvent::Replaced,
+        };
+        // A reading that is on its way covers it, which makes a flood of changes cheap.
+        if self.needs_reading {
+            return;
+        }
+        let filter = RouteFilter { settings, mesh_indexes: &self.mesh_indexes, own_protocol };
+        let (news, now) = (self.host.routes.follow(route, event, filter), Instant::now());
+        self.needs_reading = news == RouteNews::Reread;
+        match news {
+            RouteNews::Nothing => {}
+            RouteNews::Recount => _ = self.recount_at.get_or_insert(now + RECOUNT_SHARE * self.reading_time),
+            RouteNews::Review | RouteNews::Reread => self.schedule.disturbed(now),
+        }
     }
 
     pub fn refused(&self) -> usize {
-        self.rules.refused.len() + self.static_routes.refused
+        self.rules.refused.len() + self.static_routes.refused + self.labels.refused
     }
 }
 

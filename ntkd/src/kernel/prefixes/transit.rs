@@ -10,7 +10,8 @@ use qspn_prefix::covers;
 
 use super::{
     announce::OwnPrefixes,
-    host::{HostView, LOCAL_TABLE, default_route, family_of, is_private, overlap, supernets},
+    host::HostView,
+    prefix_kinds::{LOCAL_TABLE, default_route, family_of, is_private, overlap, supernets},
     static_routes::{FALLBACK_METRIC, OVERRIDE_METRIC, WantedRoutes},
 };
 use crate::kernel::{
@@ -22,13 +23,14 @@ use crate::kernel::{
 const THROW: RouteSpec =
     RouteSpec { kind: libc::RTN_THROW, hops: Vec::new(), weights: Vec::new(), source: None, mtu: None };
 
-/// The protocols of the default routes that a provider gives: by hand, by router advertisement (9) or by DHCP (16).
-const PROVIDER_PROTOCOLS: [u8; 5] = [libc::RTPROT_KERNEL, libc::RTPROT_BOOT, libc::RTPROT_STATIC, 9, 16];
+/// Each takes a rule, and the kernel tries rules one by one.
+const MAX_WITHOUT_CARRIER: usize = 32;
 
 /// Of several routes to one prefix, the greatest counts.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Access {
-    /// Another routing daemon's way across the mesh's interfaces. It is used where nothing is announced.
+    /// Another routing daemon's way across the mesh's interfaces, or a route with no carrier. It is used where nothing
+    /// is announced.
     Unannounced,
     Open,
     /// The network that an uplink is on. Only what the host announces of it is open.
@@ -36,6 +38,7 @@ enum Access {
     Closed,
 }
 
+#[derive(Default)]
 pub struct TransitPlan {
     access: BTreeMap<Prefix, Access>,
     /// The host's own prefixes, and whether one of its routes carries all of each.
@@ -44,13 +47,17 @@ pub struct TransitPlan {
     pub tables: BTreeSet<u32>,
     /// Announced prefixes of which the host can deliver no part.
     pub unrouted: Vec<Prefix>,
+    /// The main table's prefixes that have no route with carrier, the widest first. Announced ones win over them.
+    pub without_carrier: Vec<Prefix>,
+    /// Announced prefixes that hold too many of the host's routes to open each. A rule rejects what none of those takes.
+    pub aggregates: Vec<Prefix>,
 }
 
 impl TransitPlan {
     pub fn new(view: HostView, own: &OwnPrefixes) -> Self {
-        let mut plan = Self { access: BTreeMap::new(), own: Vec::new(), tables: BTreeSet::new(), unrouted: Vec::new() };
+        let mut plan = Self { without_carrier: without_carrier(view), ..Self::default() };
         let mut local = Vec::new();
-        for route in &view.host.routes {
+        for route in view.host.routes.iter() {
             if route.key.table == LOCAL_TABLE {
                 local.push(route.key.prefix);
                 continue;
@@ -64,7 +71,11 @@ impl TransitPlan {
         }
         for &prefix in own.keys() {
             let cover = supernets(prefix).find_map(|supernet| plan.access.get(&supernet));
-            let is_carried = matches!(cover, Some(Access::Open | Access::UplinkNetwork));
+            let mut is_carried = matches!(cover, Some(Access::Open | Access::UplinkNetwork));
+            if cover.is_none() && view.host.routes.aggregates.contains(&prefix) {
+                plan.aggregates.push(prefix);
+                is_carried = true;
+            }
             let mut inside = plan.access.range(prefix..).take_while(|&(&inner, _)| covers(prefix, inner));
             let has_part = inside.any(|(_, &access)| access == Access::Open);
             if !is_carried && !has_part && !local.iter().any(|&address| overlap(address, prefix)) {
@@ -128,6 +139,18 @@ pub fn shared_key(tables: PrefixTables, family: IpFamily) -> RouteKey {
     RouteKey { table: tables.transit, prefix: default_route(family), metric: OVERRIDE_METRIC }
 }
 
+fn without_carrier(view: HostView) -> Vec<Prefix> {
+    let main = || view.host.routes.iter().filter(|route| route.key.table == MAIN_TABLE);
+    let mut prefixes = Vec::from_iter(main().filter(|route| view.lacks_carrier(route)).map(|route| route.key.prefix));
+    prefixes.retain(|&prefix| !view.is_in_mesh_range(prefix));
+    tiny_sort::unstable::sort_by_key(&mut prefixes, |&prefix| (prefix.length(), prefix));
+    prefixes.dedup();
+    prefixes.truncate(MAX_WITHOUT_CARRIER);
+    // The host's own route to a part of it, or a second one to all of it, keeps its place ahead of announced prefixes.
+    prefixes.retain(|&prefix| main().all(|route| view.lacks_carrier(route) || !covers(prefix, route.key.prefix)));
+    prefixes
+}
+
 /// `None` for a route that needs no entry of its own.
 fn judge(view: HostView, own: &OwnPrefixes, route: &RouteMessage) -> Option<Access> {
     let (prefix, hops) = (route.key.prefix, &route.spec.hops);
@@ -141,7 +164,7 @@ fn judge(view: HostView, own: &OwnPrefixes, route: &RouteMessage) -> Option<Acce
     } else if route.key.table != MAIN_TABLE || view.is_being_replaced(route) {
         Access::Unannounced
     } else if is_on_link || is_private(prefix) || hops.iter().all(|hop| view.mesh_indexes.contains(&hop.index)) {
-        Access::Open
+        if view.lacks_carrier(route) { Access::Unannounced } else { Access::Open }
     } else {
         // A part of the Internet, as a VPN routes that takes only some of it.
         Access::Closed
@@ -162,10 +185,6 @@ fn is_on_link(view: HostView, route: &RouteMessage, hop: KernelHop) -> bool {
 
 /// An uplink is an interface with a default route, in any table. On a mesh interface it is just the provider's router.
 fn leads_to_uplink(view: HostView, hop: KernelHop) -> bool {
-    let mut defaults = view.host.defaults.iter();
-    if view.mesh_indexes.contains(&hop.index) {
-        defaults.any(|default| PROVIDER_PROTOCOLS.contains(&default.protocol) && default.spec.hops.contains(&hop))
-    } else {
-        defaults.any(|default| default.spec.hops.iter().any(|uplink| uplink.index == hop.index))
-    }
+    let mut defaults = view.host.defaults.iter().filter(|default| view.is_uplink_by(default, hop.index));
+    defaults.any(|default| !view.mesh_indexes.contains(&hop.index) || default.spec.hops.contains(&hop))
 }

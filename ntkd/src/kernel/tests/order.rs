@@ -10,7 +10,7 @@ fn steps(kernel: &mut Kernel, changes: Vec<KernelChange>) -> Vec<&'static str> {
     let (monitor, mut steps) = (NetlinkMonitor::open(0).unwrap(), Vec::new());
     kernel.apply(changes);
     assert!(monitor.drain(|message| {
-        let table = || fib::RouteMessage::parse(message).unwrap().key.table;
+        let table = || fib::RouteMessage::parse(message, &Default::default()).unwrap().key.table;
         steps.push(match message.kind {
             libc::RTM_NEWROUTE | libc::RTM_DELROUTE if table() == fib::MAIN_TABLE => "main route",
             libc::RTM_NEWROUTE => "lane route",

@@ -1,4 +1,4 @@
-//! Judges a gateway's uplink by the answers to its checks.
+//! Judges one uplink by the answers to its checks.
 //!
 //! A change of gateway breaks connections. So an uplink is given up only after many checks in a row are lost, and each
 //! failure makes it wait longer before it is shared again.
@@ -6,14 +6,14 @@
 use std::time::Duration;
 
 /// The time between rounds of checks, and that while a verdict hangs on the next few.
-const INTERVAL: Duration = Duration::from_secs(1);
-const SHORT_INTERVAL: Duration = Duration::from_millis(250);
+pub(super) const INTERVAL: Duration = Duration::from_secs(1);
+pub(super) const SHORT_INTERVAL: Duration = Duration::from_millis(250);
 /// Checks count as unanswered after this long.
 const SILENCE: Duration = Duration::from_secs(3);
 /// How long checks have to be answered after the first failure, the second, and so on.
 const HOLD_DOWNS: [u64; 4] = [10, 40, 160, 600];
 /// An uplink that works for this long has its failures forgotten.
-const STABLE: Duration = Duration::from_secs(1800);
+pub(super) const STABLE: Duration = Duration::from_secs(1800);
 
 /// Wiring between our own crates, and no promise.
 #[doc(hidden)]
@@ -99,7 +99,17 @@ impl UplinkMonitor {
         self.verdict != UplinkVerdict::Working && self.mesh_address.answered.is_some()
     }
 
-    fn is_in_doubt(&self) -> bool {
+    /// Whether checks have been answered for longer than a dead line takes to show.
+    pub(super) fn is_proven(&self) -> bool {
+        self.mesh_address.has_lasted(SILENCE)
+    }
+
+    /// The answers so far count for nothing.
+    pub(super) fn forget_answers(&mut self) {
+        self.mesh_address.answered = None;
+    }
+
+    pub(super) fn is_in_doubt(&self) -> bool {
         self.verdict == UplinkVerdict::Working && !self.mesh_address.silent.is_zero()
     }
 
@@ -119,10 +129,12 @@ impl UplinkMonitor {
         self.verdict = verdict;
     }
 
-    /// With no other gateway there is nobody to move, so the hold-down stays at its shortest.
+    /// With no other way out, waiting would only keep everybody offline for longer.
     fn hold_down(&self, has_other_gateway: bool) -> Duration {
-        let Some(step) = self.failures.checked_sub(1) else { return Duration::ZERO };
-        Duration::from_secs(HOLD_DOWNS[if has_other_gateway { step } else { 0 }])
+        match self.failures.checked_sub(1) {
+            Some(step) if has_other_gateway => Duration::from_secs(HOLD_DOWNS[step]),
+            _ => Duration::ZERO,
+        }
     }
 
     pub fn finish_round(&mut self, answers: CheckAnswers, has_other_gateway: bool) {
@@ -202,7 +214,7 @@ mod tests {
     fn the_only_gateway_and_one_that_was_stable_return_soon() {
         let flaps = |now: f64| now < 100.0 && now % 35.0 >= 30.0;
         let alone = changes(100.0, false, |now| line(!flaps(now)));
-        assert_eq!(alone.last(), Some(&(81.25, Working)));
+        assert_eq!(alone.last(), Some(&(71.25, Working)));
         let later = changes(3100.0, true, |now| line(!flaps(now) && !(3000.0..3005.0).contains(&now)));
         assert_eq!(later.last(), Some(&(3016.25, Working)));
     }
