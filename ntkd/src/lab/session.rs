@@ -137,7 +137,11 @@ impl LabSession {
     pub fn wait(&mut self, timeout: Duration) -> Result<String> {
         let (pairs, start, mut clean) = (self.connected_pairs(), Instant::now(), 0);
         while clean < CLEAN_ROUNDS {
-            let lost = pairs.len() - self.daemons.send(&pairs)?;
+            let mut lost = pairs.len() - self.daemons.send(&pairs)?;
+            // Flows are spread over several ways, so the few that were sent may all have missed a dead one.
+            if lost == 0 && clean + 1 == CLEAN_ROUNDS && !(0..self.links.len()).all(|link| self.carries(link)) {
+                lost = pairs.iter().filter(|&&(from, to)| !self.has_live_way(from, to)).count();
+            }
             let running = (0..self.names.len()).filter(|&node| self.daemons.is_running(node));
             // A node that has just been started still has its old address in the kernel.
             let unplaced = running.filter(|&node| self.daemons.addresses_of(node).is_none()).count();
@@ -150,6 +154,14 @@ impl LabSession {
             self.daemons.pause(POLL_INTERVAL)?;
         }
         Ok(format!("{} pairs deliver after {:.1} s\n", pairs.len(), start.elapsed().as_secs_f64()))
+    }
+
+    fn has_live_way(&self, from: usize, to: usize) -> bool {
+        let carries = |ends: &[usize]| {
+            let link = self.links.iter().position(|&link| link == (ends[0].min(ends[1]), ends[0].max(ends[1])));
+            link.is_some_and(|link| self.carries(link))
+        };
+        self.daemons.trace(from, to).is_some_and(|path| path.windows(2).all(carries))
     }
 
     /// All pairs of a small part, and an even spread over a large one.
