@@ -68,6 +68,7 @@ fn errors_go_back_the_way_that_their_packets_came() {
 
         // Each of these gives the kernel another source address for its errors, or another way for them.
         for change in [
+            ["address add 192.0.2.7/32 dev lo", "address add 2001:db8:1:7::7/128 dev lo"],
             [
                 "route replace default via 203.0.113.5 src 203.0.113.6",
                 "route replace default via 2001:db8:1::1 src 2001:db8:1::2",

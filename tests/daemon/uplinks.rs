@@ -182,3 +182,24 @@ fn an_uplink_with_only_a_delegated_prefix_is_preferred_to_the_mesh() {
         until("the host leaves by its own uplink", || exit(&net, PRIVATE, SERVERS[1]) == Some(PRIVATE));
     });
 }
+
+#[test]
+fn a_restart_spares_the_connections_on_an_uplink_that_translates_nothing() {
+    scenario(&["ip", "nft"], || {
+        let mut net = neighbourhood();
+        ip(&net, INTERNET, &["route add 10.0.0.0/8 via 203.0.113.14"]);
+        net.run(RIGHT, "nft add table inet filter");
+        net.run(RIGHT, "nft add chain inet filter forward { type filter hook forward priority 0 ; }");
+        net.run(RIGHT, "nft add rule inet filter forward iifname wan0 ct state new drop");
+        net.start(GUEST);
+        net.start(RIGHT);
+        let server = net.mesh.inside(INTERNET, || UdpSocket::bind((SERVERS[0], 0))).unwrap().unwrap();
+        let client = net.udp(GUEST, SERVERS[0].parse().unwrap());
+        until("the guest is online", || exchange(&client, &server).is_some());
+        let (_, source) = ask(&client, &server).unwrap();
+        net.kill(RIGHT);
+        net.start(RIGHT);
+        await_states(&net, RIGHT, &["shared"]);
+        until("the server's word arrives", || server.send_to(b"!", source).is_ok() && client.recv(&mut [0]).is_ok());
+    });
+}

@@ -31,6 +31,7 @@ pub enum AddressState {
 }
 
 /// An address message from the kernel.
+#[derive(PartialEq)]
 pub struct AddressMessage {
     pub index: u32,
     pub ip: IpAddr,

@@ -39,7 +39,11 @@ impl fmt::Display for Clash {
             f,
             " clashes with the mesh's {network}, so each hides part of the other: remove it, or set {family}_prefix \
              (--{family}-prefix) to a free range on all nodes"
-        )
+        )?;
+        if let ClashSource::Address(..) = self.source {
+            f.write_str("; if it is an uplink's, that may lead back into the mesh by another router's LAN")?;
+        }
+        Ok(())
     }
 }
 

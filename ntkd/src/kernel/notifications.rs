@@ -68,7 +68,7 @@ impl Kernel {
             RTM_NEWADDR | RTM_DELADDR => {
                 let Some(address) = addresses.parse(message) else { return };
                 let exists = message.kind == RTM_NEWADDR;
-                host_changed |= address.state == AddressState::Foreign;
+                host_changed |= address.state == AddressState::Foreign && !(exists && prefixes.knows_address(&address));
                 if address.index == LOOPBACK {
                     last.addresses.insert(address.ip, exists.then_some(address.state));
                     return;

@@ -68,8 +68,11 @@ impl Tuning {
     }
 
     /// Has IPv4 take an error's source address from the interface that its packet came in by.
-    pub fn tune_icmp_errors(&mut self, interfaces: &Interfaces) {
-        self.sysctls.set(&[("ipv4/icmp_errors_use_inbound_ifaddr".into(), 1)], interfaces);
+    pub fn tune_icmp_errors(&mut self, is_wanted: bool, interfaces: &Interfaces) {
+        const KEY: &str = "ipv4/icmp_errors_use_inbound_ifaddr";
+        if let Some(value) = if is_wanted { Some(1) } else { self.sysctls.original(KEY) } {
+            self.sysctls.set(&[(KEY.into(), value)], interfaces);
+        }
     }
 
     pub fn tune_interface(&mut self, index: u32, interfaces: &Interfaces) {

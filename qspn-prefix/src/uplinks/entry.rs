@@ -124,7 +124,7 @@ impl Entry {
     }
 
     fn round_deadline(&self, is_in_use: bool) -> Option<Time> {
-        let is_sound = |monitor: &UplinkMonitor| monitor.verdict() == UplinkVerdict::Working && !monitor.is_in_doubt();
+        let is_sound = |monitor: &UplinkMonitor| self.verdict() == UplinkVerdict::Working && !monitor.is_in_doubt();
         let is_on_standby = !is_in_use && self.answers.is_some() && self.monitor.as_ref().is_some_and(is_sound);
         Some(self.next_round? + if is_on_standby { STANDBY_INTERVAL - INTERVAL } else { Duration::ZERO })
     }

@@ -12,5 +12,5 @@ mod tests;
 
 pub use self::{
     entry::{CheckKinds, Heard, Uplink, UplinkPolicy},
-    selector::{HostWay, MAX_UPLINKS, Slot, UplinkSelector, UplinkState},
+    selector::{HostWay, MAX_UPLINKS, Past, Slot, UplinkSelector, UplinkState},
 };

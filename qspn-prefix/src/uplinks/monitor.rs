@@ -104,6 +104,11 @@ impl UplinkMonitor {
         self.mesh_address.has_lasted(SILENCE)
     }
 
+    /// Until its first answer.
+    pub(super) fn presume_dead(&mut self) {
+        self.verdict = UplinkVerdict::Dead;
+    }
+
     /// The answers so far count for nothing.
     pub(super) fn forget_answers(&mut self) {
         self.mesh_address.answered = None;

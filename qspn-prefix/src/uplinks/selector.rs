@@ -32,6 +32,13 @@ pub enum UplinkState {
     Dead,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Past {
+    Unknown,
+    Shared,
+    Dead,
+}
+
 /// How the host and its LANs reach the Internet.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum HostWay {
@@ -54,15 +61,9 @@ pub struct UplinkSelector {
 }
 
 impl UplinkSelector {
-    /// Takes all uplinks, sorted by rank. Those that `was_shared` picks, as an earlier daemon may have left them, stay
-    /// shared while they are checked.
-    pub fn update(
-        &mut self,
-        now: Time,
-        mut uplinks: Vec<Uplink>,
-        policy: UplinkPolicy,
-        was_shared: &dyn Fn(usize) -> bool,
-    ) {
+    /// Takes all uplinks, sorted by rank. `past` says what an earlier daemon had made of each, which stands while it
+    /// is checked.
+    pub fn update(&mut self, now: Time, mut uplinks: Vec<Uplink>, policy: UplinkPolicy, past: &dyn Fn(usize) -> Past) {
         uplinks.truncate(MAX_UPLINKS);
         (self.policy, self.order) = (policy, self.assign_slots(&uplinks));
         let first_vpn = uplinks.iter().find(|uplink| uplink.is_vpn).map(|vpn| vpn.rank);
@@ -75,12 +76,17 @@ impl UplinkSelector {
                 entry.looped_at = None;
             }
             entry.is_beneath_vpn = !uplink.is_vpn && first_vpn.is_some_and(|rank| rank < uplink.rank);
-            entry.is_shared |= was_shared(number);
+            entry.is_shared |= past(number) == Past::Shared;
             (entry.uplink, entry.is_present) = (uplink, true);
         }
         for entry in &mut self.entries {
             let is_allowed = if policy.has_list { entry.uplink.is_listed } else { !entry.is_beneath_vpn };
             entry.follow(now, policy, policy.is_gateway && is_allowed);
+        }
+        for (_, &slot) in self.order.iter().enumerate().filter(|&(number, _)| past(number) == Past::Dead) {
+            if let Some(monitor) = &mut self.entries[slot].monitor {
+                monitor.presume_dead();
+            }
         }
         self.select(now);
     }

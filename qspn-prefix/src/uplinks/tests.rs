@@ -51,7 +51,7 @@ impl Host {
 
     fn run(&mut self, seconds: f64) -> Vec<UplinkState> {
         let end = self.now + Duration::from_secs_f64(seconds);
-        self.selector.update(self.now, self.uplinks.clone(), self.policy, &|_| false);
+        self.selector.update(self.now, self.uplinks.clone(), self.policy, &|_| Past::Unknown);
         let slots = self.selector.slots().to_vec();
         let next = |selector: &UplinkSelector| {
             slots.iter().enumerate().filter_map(|(number, &slot)| Some((selector.deadline(slot)?, number, slot))).min()
@@ -195,6 +195,14 @@ fn answers_while_the_mesh_has_no_gateway_clear_an_uplink() {
     assert_eq!(host.run(20.0), [IntoMesh]);
     host.lines[0] = Line::Works;
     assert_eq!(host.run(6.0), [Shared]);
+}
+
+#[test]
+fn an_earlier_daemons_choice_stands_until_the_checks_say_otherwise() {
+    let mut host = Host::new(GATEWAY, &[("wan", 0), ("lte", 1)]);
+    host.selector.update(host.now, host.uplinks.clone(), host.policy, &|number| [Past::Dead, Past::Shared][number]);
+    assert_eq!((host.run(0.1), host.way()), (vec![Dead, Shared], HostWay::Uplinks(vec![1])));
+    assert_eq!((host.run(0.2), host.way()), (vec![Shared, Standby], HostWay::Kernel));
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Works out the rules and the static routes, sends them, and tells the prefix router what has come of that.
 
-use std::time::Instant;
+use std::{mem, time::Instant};
 
 use qspn_prefix::PrefixInput;
 
@@ -37,7 +37,9 @@ impl Kernel {
 
         let (mut wanted_routes, mut wanted_rules, mut wanted_labels) = (WantedRoutes::new(), Vec::new(), Vec::new());
         for (state, &decided) in families.iter_mut().zip(&inputs.families) {
-            let (family, has_mesh_gateway) = (state.family, decided.has_default);
+            // An earlier daemon's default route goes on forwarding until the sweep.
+            let (family, has_mesh_gateway) =
+                (state.family, decided.has_default || (state.inherits_mesh_way && !inputs.is_swept));
             state.uplinks.update(view, has_mesh_gateway, now);
             let shared = route_over(&state.uplinks.shared());
             state.guard.update(has_mesh_gateway || shared.is_some(), now);
@@ -61,19 +63,20 @@ impl Kernel {
             if state.mode == RoutingMode::Guarded {
                 transit.transit_routes(view, family, tables, shared.as_ref(), &mut wanted_routes);
             }
-            let mut error_sources = Vec::new();
+            let mut errors = Vec::new();
             if state.mode != RoutingMode::Off && has_own_default(family) {
-                error_sources = icmp_errors::sources(view, family);
-                if family == IpFamily::V6 {
-                    wanted_labels = icmp_errors::labels(view);
-                } else if let Some(address) = decided.mesh_address {
-                    tuning.tune_icmp_errors(interfaces);
-                    if prefixes.error_source.replace(address) != Some(address)
-                        && let Err(error) = addresses.put_first(netlink, address)
-                    {
-                        netlink.note_failure(&"read the host's addresses", &error);
-                        prefixes.error_source = None;
-                    }
+                errors = icmp_errors::errors(view, family, &state.uplinks.hosts());
+            }
+            if family == IpFamily::V6 && !errors.is_empty() {
+                wanted_labels = icmp_errors::labels(view);
+            } else if family == IpFamily::V4 {
+                let source = if errors.is_empty() { None } else { decided.mesh_address };
+                tuning.tune_icmp_errors(source.is_some(), interfaces);
+                if mem::replace(&mut prefixes.error_source, source) != source
+                    && let Some(Err(error)) = source.map(|address| addresses.put_first(netlink, address))
+                {
+                    netlink.note_failure(&"read the host's addresses", &error);
+                    prefixes.error_source = None;
                 }
             }
             // Without the guard, the host's own rules still lead to the tables that are not announced.
@@ -87,7 +90,7 @@ impl Kernel {
                 entry_priority: EntryPriority::among(&rules.foreign, family).priority,
                 mesh_interfaces: &mesh_interfaces,
                 host_tables: transit.tables.iter().copied().filter(is_looked_up).collect(),
-                error_sources,
+                errors,
                 transit: &transit,
                 uplinks: UplinkPlan { uplinks: &state.uplinks, view, tables, has_mesh_gateway }
                     .build(&mut wanted_routes),
@@ -102,8 +105,15 @@ impl Kernel {
             // Where we have no say in the way out, connections are not ours to touch.
             if state.mode == RoutingMode::Guarded || state.uplinks.has_choice() {
                 let plan = UplinkPlan { uplinks: &state.uplinks, view, tables, has_mesh_gateway: decided.has_default };
-                state.flows.follow(state.family, plan.exits(), view, &|| routes.prefixes(TableId::Announced));
+                state
+                    .flows
+                    .follow(state.family, plan.exits(&rules.foreign), view, &|| routes.prefixes(TableId::Announced));
             }
+        }
+
+        for mut state in mem::take(&mut prefixes.closed) {
+            let plan = UplinkPlan { uplinks: &state.uplinks, view, tables, has_mesh_gateway: false };
+            state.flows.follow(state.family, plan.exits_at_end(), view, &Vec::new);
         }
 
         // Only now may the neighbours hear of it, and only of what the kernel has.

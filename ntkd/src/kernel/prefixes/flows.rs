@@ -3,7 +3,7 @@
 //! Netfilter decides at a connection's first packet whether to translate its source. One that began through the mesh
 //! would leave by an uplink with its private source, and one that keeps sending, as a phone does, never times out.
 
-use std::{io, net::IpAddr};
+use std::{cell::Cell, io, net::IpAddr};
 
 use qspn_hier::Prefix;
 use qspn_prefix::covers;
@@ -26,28 +26,48 @@ pub struct Exit {
     pub hops: Vec<KernelHop>,
     /// The host's addresses on that way.
     pub addresses: Vec<IpAddr>,
+    /// Its checks have shown that masquerading is missing.
+    pub lacks_masquerading: bool,
 }
 
 impl Exit {
     /// The kernel itself drops the entries for an address that an uplink loses, but not those for a mesh address.
-    fn is_same(&self, other: &Self) -> bool {
-        self.hops == other.hops && (!self.hops.is_empty() || self.addresses == other.addresses)
+    fn follows_on(&self, earlier: &Self) -> bool {
+        self.hops == earlier.hops
+            && (!self.hops.is_empty() || self.addresses == earlier.addresses)
+            && (self.lacks_masquerading || !earlier.lacks_masquerading)
     }
 }
 
 /// `None` while there is no way.
-#[derive(Default)]
 pub struct Exits {
     pub host: Option<Exit>,
     pub transit: Option<Exit>,
 }
 
+/// The way of either the host's traffic or the mesh's.
+#[derive(Default)]
+struct Way {
+    /// The last that it has had.
+    exit: Option<Exit>,
+    /// The addresses of the one before, until its entries have been deleted.
+    left: Option<Vec<IpAddr>>,
+}
+
+impl Way {
+    fn follow(&mut self, exit: Option<Exit>) {
+        let Some(exit) = exit else { return };
+        if let Some(earlier) = self.exit.take().filter(|earlier| !exit.follows_on(earlier)) {
+            self.left = Some(earlier.addresses);
+        }
+        self.exit = Some(exit);
+    }
+}
+
 #[derive(Default)]
 pub struct FlowCleaner {
-    /// The last way that each has had.
-    exits: Exits,
-    /// The addresses of the ways that have been left. `None` while there is nothing to delete.
-    left: Option<Vec<IpAddr>>,
+    host: Way,
+    transit: Way,
     /// Why the entries of a way that has been left are still there.
     pub error: Option<io::Error>,
 }
@@ -55,39 +75,46 @@ pub struct FlowCleaner {
 impl FlowCleaner {
     /// To be called once the routes and rules are in place. `taken` lists other routers' prefixes.
     pub fn follow(&mut self, family: IpFamily, exits: Exits, view: HostView, taken: &dyn Fn() -> Vec<Prefix>) {
-        let mut has_moved = self.error.is_some();
-        for (known, exit) in [(&mut self.exits.host, exits.host), (&mut self.exits.transit, exits.transit)] {
-            let Some(exit) = exit else { continue };
-            if known.as_ref().is_none_or(|known| !known.is_same(&exit)) {
-                has_moved |= known.is_some();
-                self.left.get_or_insert_default().extend(known.take().unwrap_or_default().addresses);
-            }
-            *known = Some(exit);
+        // Under an earlier daemon this router may have been a relay. An uplink that translates nothing has no use for that
+        // guess, and its firewall would drop what a server sends on a connection that has been deleted.
+        if let (None, Some(exit)) = (&self.transit.exit, &exits.transit)
+            && !exit.hops.is_empty()
+            && is_translating(family, exit)
+        {
+            self.transit.left = Some(Vec::new());
         }
+        self.host.follow(exits.host);
+        self.transit.follow(exits.transit);
         self.error = None;
-        let Some(mut left) = self.left.take() else { return };
-        if !conntrack::has_entries() {
-            return;
-        }
-        let judge = FlowJudge {
-            exits: &self.exits,
-            left: &left,
-            mesh: PrefixList::new(view.networks.to_vec()),
-            taken: PrefixList::new(taken()),
-            attached: PrefixList::new(view.host.routes.iter().map(|route| route.key.prefix).collect()),
-            own: view.host.addresses.iter().map(|address| address.ip).collect(),
-            mesh_address: view.mesh_address(family),
-        };
-        match conntrack::delete(family, &|flow| judge.is_stale(flow)) {
-            Ok(count) => debug!("deleted {count} tracked {} connections of another way out", family.name()),
-            Err(error) if has_moved => {
-                tiny_sort::unstable::sort(&mut left);
-                left.dedup();
-                (self.left, self.error) = (Some(left), Some(error));
+        if (self.host.left.is_some() || self.transit.left.is_some()) && conntrack::has_entries() {
+            let judge = FlowJudge {
+                host: &self.host,
+                transit: &self.transit,
+                mesh: PrefixList::new(view.networks.to_vec()),
+                taken: PrefixList::new(taken()),
+                attached: PrefixList::new(view.host.routes.iter().map(|route| route.key.prefix).collect()),
+                own: view.host.addresses.iter().map(|address| address.ip).collect(),
+                mesh_address: view.mesh_address(family),
+            };
+            match conntrack::delete(family, &|flow| judge.is_stale(flow)) {
+                Ok(count) => debug!("deleted {count} tracked {} connections of another way out", family.name()),
+                Err(error) => return self.error = Some(error),
             }
-            Err(error) => debug!("cannot read connection tracking: {error}"),
         }
+        (self.host.left, self.transit.left) = (None, None);
     }
+}
+
+/// Whether any connection is translated to an address of this way, as a gateway's checks are.
+fn is_translating(family: IpFamily, exit: &Exit) -> bool {
+    let is_found = Cell::new(false);
+    let look = |flow: Flow| {
+        if flow.reply_destination != flow.source && exit.addresses.contains(&flow.reply_destination) {
+            is_found.set(true);
+        }
+        false
+    };
+    conntrack::has_entries() && conntrack::delete(family, &look).is_ok() && is_found.get()
 }
 
 /// Sorted, and none inside another.
@@ -106,8 +133,8 @@ impl PrefixList {
 }
 
 struct FlowJudge<'a> {
-    exits: &'a Exits,
-    left: &'a [IpAddr],
+    host: &'a Way,
+    transit: &'a Way,
     mesh: PrefixList,
     taken: PrefixList,
     /// The host's own routes, other than to the Internet.
@@ -132,9 +159,12 @@ impl FlowJudge<'_> {
             _ => return false,
         };
         let is_hosts = self.attached.contains(inner) && Some(inner) != self.mesh_address;
-        let Some(exit) = (if is_hosts { &self.exits.host } else { &self.exits.transit }) else { return false };
+        let Way { exit: Some(exit), left: Some(left) } = (if is_hosts { self.host } else { self.transit }) else {
+            return false;
+        };
         match translated {
-            Some(ip) => !exit.addresses.contains(&ip) && (self.left.contains(&ip) || self.mesh.contains(ip)),
+            // Another address of the host's belongs to a way that is not ours to choose, such as a VPN's.
+            Some(ip) => !exit.addresses.contains(&ip) && (left.contains(&ip) || !self.own.contains(&ip)),
             None if exit.hops.is_empty() || self.own.contains(&inner) || !is_routable(host_prefix(inner)) => false,
             None => !is_hosts || is_private(host_prefix(inner)) || self.mesh.contains(inner),
         }
@@ -151,17 +181,17 @@ mod tests {
     fn is_stale([source, destination]: [&str; 2], reply_destination: &str) -> bool {
         let ip = |text: &str| text.parse::<IpAddr>().unwrap();
         let list = |text: &str| PrefixList::new(text.split(' ').map(|it| it.parse().unwrap()).collect());
-        let exits = Exits {
-            host: Some(Exit { hops: vec![KernelHop { index: 3, gateway: None }], addresses: vec![ip("198.51.100.2")] }),
-            transit: Some(Exit { hops: vec![], addresses: vec![ip("10.0.0.1")] }),
+        let way = |hops: &[KernelHop], address| Way {
+            exit: Some(Exit { hops: hops.into(), addresses: vec![ip(address)], lacks_masquerading: false }),
+            left: Some(vec![ip("192.0.2.2")]),
         };
         let judge = FlowJudge {
-            exits: &exits,
-            left: &[ip("192.0.2.2")],
+            host: &way(&[KernelHop { index: 3, gateway: None }], "198.51.100.2"),
+            transit: &way(&[], "10.0.0.1"),
             mesh: list("10.0.0.0/8"),
             taken: list("192.168.9.0/24"),
             attached: list("192.168.1.0/24 192.168.1.1/32 198.51.100.0/24 192.0.2.0/24 10.0.0.1/32"),
-            own: vec![ip("192.168.1.1"), ip("198.51.100.2"), ip("192.0.2.2")],
+            own: vec![ip("192.168.1.1"), ip("198.51.100.2"), ip("192.0.2.2"), ip("100.64.0.7")],
             mesh_address: Some(ip("10.0.0.1")),
         };
         let (source, destination) = (ip(source), ip(destination));
@@ -178,6 +208,7 @@ mod tests {
         assert!(is_stale(["192.168.1.10", SERVER], "192.168.1.10"), "not translated");
         assert!(is_stale([SERVER, "192.168.1.10"], SERVER), "first seen from the server");
         assert!(is_stale(["192.168.1.10", SERVER], "192.0.2.2"), "translated for the first uplink");
+        assert!(is_stale(["192.168.1.10", SERVER], "192.0.2.77"), "translated to an address that is routed there");
         assert!(is_stale(["192.168.1.10", SERVER], "10.0.0.1"), "translated for the mesh");
         assert!(is_stale(["192.168.9.10", SERVER], "192.0.2.2"), "a guest's, from when the uplink was shared");
     }

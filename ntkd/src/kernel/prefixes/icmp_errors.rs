@@ -9,7 +9,7 @@ use std::{fmt, net::IpAddr};
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use qspn_hier::Prefix;
 
-use super::{host::HostView, prefix_kinds::family_of};
+use super::{default_routes::HostUplink, host::HostView, prefix_kinds::family_of};
 use crate::kernel::{
     headers::AddressLabelHeader,
     interfaces::LOOPBACK,
@@ -23,15 +23,30 @@ const IFAL_LABEL: u16 = 2;
 /// The global and the unique local addresses.
 const SENDERS: [(u16, u8); 2] = [(0x2000, 3), (0xfc00, 7)];
 
-/// The addresses that an error about a packet from the mesh may have as its source.
-pub fn sources(view: HostView, family: IpFamily) -> Vec<IpAddr> {
+/// Spans of kinds, each as its type and code. The last are those that only forwarding causes: all but "protocol" and
+/// "port unreachable".
+const IPV6_ERRORS: [[u16; 2]; 1] = [[0x0100, 0x04ff]];
+const IPV4_ERRORS: [[u16; 2]; 2] = [[0x0300, 0x03ff], [0x0b00, 0x0cff]];
+const IPV4_FORWARDING_ERRORS: [[u16; 2]; 3] = [[0x0300, 0x0301], [0x0304, 0x03ff], [0x0b00, 0x0b00]];
+
+/// The sources and kinds of the errors about packets from the mesh. Empty if they cannot be told from others.
+pub fn errors(view: HostView, family: IpFamily, uplinks: &[&HostUplink]) -> Vec<(IpAddr, [u16; 2])> {
+    let addresses = || view.host.addresses.iter().filter(|it| IpFamily::of(it.ip) == family);
+    // An interface with no IPv4 address borrows the first of `lo`, be it the mesh's or an uplink.
+    if family == IpFamily::V4 && uplinks.iter().any(|uplink| addresses().all(|it| it.index != uplink.hop.index)) {
+        return Vec::new();
+    }
     let is_uplink = |index| view.host.defaults.iter().any(|route| view.is_uplink_by(route, index));
-    // An interface with no IPv4 address borrows the first of `lo`.
-    let is_source = |index| {
-        (view.mesh_indexes.contains(&index) && !is_uplink(index)) || (index == LOOPBACK && family == IpFamily::V4)
-    };
-    let addresses = view.host.addresses.iter().filter(|it| IpFamily::of(it.ip) == family && is_source(it.index));
-    view.mesh_address(family).into_iter().chain(addresses.map(|address| address.ip)).collect()
+    let on_mesh = addresses().filter(|it| view.mesh_indexes.contains(&it.index) && !is_uplink(it.index));
+    let mut errors = Vec::new();
+    for source in view.mesh_address(family).into_iter().chain(on_mesh.map(|it| it.ip)) {
+        let kinds: &[_] = if family == IpFamily::V4 { &IPV4_ERRORS } else { &IPV6_ERRORS };
+        errors.extend(kinds.iter().map(|&kinds| (source, kinds)));
+    }
+    if let Some(first) = addresses().find(|it| it.index == LOOPBACK && family == IpFamily::V4) {
+        errors.extend(IPV4_FORWARDING_ERRORS.map(|kinds| (first.ip, kinds)));
+    }
+    errors
 }
 
 /// An entry of the table that `ip addrlabel` shows. A source address is preferred if it has the destination's label.

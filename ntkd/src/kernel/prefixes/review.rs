@@ -9,15 +9,16 @@ use qspn_prefix::PrefixInput;
 
 use super::{
     host_routes::RouteFilter,
-    rule_plan::{LOOPBACK_NAME, RoutingMode},
+    rule_plan::{LOOPBACK_NAME, RoutingMode, host_rule},
     rule_store::RuleAction,
     state::{FamilyInputs, FamilyState, Lingering, PrefixState, ReviewInputs},
     static_routes::is_static,
     transit::shared_key,
+    uplinks::Inheritance,
 };
 use crate::{
     kernel::{
-        fib::RouteMessage,
+        fib::{RouteKey, RouteMessage},
         state::{Kernel, Takeover},
         tables::TableId,
     },
@@ -184,11 +185,17 @@ impl PrefixState {
         }
     }
 
-    /// The uplinks that an earlier daemon shared stay so while they are checked.
+    /// An earlier daemon's choice among the uplinks stands while they are checked.
     fn adopt_uplinks(&mut self, installed: &[RouteMessage]) {
         for state in &mut self.families {
-            let shared = installed.iter().find(|route| route.key == shared_key(self.tables, state.family));
-            state.uplinks.inherited = shared.map_or(Vec::new(), |route| route.spec.hops.clone());
+            let key = shared_key(self.tables, state.family);
+            let hops = |key| installed.iter().find(|route| route.key == key).map(|route| route.spec.hops.clone());
+            state.inherits_mesh_way = self.rules.installed.contains(&host_rule(state.family, self.tables.transit));
+            let hosts = hops(RouteKey { table: self.tables.host(), ..key });
+            state.uplinks.inherited = Inheritance {
+                shared: hops(key).unwrap_or_default(),
+                hosts: if state.inherits_mesh_way { Some(Vec::new()) } else { hosts },
+            };
         }
     }
 

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use qspn_hier::Prefix;
 
 use super::{
-    prefix_kinds::{UPLINK_LENGTH, family_of, host_prefix},
+    prefix_kinds::{LOCAL_TABLE, UPLINK_LENGTH, family_of, host_prefix},
     rule_store::{
         ForeignRule, Rule,
         RuleAction::{self, Goto, Lookup, LookupLonger, Unreachable},
@@ -56,12 +56,18 @@ impl EntryPriority {
     /// Behind the local table's rule and ahead of all others, since any of them may lead to a VPN. A fixed number would
     /// not do: a rule that is added without one goes ahead of all.
     pub fn among(foreign: &[ForeignRule], family: IpFamily) -> Self {
-        let mut rules = foreign.iter().filter(|rule| rule.family == family).skip_while(|rule| !rule.is_for_local_table);
+        let mut rules =
+            foreign.iter().filter(|rule| rule.family == family).skip_while(|rule| rule.table != LOCAL_TABLE);
         let least = rules.next().map_or(1, |local| local.priority.max(1));
-        let first = rules.find(|rule| !rule.is_for_local_table).map_or(u32::MAX, |rule| rule.priority);
+        let first = rules.find(|rule| rule.table != LOCAL_TABLE).map_or(u32::MAX, |rule| rule.priority);
         let priority = first.min(HOST_PRIORITY).saturating_sub(1).max(least);
         Self { priority, preceded_by: (first <= priority).then_some(first) }
     }
+}
+
+/// The rule by which a table stands in for the main table's default route.
+pub fn host_rule(family: IpFamily, table: u32) -> Rule {
+    Rule::new(family, HOST_PRIORITY, Lookup(table))
 }
 
 /// What the host's uplinks need. The numbers are tables.
@@ -90,8 +96,8 @@ pub struct RulePlan<'a> {
     pub mesh_interfaces: &'a [String],
     /// The host's tables, other than the main one, that traffic from the mesh may use.
     pub host_tables: Vec<u32>,
-    /// The sources of ICMP errors about packets from the mesh.
-    pub error_sources: Vec<IpAddr>,
+    /// The sources and kinds of ICMP errors about packets from the mesh.
+    pub errors: Vec<(IpAddr, [u16; 2])>,
     pub transit: &'a TransitPlan,
     pub uplinks: UplinkRules,
 }
@@ -132,13 +138,10 @@ impl RulePlan<'_> {
         if self.mode == RoutingMode::Guarded {
             rules.extend(self.uplinks.shareable.iter().map(|name| self.entry(name, Lookup(announced))));
         }
-        let error_types: &[_] = if self.family == IpFamily::V4 { &[[3, 3], [11, 12]] } else { &[[1, 4]] };
-        for &source in &self.error_sources {
-            for &types in error_types {
-                let (source, icmp_types) = (Some(host_prefix(source)), Some(types));
-                let rule = |&action| Rule { source, only_icmp: true, icmp_types, ..self.entry(LOOPBACK_NAME, action) };
-                rules.extend(from_mesh.iter().map(rule));
-            }
+        for &(source, types) in &self.errors {
+            let (source, icmp_types) = (Some(host_prefix(source)), Some(types));
+            let rule = |&action| Rule { source, only_icmp: true, icmp_types, ..self.entry(LOOPBACK_NAME, action) };
+            rules.extend(from_mesh.iter().map(rule));
         }
     }
 
@@ -173,7 +176,7 @@ impl RulePlan<'_> {
         );
         let own = |rule| Rule { incoming: Some(LOOPBACK_NAME.into()), ..rule };
         rules.extend(uplinks.icmp_table.map(|table| Rule { only_icmp: true, ..own(rule(Lookup(table))) }));
-        rules.extend(uplinks.host_table.map(|table| rule(Lookup(table))));
+        rules.extend(uplinks.host_table.map(|table| host_rule(self.family, table)));
         // An IPv6 default route may be for some sources only. The kernel tries that once a first lookup with no source
         // has failed, so that lookup must not find the mesh's.
         if uplinks.avoids_mesh && self.family == IpFamily::V6 {
@@ -189,10 +192,9 @@ mod tests {
     #[test]
     fn traffic_from_the_mesh_is_picked_out_behind_the_local_table_and_ahead_of_all_else() {
         let place = |local, others: &[u32]| {
-            let rule =
-                |priority, is_for_local_table| ForeignRule { family: IpFamily::V4, priority, is_for_local_table };
-            let mut rules = vec![rule(local, true)];
-            rules.extend(others.iter().map(|&priority| rule(priority, false)));
+            let rule = |priority, table| ForeignRule { family: IpFamily::V4, priority, table };
+            let mut rules = vec![rule(local, LOCAL_TABLE)];
+            rules.extend(others.iter().map(|&priority| rule(priority, MAIN_TABLE)));
             let EntryPriority { priority, preceded_by } = EntryPriority::among(&rules, IpFamily::V4);
             (priority, preceded_by)
         };

@@ -5,7 +5,6 @@ use std::{fmt, io};
 use netlink_packet_core::NLM_F_CREATE;
 use qspn_hier::Prefix;
 
-use super::prefix_kinds::LOCAL_TABLE;
 use crate::kernel::{
     headers::RuleHeader,
     message::{IpFamily, NetlinkMessage, NetlinkRequest},
@@ -45,9 +44,9 @@ pub struct Rule {
     pub destination: Option<Prefix>,
     pub mark: Option<u32>,
     pub only_icmp: bool,
-    /// The first and the last type of the host's own ICMP packets. A rule sees their type and code as the destination
-    /// port (`union flowi_uli`).
-    pub icmp_types: Option<[u8; 2]>,
+    /// The first and the last kind of the host's own ICMP packets, with the type in the high byte and the code in the
+    /// low. A rule sees that as the destination port (`union flowi_uli`).
+    pub icmp_types: Option<[u16; 2]>,
     pub action: RuleAction,
 }
 
@@ -83,7 +82,7 @@ impl Rule {
 pub struct ForeignRule {
     pub family: IpFamily,
     pub priority: u32,
-    pub is_for_local_table: bool,
+    pub table: u32,
 }
 
 enum ListedRule {
@@ -100,7 +99,7 @@ impl ListedRule {
         let incoming = attributes.text(FRA_IIFNAME).map(String::from);
         let only_icmp = attributes.get(FRA_IP_PROTO).is_some();
         if attributes.byte(FRA_PROTOCOL) != Some(protocol) {
-            let rule = ForeignRule { family, priority, is_for_local_table: table == LOCAL_TABLE };
+            let rule = ForeignRule { family, priority, table };
             // A second daemon's rules are of these two kinds, and the two must not keep moving ahead of each other.
             let is_specific = incoming.is_some() || (only_icmp && header.source_length == family.width());
             return (!is_specific || header.flags & FIB_RULE_INVERT != 0).then_some(Self::Foreign(rule));
@@ -116,7 +115,7 @@ impl ListedRule {
         let source = attributes.ip(FRA_SRC).and_then(|start| Prefix::new(start, header.source_length));
         let destination = attributes.ip(FRA_DST).and_then(|start| Prefix::new(start, header.destination_length));
         let icmp_types = match attributes.get(FRA_DPORT_RANGE) {
-            Some(&[a, b, c, d]) => Some([[a, b], [c, d]].map(|port| (u16::from_ne_bytes(port) >> 8) as u8)),
+            Some(&[a, b, c, d]) => Some([[a, b], [c, d]].map(u16::from_ne_bytes)),
             _ => None,
         };
         let mark = attributes.number(FRA_FWMARK);
@@ -160,9 +159,8 @@ impl NetlinkChange for RuleChange {
         if let Some(mark) = mark {
             request = request.number(FRA_FWMARK, mark).number(FRA_FWMASK, MARK_MASK);
         }
-        if let Some([first, last]) = icmp_types {
-            let ports = [[first, 0], [last, 0xff]].map(|port| u16::from_be_bytes(port).to_ne_bytes());
-            request = request.bytes(FRA_DPORT_RANGE, ports.as_flattened());
+        if let Some(ports) = icmp_types {
+            request = request.bytes(FRA_DPORT_RANGE, ports.map(u16::to_ne_bytes).as_flattened());
         }
         if only_icmp {
             let icmp = if family == IpFamily::V4 { libc::IPPROTO_ICMP } else { libc::IPPROTO_ICMPV6 };

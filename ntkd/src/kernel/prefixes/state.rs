@@ -23,6 +23,7 @@ use super::{
 };
 use crate::{
     kernel::{
+        addresses::AddressMessage,
         fib::{KernelHop, RouteMessage},
         message::{IpFamily, NetlinkMessage},
         schedule::RepairSchedule,
@@ -81,6 +82,8 @@ pub struct ReviewInputs {
 pub struct FamilyState {
     pub family: IpFamily,
     pub uplinks: Uplinks,
+    /// An earlier daemon has left the host's traffic on the mesh.
+    pub inherits_mesh_way: bool,
     pub flows: FlowCleaner,
     pub guard: Lingering,
     pub mode: RoutingMode,
@@ -91,6 +94,8 @@ pub struct PrefixState {
     pub(super) networks: Vec<Prefix>,
     /// Those that the mesh has a range of.
     pub(super) families: Vec<FamilyState>,
+    /// The same at the exit, until their rules have gone.
+    pub(super) closed: Vec<FamilyState>,
     pub(super) host: Host,
     /// The host, the rules and the static routes have to be read before the next review.
     pub(super) is_stale: bool,
@@ -125,13 +130,21 @@ impl PrefixState {
         for family in [IpFamily::V4, IpFamily::V6] {
             if networks.iter().any(|network| IpFamily::of(network.start()) == family) {
                 let (uplinks, flows) = (Uplinks::new(family, Instant::now()), FlowCleaner::default());
-                families.push(FamilyState { family, uplinks, flows, guard: Lingering::Over, mode: RoutingMode::Off });
+                families.push(FamilyState {
+                    family,
+                    uplinks,
+                    inherits_mesh_way: false,
+                    flows,
+                    guard: Lingering::Over,
+                    mode: RoutingMode::Off,
+                });
             }
         }
         Self {
             tables: PrefixTables::new(protocol),
             networks: networks.to_vec(),
             families,
+            closed: Vec::new(),
             host: Host::default(),
             is_stale: true,
             schedule: RepairSchedule::new(),
@@ -162,8 +175,13 @@ impl PrefixState {
 
     /// Has the next sync remove all rules and static routes.
     pub fn close(&mut self) {
-        self.families.clear();
+        self.closed = std::mem::take(&mut self.families);
         self.is_stale = true;
+    }
+
+    /// Whether a notification only renews an address's lifetime, as each router advertisement does.
+    pub fn knows_address(&self, address: &AddressMessage) -> bool {
+        !self.is_stale && self.host.addresses.contains(address)
     }
 
     pub fn parse_route(&self, message: NetlinkMessage) -> Option<RouteMessage> {

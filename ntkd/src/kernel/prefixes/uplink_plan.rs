@@ -9,6 +9,7 @@ use super::{
     host::HostView,
     prefix_kinds::{default_route, family_of, host_prefix},
     rule_plan::UplinkRules,
+    rule_store::ForeignRule,
     static_routes::{OVERRIDE_METRIC, WantedRoutes},
     uplinks::Uplinks,
 };
@@ -130,27 +131,44 @@ impl UplinkPlan<'_> {
         }
     }
 
-    pub fn exits(&self) -> Exits {
-        let family = self.uplinks.family;
-        let by = |uplinks: Vec<&HostUplink>| Exit {
-            hops: uplinks.iter().map(|it| it.hop).collect(),
-            addresses: uplinks.iter().flat_map(|it| &it.addresses).copied().collect(),
-        };
+    /// `rules` are the operator's.
+    pub fn exits(&self, rules: &[ForeignRule]) -> Exits {
+        let Uplinks { family, selector, .. } = self.uplinks;
         let or_mesh = |exit: Exit| {
             if !exit.hops.is_empty() {
                 return Some(exit);
             }
-            let addresses = Vec::from_iter(self.view.mesh_address(family));
-            self.has_mesh_gateway.then_some(Exit { hops: Vec::new(), addresses })
+            let addresses = Vec::from_iter(self.view.mesh_address(*family));
+            self.has_mesh_gateway.then_some(Exit { addresses, ..exit })
         };
-        // A VPN with two halves, or with a table of its own, takes the host's traffic from whatever is chosen here.
-        let mut host = by(self.uplinks.hosts());
-        for route in self.view.host.defaults.iter().filter(|route| family_of(route.key.prefix) == family) {
-            if route.key.table != MAIN_TABLE || route.key.prefix.length() > 0 {
-                host.hops.extend(route.spec.hops.iter().filter(|hop| !self.view.mesh_indexes.contains(&hop.index)));
+        let mut host = exit_over(&self.uplinks.hosts());
+        let mut slots = self.uplinks.iter().map(|(slot, _)| slot).filter(|&slot| selector.is_hosts(slot));
+        host.lacks_masquerading = slots.any(|slot| selector.state(slot) == UplinkState::NotMasqueraded);
+        // A VPN with two halves, or with a table of its own, takes the host's traffic from the mesh.
+        if host.hops.is_empty() {
+            for route in self.view.host.defaults.iter().filter(|route| family_of(route.key.prefix) == *family) {
+                let is_used = rules.iter().any(|rule| (rule.family, rule.table) == (*family, route.key.table));
+                if is_used && (route.key.table != MAIN_TABLE || route.key.prefix.length() > 0) {
+                    host.hops.extend(route.spec.hops.iter().filter(|hop| !self.view.mesh_indexes.contains(&hop.index)));
+                }
             }
         }
-        Exits { host: or_mesh(host), transit: or_mesh(by(self.uplinks.shared())) }
+        Exits { host: or_mesh(host), transit: or_mesh(exit_over(&self.uplinks.shared())) }
+    }
+
+    /// Those that the kernel takes by itself, once the daemon has gone.
+    pub fn exits_at_end(&self) -> Exits {
+        let first = self.uplinks.iter().map(|(_, it)| it).take_while(|it| it.uplink.rank == 0);
+        let is_moved = *self.uplinks.selector.host_way() != HostWay::Kernel;
+        Exits { host: is_moved.then(|| exit_over(&Vec::from_iter(first))), transit: None }
+    }
+}
+
+fn exit_over(uplinks: &[&HostUplink]) -> Exit {
+    Exit {
+        hops: uplinks.iter().map(|it| it.hop).collect(),
+        addresses: uplinks.iter().flat_map(|it| &it.addresses).copied().collect(),
+        lacks_masquerading: false,
     }
 }
 

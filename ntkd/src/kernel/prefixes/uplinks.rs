@@ -11,7 +11,7 @@ use litemap::LiteMap;
 use qspn_core::Time;
 use qspn_prefix::{
     CheckAnswers,
-    uplinks::{CheckKinds, Heard, HostWay, Slot, UplinkPolicy, UplinkSelector, UplinkState},
+    uplinks::{CheckKinds, Heard, HostWay, Past, Slot, UplinkPolicy, UplinkSelector, UplinkState},
 };
 use tracing::{info, warn};
 
@@ -51,12 +51,20 @@ struct Tracked {
     sockets: Option<io::Result<CheckSockets>>,
 }
 
+/// The next hops that an earlier daemon has left in use.
+#[derive(Default)]
+pub struct Inheritance {
+    pub shared: Vec<KernelHop>,
+    /// The host's, if they are not the kernel's own choice.
+    pub hosts: Option<Vec<KernelHop>>,
+}
+
 pub struct Uplinks {
     pub family: IpFamily,
     pub selector: UplinkSelector,
     pub targets: Vec<IpAddr>,
-    /// The next hops that an earlier daemon has left shared, until the first update.
-    pub inherited: Vec<KernelHop>,
+    /// Until the first update.
+    pub inherited: Inheritance,
     /// In the selector's order.
     list: Vec<HostUplink>,
     tracked: LiteMap<Slot, Tracked>,
@@ -111,8 +119,20 @@ impl Uplinks {
             has_mesh_gateway,
         };
         let uplinks = self.list.iter().map(|it| it.uplink.clone()).collect();
-        let inherited = std::mem::take(&mut self.inherited);
-        self.selector.update(self.time(now), uplinks, policy, &|number| inherited.contains(&self.list[number].hop));
+        let Inheritance { shared, hosts } = std::mem::take(&mut self.inherited);
+        let past = |number: usize| {
+            let HostUplink { hop, uplink, .. } = &self.list[number];
+            let is_used = |it: &HostUplink| hosts.iter().flatten().any(|&used| used == it.hop);
+            let first_used = self.list.iter().find(|it| is_used(it)).map_or(usize::MAX, |it| it.uplink.rank);
+            if shared.contains(hop) {
+                Past::Shared
+            } else if hosts.is_some() && !is_used(&self.list[number]) && uplink.rank <= first_used {
+                Past::Dead
+            } else {
+                Past::Unknown
+            }
+        };
+        self.selector.update(self.time(now), uplinks, policy, &past);
 
         let Self { selector, tracked, list, .. } = self;
         tracked.retain(|slot, gone| {
