@@ -16,6 +16,7 @@ use super::{
 use crate::kernel::{
     conntrack::{self, Flow},
     fib::KernelHop,
+    interfaces::LOOPBACK,
     message::IpFamily,
 };
 
@@ -93,7 +94,7 @@ impl FlowCleaner {
                 mesh: PrefixList::new(view.networks.to_vec()),
                 taken: PrefixList::new(taken()),
                 attached: PrefixList::new(view.host.routes.iter().map(|route| route.key.prefix).collect()),
-                own: view.host.addresses.iter().map(|address| address.ip).collect(),
+                own: view.host.addresses.iter().map(|address| (address.ip, address.index)).collect(),
                 mesh_address: view.mesh_address(family),
             };
             match conntrack::delete(family, &|flow| judge.is_stale(flow)) {
@@ -139,14 +140,18 @@ struct FlowJudge<'a> {
     taken: PrefixList,
     /// The host's own routes, other than to the Internet.
     attached: PrefixList,
-    /// Its addresses, other than the mesh's.
-    own: Vec<IpAddr>,
+    /// Its addresses other than the mesh's, with their interfaces.
+    own: Vec<(IpAddr, u32)>,
     mesh_address: Option<IpAddr>,
 }
 
 impl FlowJudge<'_> {
     fn is_outside(&self, ip: IpAddr) -> bool {
         is_routable(host_prefix(ip)) && [&self.mesh, &self.taken, &self.attached].iter().all(|it| !it.contains(ip))
+    }
+
+    fn interface_of(&self, ip: IpAddr) -> Option<u32> {
+        self.own.iter().find(|(own, _)| *own == ip).map(|&(_, index)| index)
     }
 
     fn is_stale(&self, Flow { source, destination, reply_source, reply_destination }: Flow) -> bool {
@@ -163,9 +168,14 @@ impl FlowJudge<'_> {
             return false;
         };
         match translated {
-            // Another address of the host's belongs to a way that is not ours to choose, such as a VPN's.
-            Some(ip) => !exit.addresses.contains(&ip) && (left.contains(&ip) || !self.own.contains(&ip)),
-            None if exit.hops.is_empty() || self.own.contains(&inner) || !is_routable(host_prefix(inner)) => false,
+            // Another interface's address belongs to a way that is not ours to choose, such as a VPN's.
+            Some(ip) => {
+                !exit.addresses.contains(&ip)
+                    && (left.contains(&ip) || self.interface_of(ip).is_none_or(|index| index == LOOPBACK))
+            }
+            None if exit.hops.is_empty() || self.interface_of(inner).is_some() || !is_routable(host_prefix(inner)) => {
+                false
+            }
             None => !is_hosts || is_private(host_prefix(inner)) || self.mesh.contains(inner),
         }
     }
@@ -191,7 +201,11 @@ mod tests {
             mesh: list("10.0.0.0/8"),
             taken: list("192.168.9.0/24"),
             attached: list("192.168.1.0/24 192.168.1.1/32 198.51.100.0/24 192.0.2.0/24 10.0.0.1/32"),
-            own: vec![ip("192.168.1.1"), ip("198.51.100.2"), ip("192.0.2.2"), ip("100.64.0.7")],
+            own: ["192.0.2.77", "192.168.1.1", "198.51.100.2", "192.0.2.2", "100.64.0.7"]
+                .map(ip)
+                .into_iter()
+                .zip(LOOPBACK..)
+                .collect(),
             mesh_address: Some(ip("10.0.0.1")),
         };
         let (source, destination) = (ip(source), ip(destination));
