@@ -45,7 +45,8 @@ fn the_guard_covers_lanes_and_a_port_that_has_just_gone() {
 #[test]
 fn the_mesh_address_stays_the_source_of_errors_through_a_renumbering() {
     on_a_host(|mesh| {
-        ip("route add default dev mesh1");
+        ip("address add 192.0.2.2/24 dev mesh1");
+        ip("route add default via 192.0.2.1");
         let mut kernel = open(mesh, 0);
         kernel.want_announced("0.0.0.0/0".parse().unwrap(), Some(&[via(0, "fe80::1")]));
         let internal = route_in(None, "10.255.0.2/32", &[via(0, "fe80::1")], Some("10.255.0.1"));
