@@ -51,7 +51,8 @@ pub mod kernel;
 pub mod link;
 mod load;
 pub mod map;
-mod pace;
+#[doc(hidden)]
+pub mod parts;
 pub mod radar;
 pub mod signature;
 pub mod table;
@@ -63,6 +64,7 @@ mod usage;
 pub mod wire;
 
 pub use load::Pacing;
-pub use pace::Pace;
+#[doc(inline)]
+pub use parts::Pace;
 pub use time::Time;
 pub use transport::{Endpoint, MAX_FRAME, PortId, Transport};

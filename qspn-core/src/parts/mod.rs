@@ -1,0 +1,23 @@
+//! The parts that every machine is built from, each written once. Wiring between our own crates, and no promise.
+//!
+//! | to | use |
+//! | --- | --- |
+//! | do something at a time | [`Timer`], or [`Timers`] for one for each key; [`earliest`] to name a machine's deadline |
+//! | do something soon, but not too often | [`Throttle`] |
+//! | wait longer after each failure | [`Backoff`], with the [`Waits`] that it goes through |
+//! | pass a flood on once, or remember something for a while | [`SeenSet`] |
+//! | refuse what comes too fast | [`Pace`] |
+//! | choose a duration | [`bases`] |
+
+mod backoff;
+pub mod bases;
+mod pace;
+mod seen;
+mod timers;
+
+pub use self::{
+    backoff::{Backoff, Waits, jitter},
+    pace::Pace,
+    seen::SeenSet,
+    timers::{Throttle, Timer, Timers, earliest},
+};
