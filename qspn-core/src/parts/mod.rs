@@ -5,6 +5,7 @@
 //! | do something at a time | [`Timer`], or [`Timers`] for one for each key; [`earliest`] to name a machine's deadline |
 //! | do something soon, but not too often | [`Throttle`] |
 //! | wait longer after each failure | [`Backoff`], with the [`Waits`] that it goes through |
+//! | match answers to our questions, and ask again | [`Requests`] |
 //! | pass a flood on once, or remember something for a while | [`SeenSet`] |
 //! | refuse what comes too fast | [`Pace`] |
 //! | choose a duration | [`bases`] |
@@ -12,12 +13,14 @@
 mod backoff;
 pub mod bases;
 mod pace;
+mod requests;
 mod seen;
 mod timers;
 
 pub use self::{
     backoff::{Backoff, Waits, jitter},
     pace::Pace,
+    requests::{Request, Requests},
     seen::SeenSet,
     timers::{Throttle, Timer, Timers, earliest},
 };
