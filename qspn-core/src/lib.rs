@@ -54,6 +54,7 @@ pub mod map;
 #[doc(hidden)]
 pub mod parts;
 pub mod radar;
+mod released;
 pub mod signature;
 pub mod table;
 mod time;

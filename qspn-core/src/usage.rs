@@ -72,7 +72,7 @@ impl Traffic {
 }
 
 /// What the radar knows of one watched port. Its links read it when they get
-/// [`LinkInput::Cost`](crate::link::LinkInput::Cost), since their inputs cannot grow.
+/// [`Input::UsageChanged`](crate::link::Input::UsageChanged), since their inputs cannot grow.
 #[derive(Debug, Default)]
 pub(crate) struct PortUsage {
     pub packet_size: Option<PacketSize>,

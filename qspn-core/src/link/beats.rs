@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use super::{
-    LinkOutput,
+    Output,
     loss::LossMeter,
     request::PortRequest,
     size::SizeTest,
@@ -150,7 +150,7 @@ impl Link {
         }
     }
 
-    pub(super) fn send_beat(&mut self, now: Time, asks: bool, out: &mut impl FnMut(LinkOutput)) {
+    pub(super) fn send_beat(&mut self, now: Time, asks: bool, out: &mut impl FnMut(Output)) {
         let Some(BeatLimits { wanted, shortest }) = self.choose_interval(now) else { return };
         let (to, bandwidth, run) = (self.endpoint, self.meter.bandwidth(), self.own.0 >> 16);
         let Some(watch) = self.watch_mut() else { return };
@@ -170,10 +170,10 @@ impl Link {
         drop(usage);
         let [next, wanted, shortest] = [next, wanted, shortest].map(Millis::of);
         let beat = Beat { count: watch.count, flags, next, wanted, shortest, packets, loss: watch.loss.percent };
-        out(LinkOutput::request(PortRequest::Beat { to, beat }));
+        out(Output::request(PortRequest::Beat { to, beat }));
     }
 
-    pub(super) fn receive_beat(&mut self, now: Time, beat: &Beat, out: &mut impl FnMut(LinkOutput)) {
+    pub(super) fn receive_beat(&mut self, now: Time, beat: &Beat, out: &mut impl FnMut(Output)) {
         // While we lag, beats may be lost in our own socket.
         let is_excused = !self.load.lag().is_none() || beat.flags.contains(BeatFlags::SATURATED);
         let queueing = self.delays().queueing;
@@ -242,7 +242,7 @@ impl Link {
     }
 
     /// Runs the timers of a watched link.
-    pub(super) fn run_watch(&mut self, now: Time, out: &mut impl FnMut(LinkOutput)) {
+    pub(super) fn run_watch(&mut self, now: Time, out: &mut impl FnMut(Output)) {
         self.check_silence(now, out);
         if self.watch().is_some_and(|watch| watch.next_beat <= now) {
             self.send_beat(now, false, out);

@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use super::{
-    LinkEvent, LinkOutput,
+    Event, Output,
     beats::Watch,
     inbox::Inbox,
     request::PortRequest,
@@ -27,7 +27,7 @@ const FULL_SIZE_BIT: u32 = 1;
 
 impl Link {
     /// Sends the handshake's next probe, and sets the time to repeat it.
-    pub(super) fn send_handshake_probe(&mut self, now: Time, out: &mut impl FnMut(LinkOutput)) {
+    pub(super) fn send_handshake_probe(&mut self, now: Time, out: &mut impl FnMut(Output)) {
         let (queueing, is_heard) = (self.delays().queueing, now <= self.late_at());
         let LinkPhase::Down(handshake) = &mut self.phase else { return };
         let full_size = handshake.answered == Answered::Small;
@@ -45,19 +45,13 @@ impl Link {
         handshake.tries = handshake.tries.saturating_add(1);
         if handshake.tries == BLOCKED_AFTER && handshake.answered != Answered::Full && is_heard {
             let trouble = if full_size { Trouble::DropsFullFrames } else { Trouble::OneWay };
-            out(LinkOutput::Event(LinkEvent::Blocked(self.endpoint, trouble)));
+            out(Output::Event(Event::Blocked(self.endpoint, trouble)));
         }
         self.send_probe(now, if full_size { Padding::Full } else { Padding::Small }, out);
     }
 
     /// Takes a probe or an answer. `number` is that of the latest frame in the neighbour's stream.
-    pub(super) fn receive_probe(
-        &mut self,
-        now: Time,
-        probe: &LinkProbe,
-        number: u32,
-        out: &mut impl FnMut(LinkOutput),
-    ) {
+    pub(super) fn receive_probe(&mut self, now: Time, probe: &LinkProbe, number: u32, out: &mut impl FnMut(Output)) {
         if probe.session < self.peer_session {
             return self.log_ignored("a probe", "it is from an earlier session");
         }
@@ -65,7 +59,7 @@ impl Link {
             self.peer_session = probe.session;
             self.restart_handshake(now, Trouble::Restarted, out);
             // On a slow link the first answer is half a round trip later still.
-            out(LinkOutput::request(PortRequest::Answered(self.delays().queueing)));
+            out(Output::request(PortRequest::Answered(self.delays().queueing)));
         }
         self.meter.loss_out = probe.loss;
         self.peer_beats = probe.beats;
@@ -91,7 +85,7 @@ impl Link {
         }
     }
 
-    fn receive_answer(&mut self, now: Time, stamp: u32, out: &mut impl FnMut(LinkOutput)) {
+    fn receive_answer(&mut self, now: Time, stamp: u32, out: &mut impl FnMut(Output)) {
         // Time spent waiting for a busy router or in a queue is not the link's. As a cost it would move routes to and fro.
         if self.lag().is_zero() && !self.is_saturated(now) {
             let micros = (now.micros() as u32).wrapping_sub(stamp & !FULL_SIZE_BIT);
@@ -103,13 +97,13 @@ impl Link {
         if !is_held_down && handshake.answered != Answered::Full && handshake.answered != answered {
             handshake.answered = answered;
             handshake.tries = 0;
-            out(LinkOutput::request(PortRequest::Answered(self.meter.latest() + self.delays().queueing)));
+            out(Output::request(PortRequest::Answered(self.meter.latest() + self.delays().queueing)));
             self.send_handshake_probe(now, out);
         }
     }
 
     /// The neighbour's stream is read from the frame after `number`.
-    fn come_up(&mut self, now: Time, number: u32, out: &mut impl FnMut(LinkOutput)) {
+    fn come_up(&mut self, now: Time, number: u32, out: &mut impl FnMut(Output)) {
         self.review_port(now);
         let watch = self.usage.clone().filter(|_| self.peer_beats).map(|usage| Watch::new(now, usage));
         let (quality, is_watched) = (self.meter.quality(self.endpoint, watch.as_ref()), watch.is_some());
@@ -127,11 +121,11 @@ impl Link {
             checks: 0,
             rechecks: 0,
         }));
-        out(LinkOutput::request(PortRequest::Up { at: self.endpoint, is_watched }));
-        out(LinkOutput::Event(LinkEvent::Up(quality)));
+        out(Output::request(PortRequest::Up { at: self.endpoint, is_watched }));
+        out(Output::Event(Event::Up(quality)));
     }
 
-    pub(super) fn send_probe(&mut self, now: Time, padding: Padding, out: &mut impl FnMut(LinkOutput)) {
+    pub(super) fn send_probe(&mut self, now: Time, padding: Padding, out: &mut impl FnMut(Output)) {
         let size_bit = if padding == Padding::Full { FULL_SIZE_BIT } else { 0 };
         let stamp = now.micros() as u32 & !FULL_SIZE_BIT | size_bit;
         self.send_within_credit(self.new_probe(false, stamp), padding, out);
@@ -155,13 +149,13 @@ impl Link {
     }
 
     /// A forged source address must not draw more bytes than it took to forge.
-    fn send_within_credit(&mut self, probe: LinkProbe, padding: Padding, out: &mut impl FnMut(LinkOutput)) {
+    fn send_within_credit(&mut self, probe: LinkProbe, padding: Padding, out: &mut impl FnMut(Output)) {
         if let Some(credit) = &mut self.credit {
             if *credit < SMALL_PROBE || padding == Padding::Full {
                 return;
             }
             *credit -= SMALL_PROBE;
         }
-        out(LinkOutput::request(PortRequest::Probe { to: self.endpoint, probe, padding }));
+        out(Output::request(PortRequest::Probe { to: self.endpoint, probe, padding }));
     }
 }

@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use super::{
-    LinkEvent, LinkOutput,
+    Event, Output,
     loss::tries_needed,
     request::PortRequest,
     state::{Established, Link, LinkPhase, ProbeCause, Probing},
@@ -45,10 +45,10 @@ impl Established {
 }
 
 impl Link {
-    pub(super) fn receive_hello(&mut self, now: Time, hello: &Hello, out: &mut impl FnMut(LinkOutput)) {
+    pub(super) fn receive_hello(&mut self, now: Time, hello: &Hello, out: &mut impl FnMut(Output)) {
         (self.peer_lag, self.peer_rests) = (hello.lag, hello.rests);
         if !hello.lag.is_none() {
-            out(LinkOutput::request(PortRequest::Lagging(hello.lag)));
+            out(Output::request(PortRequest::Lagging(hello.lag)));
         }
         // While we lag, hellos may be lost in our own socket, which is no fault of the link.
         if !self.load.lag().is_none() {
@@ -72,7 +72,7 @@ impl Link {
     /// Sends the probe that is due, or fails the link if too many went unanswered.
     ///
     /// Probes are counted rather than timed, so a process that was stalled reads its sockets before it gives up.
-    pub(super) fn check_liveness(&mut self, now: Time, out: &mut impl FnMut(LinkOutput)) {
+    pub(super) fn check_liveness(&mut self, now: Time, out: &mut impl FnMut(Output)) {
         let is_silent = self.watch().is_none() && now >= self.late_at();
         let (lag, queueing) = (self.lag(), self.delays().queueing);
         let LinkPhase::Up(up) = &mut self.phase else { return };
@@ -143,15 +143,15 @@ impl Link {
     }
 
     /// Tells the system if the link's cost or round trip has changed, and the radar if its bandwidth has.
-    pub(super) fn update_quality(&mut self, out: &mut impl FnMut(LinkOutput)) {
+    pub(super) fn update_quality(&mut self, out: &mut impl FnMut(Output)) {
         let LinkPhase::Up(up) = &mut self.phase else { return };
         let (quality, bandwidth) = (self.meter.quality(self.endpoint, up.watch.as_ref()), self.meter.bandwidth());
         if std::mem::replace(&mut up.bandwidth, bandwidth) != bandwidth {
-            out(LinkOutput::request(PortRequest::Bandwidth(bandwidth)));
+            out(Output::request(PortRequest::Bandwidth(bandwidth)));
         }
         if quality != up.quality {
             up.quality = quality;
-            out(LinkOutput::Event(LinkEvent::Up(quality)));
+            out(Output::Event(Event::Up(quality)));
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use super::{
-    LinkEvent, LinkInput, LinkKey, LinkOutput, LinkReport,
+    Event, Input, LinkKey, LinkReport, Output,
     request::PortRequest,
     state::{Answered, Link, LinkPhase, NeighbourSettings, ProbeCause},
     timing::{FORGET_AFTER, LATE, RESTING_HELLO},
@@ -26,14 +26,15 @@ impl Link {
     }
 
     /// Takes one input. The deadline may have changed afterwards.
-    pub fn handle(&mut self, now: Time, input: LinkInput, out: &mut impl FnMut(LinkOutput)) {
+    #[doc(hidden)]
+    pub fn step(&mut self, now: Time, input: Input, out: &mut impl FnMut(Output)) {
         match input {
-            LinkInput::Frame(from, frame) => self.receive(now, from, &frame, out),
-            LinkInput::Cost(cost) => {
+            Input::Frame(from, frame) => self.receive(now, from, &frame, out),
+            Input::PortCost(cost) | Input::UsageChanged(cost) => {
                 self.meter.port = cost;
                 self.review_port(now);
             }
-            LinkInput::PortDown => self.fail(now, Trouble::InterfaceDown, out),
+            Input::PortDown => self.fail(now, Trouble::InterfaceDown, out),
         }
         self.update_quality(out);
     }
@@ -60,7 +61,8 @@ impl Link {
     }
 
     /// Runs the timers that are due. An early call does nothing.
-    pub fn wake(&mut self, now: Time, out: &mut impl FnMut(LinkOutput)) {
+    #[doc(hidden)]
+    pub fn run_timers(&mut self, now: Time, out: &mut impl FnMut(Output)) {
         if self.deadline().is_some_and(|deadline| now < deadline) {
             return;
         }
@@ -73,7 +75,7 @@ impl Link {
             // This puts the deadline off, so that the link is idle until the radar has stopped it.
             self.last_heard = now;
             self.has_left = true;
-            out(LinkOutput::request(PortRequest::Forget));
+            out(Output::request(PortRequest::Forget));
         } else {
             self.send_handshake_probe(now, out);
         }
@@ -130,7 +132,7 @@ impl Link {
         })
     }
 
-    fn receive(&mut self, now: Time, from: Endpoint, frame: &Arc<Frame>, out: &mut impl FnMut(LinkOutput)) {
+    fn receive(&mut self, now: Time, from: Endpoint, frame: &Arc<Frame>, out: &mut impl FnMut(Output)) {
         // A neighbour's interface may have several addresses, and we keep to one until it falls silent. But one that
         // has not answered us yet may be replaying a recording, so it gives way to another with newer frames.
         let supersedes = self.credit.is_some() && frame.counter.is_some_and(|counter| self.replay.is_newest(counter));
@@ -149,7 +151,7 @@ impl Link {
         }
         if frame.counter.is_some_and(|counter| !self.replay.admits(counter)) {
             self.log_ignored("a frame", "the counter in its seal was seen before, or is too old");
-            return out(LinkOutput::Event(LinkEvent::Replayed));
+            return out(Output::Event(Event::Replayed));
         }
         self.note_heard(now, from, frame, out);
         match &frame.body {
@@ -180,7 +182,7 @@ impl Link {
     }
 
     /// Takes any frame as a sign of life.
-    fn note_heard(&mut self, now: Time, from: Endpoint, frame: &Frame, out: &mut impl FnMut(LinkOutput)) {
+    fn note_heard(&mut self, now: Time, from: Endpoint, frame: &Frame, out: &mut impl FnMut(Output)) {
         let was_silent = now > self.late_at() + LATE;
         if from != self.endpoint {
             self.fail(now, Trouble::Silent, out);
@@ -209,20 +211,20 @@ impl Link {
     }
 
     /// Says whether the neighbour's shared settings are ours. If they are not, the link goes down.
-    fn check_settings(&mut self, now: Time, digest: u32, out: &mut impl FnMut(LinkOutput)) -> bool {
+    fn check_settings(&mut self, now: Time, digest: u32, out: &mut impl FnMut(Output)) -> bool {
         if digest == self.digest {
             self.settings = NeighbourSettings::Same;
             return true;
         }
         if self.has_our_settings() {
             self.fail(now, Trouble::OtherSettings, out);
-            out(LinkOutput::Event(LinkEvent::Blocked(self.endpoint, Trouble::OtherSettings)));
+            out(Output::Event(Event::Blocked(self.endpoint, Trouble::OtherSettings)));
         }
         if !matches!(self.settings, NeighbourSettings::Other { digest: known, .. } if known == digest) {
             self.log_ignored("hellos and probes", "its shared settings differ from ours");
             self.settings = NeighbourSettings::Other { digest, plan: None };
         }
-        out(LinkOutput::request(PortRequest::TellSettings));
+        out(Output::request(PortRequest::TellSettings));
         false
     }
 }

@@ -47,12 +47,16 @@ impl PortCost {
 }
 
 /// What a driver gives a link.
+#[doc(hidden)]
 #[derive(Debug)]
-pub enum LinkInput {
+pub enum Input {
     /// A frame from the neighbour, and the address that it came from.
     Frame(Endpoint, Arc<Frame>),
-    /// The port's cost setting, or something else that the radar knows of the port, may have changed.
-    Cost(PortCost),
+    /// The port's cost setting has changed.
+    PortCost(PortCost),
+    /// The radar has news of the port's traffic, stations or MTU, which the link reads from the record that they share.
+    /// The cost comes along because the released input has no other way to say this.
+    UsageChanged(PortCost),
     /// The port's interface is down.
     PortDown,
 }
@@ -78,14 +82,17 @@ impl Quality {
 }
 
 /// What the rest of the system learns of a link.
+#[doc(hidden)]
 #[derive(Debug)]
-pub enum LinkEvent {
+pub enum Event {
     /// The link works, or its cost has changed.
     Up(Quality),
     /// The link has stopped working.
     Down(Trouble),
     /// The next message of the neighbour's stream.
     Message(Arc<Message>),
+    /// Messages were lost for good, so all state has to be exchanged anew.
+    Gap,
     /// A message named what this network does not have, or was too long.
     Unsound,
     /// A sealed frame came a second time.
@@ -95,15 +102,16 @@ pub enum LinkEvent {
 }
 
 /// What a link yields.
+#[doc(hidden)]
 #[derive(Debug)]
-pub enum LinkOutput {
+pub enum Output {
     /// For the system.
-    Event(LinkEvent),
+    Event(Event),
     /// For the radar, as [`RadarInput::FromLink`](crate::radar::RadarInput::FromLink).
     ToRadar(LinkRequest),
 }
 
-impl LinkOutput {
+impl Output {
     pub(super) fn request(request: PortRequest) -> Self {
         Self::ToRadar(LinkRequest(request))
     }

@@ -27,4 +27,7 @@ pub(crate) use meter::SUSPECT;
 pub use state::Link;
 pub(crate) use state::LinkSetup;
 
-pub use crate::trouble::Trouble;
+pub use crate::{
+    released::{LinkEvent, LinkInput, LinkOutput},
+    trouble::Trouble,
+};

@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use super::{
-    LinkOutput,
+    Output,
     loss::tries_needed,
     request::PortRequest,
     state::{Link, LinkPhase},
@@ -102,19 +102,19 @@ impl SizeTest {
 }
 
 impl Link {
-    pub(super) fn receive_size_probe(&mut self, now: Time, probe: SizeProbe, out: &mut impl FnMut(LinkOutput)) {
+    pub(super) fn receive_size_probe(&mut self, now: Time, probe: SizeProbe, out: &mut impl FnMut(Output)) {
         let to = self.endpoint;
         match self.watch_mut() {
             None => self.log_ignored("a size probe", "the link is not up, or not watched"),
             Some(watch) if probe.is_answer => watch.size.receive_answer(now, probe.size),
             Some(_) => {
-                out(LinkOutput::request(PortRequest::Size { to, probe: SizeProbe { is_answer: true, ..probe } }));
+                out(Output::request(PortRequest::Size { to, probe: SizeProbe { is_answer: true, ..probe } }));
             }
         }
     }
 
     /// Sends the next round of probes, if that is due.
-    pub(super) fn test_size(&mut self, now: Time, out: &mut impl FnMut(LinkOutput)) {
+    pub(super) fn test_size(&mut self, now: Time, out: &mut impl FnMut(Output)) {
         let (to, lag, bandwidth, round_trip) =
             (self.endpoint, self.lag(), self.meter.bandwidth(), self.meter.slowest());
         let LinkPhase::Up(up) = &mut self.phase else { return };
@@ -148,7 +148,7 @@ impl Link {
             return up.check_at_full_size(now);
         }
         for size in [search.trying].into_iter().chain((search.rounds > 0).then_some(search.passes)) {
-            out(LinkOutput::request(PortRequest::Size { to, probe: SizeProbe { size, is_answer: false } }));
+            out(Output::request(PortRequest::Size { to, probe: SizeProbe { size, is_answer: false } }));
         }
         search.rounds += 1;
         test.next = Some(now + ROUND + round_trip + 8 * sending_time(packet.mtu.into(), bandwidth));

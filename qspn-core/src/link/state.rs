@@ -5,7 +5,7 @@ use std::time::Duration;
 use qspn_hier::Plan;
 
 use super::{
-    LinkEvent, LinkKey, LinkOutput, PortCost, Quality,
+    Event, LinkKey, Output, PortCost, Quality,
     beats::Watch,
     inbox::Inbox,
     meter::Meter,
@@ -28,7 +28,7 @@ const SESSION_STEP: u64 = 1 << 24;
 /// The machine for one neighbour on one port. The [radar](crate::radar::Radar) starts and stops it.
 ///
 /// It owns the handshake, the link's cost and the receiving end of the neighbour's stream. It takes the neighbour's
-/// frames. It yields [events](LinkEvent) for the system, and asks the radar to send its probes and repair requests.
+/// frames. It yields events for the system, and asks the radar to send its probes and repair requests.
 #[derive(Debug)]
 pub struct Link {
     pub(super) plan: Plan,
@@ -237,7 +237,7 @@ impl Link {
     }
 
     /// Gives the link up, if it is up. The new session tells the neighbour so, should it still hear us.
-    pub(super) fn fail(&mut self, now: Time, trouble: Trouble, out: &mut impl FnMut(LinkOutput)) {
+    pub(super) fn fail(&mut self, now: Time, trouble: Trouble, out: &mut impl FnMut(Output)) {
         if self.is_up() {
             self.session = (self.session + SESSION_STEP).max(session_at(now, self.session));
             let earlier = if now - self.failures.last > 2 * FORGET_AFTER { 0 } else { self.failures.count };
@@ -247,13 +247,13 @@ impl Link {
         }
     }
 
-    pub(super) fn restart_handshake(&mut self, now: Time, trouble: Trouble, out: &mut impl FnMut(LinkOutput)) {
+    pub(super) fn restart_handshake(&mut self, now: Time, trouble: Trouble, out: &mut impl FnMut(Output)) {
         if self.is_up() {
             self.meter.restart_hello_count();
             // A port with a link that is down does not rest.
             self.peer_rests = false;
-            out(LinkOutput::Event(LinkEvent::Down(trouble)));
-            out(LinkOutput::request(PortRequest::Down));
+            out(Output::Event(Event::Down(trouble)));
+            out(Output::request(PortRequest::Down));
         }
         self.phase = LinkPhase::start(now);
     }

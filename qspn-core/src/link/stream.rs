@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{
-    LinkEvent, LinkOutput,
+    Event, Output,
     inbox::MAX_MISSING,
     repair::Gap,
     request::PortRequest,
@@ -21,7 +21,7 @@ const MAX_SKIPPED_GAPS: u32 = 8;
 
 impl Link {
     /// Yields the messages that this frame makes due, and notes whether any frame is missing.
-    pub(super) fn read_stream(&mut self, now: Time, frame: &Arc<Frame>, out: &mut impl FnMut(LinkOutput)) {
+    pub(super) fn read_stream(&mut self, now: Time, frame: &Arc<Frame>, out: &mut impl FnMut(Output)) {
         let delays = self.delays();
         let LinkPhase::Up(up) = &mut self.phase else {
             if frame.is_news() {
@@ -34,10 +34,10 @@ impl Link {
         up.inbox.receive(frame, &self.plan, &mut |message| match message {
             Some(message) if matches!(&*message, Message::RosterRequest(it) if !it.to.contains(&self.own)) => {}
             Some(message) if message.envelope().is_some_and(|envelope| envelope.to != self.own) => {}
-            Some(message) => out(LinkOutput::Event(LinkEvent::Message(message))),
+            Some(message) => out(Output::Event(Event::Message(message))),
             None => {
                 has_unsound = true;
-                out(LinkOutput::Event(LinkEvent::Unsound));
+                out(Output::Event(Event::Unsound));
             }
         });
         match &mut up.gap {
@@ -52,7 +52,7 @@ impl Link {
     }
 
     /// The neighbour misses frames of our stream.
-    pub(super) fn receive_repair_request(&self, repair: &RepairRequest, out: &mut impl FnMut(LinkOutput)) {
+    pub(super) fn receive_repair_request(&self, repair: &RepairRequest, out: &mut impl FnMut(Output)) {
         if repair.to != self.own {
             return self.log_ignored("a repair request", "it is for another port, or for an earlier run");
         }
@@ -60,11 +60,11 @@ impl Link {
             return self.log_ignored("a repair request", "the link is not up");
         }
         let numbers = repair.missing.iter().copied().take(MAX_MISSING).collect();
-        out(LinkOutput::request(PortRequest::Resend { to: self.endpoint, numbers }));
+        out(Output::request(PortRequest::Resend { to: self.endpoint, numbers }));
     }
 
     /// Asks for the frames that we miss, if that is due.
-    pub(super) fn request_repair(&mut self, now: Time, out: &mut impl FnMut(LinkOutput)) {
+    pub(super) fn request_repair(&mut self, now: Time, out: &mut impl FnMut(Output)) {
         let delays = self.delays();
         // While we lag, the answers to all our links must fit a socket that is overflowing already.
         let most = if self.load.lag().is_none() { MAX_MISSING } else { MAX_MISSING / 8 };
@@ -75,11 +75,11 @@ impl Link {
         }
         gap.requested(now, delays);
         let repair = RepairRequest { to: self.key.peer, missing: up.inbox.missing(most) };
-        out(LinkOutput::request(PortRequest::Repair { to: self.endpoint, repair }));
+        out(Output::request(PortRequest::Repair { to: self.endpoint, repair }));
     }
 
     /// Does without lost frames. The link and its routes stay, and the system asks for the neighbour's whole state.
-    fn skip_gap(&mut self, now: Time, out: &mut impl FnMut(LinkOutput)) {
+    fn skip_gap(&mut self, now: Time, out: &mut impl FnMut(Output)) {
         let is_overloaded = !self.lag().is_zero();
         let LinkPhase::Up(up) = &mut self.phase else { return };
         let continues_streak = !is_overloaded && now - up.skipped_gaps.last <= FORGET_AFTER;
@@ -94,6 +94,6 @@ impl Link {
         up.inbox.skip_gap();
         up.gap = None;
         up.skipped_gaps = Streak { count, last: now };
-        out(LinkOutput::Event(LinkEvent::Message(Arc::new(Message::Gap))));
+        out(Output::Event(Event::Gap));
     }
 }

@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use super::{LinkOutput, loss::tries_needed, state::Link};
+use super::{Output, loss::tries_needed, state::Link};
 use crate::{Time, trouble::Trouble};
 
 /// A beat is late after this long, and a twentieth of its interval.
@@ -145,7 +145,7 @@ impl Link {
     /// Sends the burst's next beat if that is due, and suspects or fails the link if too many went unanswered.
     ///
     /// They are counted as well as timed, so a process that was stalled reads its sockets before it gives up.
-    pub(super) fn check_silence(&mut self, now: Time, out: &mut impl FnMut(LinkOutput)) {
+    pub(super) fn check_silence(&mut self, now: Time, out: &mut impl FnMut(Output)) {
         let (lag, queueing, round_trip) = (self.lag(), self.delays().queueing, self.meter.usual_round_trip());
         let (last_heard, bandwidth) = (self.last_heard, self.meter.bandwidth());
         let Some(watch) = self.watch_mut() else { return };

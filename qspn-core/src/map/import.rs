@@ -23,9 +23,6 @@ impl Map {
             Message::Etp(etp) => (etp.from, "an ETP"),
             Message::EtpRequest(request) => (request.from, "an ETP request"),
             Message::Admission(admission) => (admission.from, "an admission"),
-            Message::Pacing(pacing) => return self.set_pacing(*pacing),
-            Message::Bandwidth(bandwidth) => return self.set_bandwidth(now, link, *bandwidth),
-            Message::ReportOffers => return self.start_reporting_offers(),
             _ => return,
         };
         // Nothing is lost by this: a new arc asks for a full ETP, and sends one.

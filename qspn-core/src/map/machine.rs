@@ -8,8 +8,8 @@ use qspn_hier::{Address, Coordinate, IdentityId, Summary};
 use rustc_hash::FxHashMap;
 
 use super::{
-    MapInput, MapOutput, MapSetup, arcs::Arcs, authenticator::PathAuthenticator, bootstrap::MapPhase,
-    dead_arcs::DeadArcs, destination::Destination, listeners::Listeners, totals::SiblingTotals,
+    Input, MapOutput, MapSetup, arcs::Arcs, authenticator::PathAuthenticator, bootstrap::MapPhase, dead_arcs::DeadArcs,
+    destination::Destination, listeners::Listeners, totals::SiblingTotals,
 };
 use crate::{Pacing, PortId, Time, link::LinkKey};
 
@@ -98,10 +98,14 @@ impl Map {
     }
 
     /// Takes one input. What it changes comes out of the next [`Map::wake`].
-    pub fn handle(&mut self, now: Time, input: MapInput, out: &mut impl FnMut(MapOutput)) {
+    #[doc(hidden)]
+    pub fn step(&mut self, now: Time, input: Input, out: &mut impl FnMut(MapOutput)) {
         match input {
-            MapInput::Arcs(link, quality, peers) => self.set_arcs(now, link, quality, &peers, out),
-            MapInput::Message(link, message) => self.receive(now, link, &message, out),
+            Input::Arcs(link, quality, peers) => self.set_arcs(now, link, quality, &peers, out),
+            Input::Message(link, message) => self.receive(now, link, &message, out),
+            Input::Pacing(pacing) => self.set_pacing(pacing),
+            Input::Bandwidth(link, bandwidth) => self.set_bandwidth(now, link, bandwidth),
+            Input::ReportOffers => self.start_reporting_offers(),
         }
     }
 
@@ -126,7 +130,8 @@ impl Map {
     }
 
     /// Runs a round if one is due. An early call does nothing.
-    pub fn wake(&mut self, now: Time, out: &mut impl FnMut(MapOutput)) {
+    #[doc(hidden)]
+    pub fn run_timers(&mut self, now: Time, out: &mut impl FnMut(MapOutput)) {
         if self.deadline().is_some_and(|deadline| now < deadline) {
             return;
         }

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use qspn_hier::{Address, Coordinate, Cost, Fingerprint, IdentityId, Level, Summary};
 
 use crate::{
-    PortId,
+    Pacing, PortId,
     kernel::NextHop,
     link::{LinkKey, Quality},
     signature::Signer,
@@ -67,12 +67,19 @@ pub struct ArcEnd {
 }
 
 /// What a driver gives a map.
+#[doc(hidden)]
 #[derive(Debug)]
-pub enum MapInput {
+pub enum Input {
     /// All arcs over one link.
     Arcs(LinkKey, Quality, Vec<ArcEnd>),
     /// A message that came over a link. The map ignores kinds that are not its business.
     Message(LinkKey, Arc<Message>),
+    /// How fast a port can take ETPs.
+    Pacing(Pacing),
+    /// A link's bits a second, if they are known.
+    Bandwidth(LinkKey, Option<u64>),
+    /// From now on the map is to keep its offers for [`Map::take_offers`](super::Map::take_offers).
+    ReportOffers,
 }
 
 /// What a map yields. No ETP, route or view comes out before bootstrap ends.

@@ -37,3 +37,5 @@ pub use feasible::{FeasibleOffer, GnodeOffers};
 pub use machine::Map;
 pub use messages::*;
 pub use report::{MapReport, PathReport, RouteReport};
+
+pub use crate::released::MapInput;

@@ -50,16 +50,16 @@ impl Dialogue {
         let quality = Quality { via: Endpoint::Mac([peer as u8; 6]), cost, round_trip: Duration::ZERO };
         let address = if peer == 1 { address(0, 1) } else { address(peer as u32, 0) };
         let end = ArcEnd { id: IdentityId(peer), address, draining: false };
-        let bandwidth = Arc::new(Message::Bandwidth(megabits.map(|megabits| megabits * 1_000_000)));
-        for input in [MapInput::Arcs(link(peer), quality, vec![end]), MapInput::Message(link(peer), bandwidth)] {
-            self.map.handle(self.now, input, &mut |_| {});
+        let bandwidth = megabits.map(|megabits| megabits * 1_000_000);
+        for input in [Input::Arcs(link(peer), quality, vec![end]), Input::Bandwidth(link(peer), bandwidth)] {
+            self.map.step(self.now, input, &mut |_| {});
         }
     }
 
     /// What the map says in the 25 ms after an ETP.
     fn hear(&mut self, etp: Etp) -> Vec<MapOutput> {
-        let input = MapInput::Message(link(etp.from.0), Arc::new(Message::Etp(etp)));
-        self.map.handle(self.now, input, &mut |_| {});
+        let input = Input::Message(link(etp.from.0), Arc::new(Message::Etp(etp)));
+        self.map.step(self.now, input, &mut |_| {});
         self.wait(Duration::from_millis(25))
     }
 

@@ -2,10 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::{RadarOutput, machine::Radar};
+use super::{Output, machine::Radar};
 use crate::{
     Endpoint, MAX_FRAME, PortId, Time,
-    link::{Link, LinkInput, LinkKey, LinkSetup},
+    link::{self, Link, LinkKey, LinkSetup},
     load::sending_time,
     wire::{Body, Frame},
 };
@@ -25,7 +25,7 @@ impl Radar {
         id: PortId,
         from: Endpoint,
         frame: Arc<Frame>,
-        out: &mut impl FnMut(RadarOutput),
+        out: &mut impl FnMut(Output),
     ) {
         // Two of our own ports may share a segment.
         let is_own = frame.sender.0 >> 16 == self.run;
@@ -57,25 +57,25 @@ impl Radar {
                 usage,
                 random: self.rng.u64(..),
             };
-            out(RadarOutput::StartLink(Box::new(Link::new(now, setup))));
+            out(Output::StartLink(Box::new(Link::new(now, setup))));
         }
-        out(RadarOutput::ToLink(key, LinkInput::Frame(from, frame)));
+        out(Output::ToLink(key, link::Input::Frame(from, frame)));
     }
 
     /// Only another stranger is ever dropped for a new one, so a flood cannot push out a working neighbour.
-    fn make_room(&mut self, now: Time, out: &mut impl FnMut(RadarOutput)) -> Result<(), RadarOutput> {
+    fn make_room(&mut self, now: Time, out: &mut impl FnMut(Output)) -> Result<(), Output> {
         if self.links.len() >= MAX_LINKS || self.links.strangers() >= MAX_STRANGERS {
             match self.links.oldest_stranger() {
                 Some((met, oldest)) if now - met >= PROBATION => self.stop_link(oldest, out),
-                _ if self.links.len() < MAX_LINKS => return Err(RadarOutput::Crowded),
-                _ => return Err(RadarOutput::Refused),
+                _ if self.links.len() < MAX_LINKS => return Err(Output::Crowded),
+                _ => return Err(Output::Refused),
             }
         }
         Ok(())
     }
 
     /// A link has come up or gone down.
-    pub(super) fn link_changed(&mut self, key: LinkKey, out: &mut impl FnMut(RadarOutput)) {
+    pub(super) fn link_changed(&mut self, key: LinkKey, out: &mut impl FnMut(Output)) {
         if let Some(port) = self.ports.get_mut(&key.port) {
             port.listeners = self.links.count_up(key.port);
             if let Some(usage) = &port.usage {
@@ -88,9 +88,9 @@ impl Radar {
         }
     }
 
-    pub(super) fn stop_link(&mut self, key: LinkKey, out: &mut impl FnMut(RadarOutput)) {
+    pub(super) fn stop_link(&mut self, key: LinkKey, out: &mut impl FnMut(Output)) {
         if self.links.remove(key) {
-            out(RadarOutput::StopLink(key));
+            out(Output::StopLink(key));
         }
     }
 }

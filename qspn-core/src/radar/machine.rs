@@ -4,11 +4,11 @@ use fastrand::Rng;
 use litemap::LiteMap;
 use qspn_hier::Plan;
 
-use super::{Advice, RadarInput, RadarOutput, locked::LockedSenders, neighbours::KnownLinks, port::PortSender};
+use super::{Advice, Output, RadarInput, locked::LockedSenders, neighbours::KnownLinks, port::PortSender};
 use crate::{
     Pacing, PortId, Time,
     link::{
-        LinkInput, LinkKey, LinkReport, PortCost,
+        self, LinkKey, LinkReport, PortCost,
         request::{LinkRequest, PortRequest},
         timing::{HELLO_INTERVAL, RESTING_HELLO},
     },
@@ -72,7 +72,8 @@ impl Radar {
     }
 
     /// Takes one input. The deadline may have changed afterwards.
-    pub fn handle(&mut self, now: Time, input: RadarInput, out: &mut impl FnMut(RadarOutput)) {
+    #[doc(hidden)]
+    pub fn step(&mut self, now: Time, input: RadarInput, out: &mut impl FnMut(Output)) {
         match input {
             RadarInput::PortUp(id, cost) => self.port_up(now, id, cost, out),
             RadarInput::PortDown(id) => self.port_down(id, out),
@@ -85,7 +86,7 @@ impl Radar {
                 // Our hellos tell its operator what is wrong too.
                 self.rouse(now, port);
                 if self.locked.note(now, port, from, trouble) {
-                    out(RadarOutput::Locked(port, from, trouble));
+                    out(Output::Locked(port, from, trouble));
                 }
             }
             RadarInput::Keys(keys) => self.keys = keys,
@@ -117,7 +118,8 @@ impl Radar {
     }
 
     /// Sends the hellos and batches of messages that are due.
-    pub fn wake(&mut self, now: Time, out: &mut impl FnMut(RadarOutput)) {
+    #[doc(hidden)]
+    pub fn run_timers(&mut self, now: Time, out: &mut impl FnMut(Output)) {
         if now >= self.next_hello {
             self.schedule_hellos(now, out);
         }
@@ -136,7 +138,7 @@ impl Radar {
     }
 
     /// Marks the ports whose regular hello is due. They say it together: one wake-up, however many there are.
-    fn schedule_hellos(&mut self, now: Time, out: &mut impl FnMut(RadarOutput)) {
+    fn schedule_hellos(&mut self, now: Time, out: &mut impl FnMut(Output)) {
         let jitter = HELLO_INTERVAL * self.rng.u32(0..100) / 1000;
         self.lag.decay(now);
         self.publish_lag();
@@ -161,11 +163,11 @@ impl Radar {
         self.next_port_timer = self.next_port_timer.into_iter().chain(due).min();
     }
 
-    fn port_up(&mut self, now: Time, id: PortId, cost: PortCost, out: &mut impl FnMut(RadarOutput)) {
+    fn port_up(&mut self, now: Time, id: PortId, cost: PortCost, out: &mut impl FnMut(Output)) {
         if let Some(port) = self.ports.get_mut(&id) {
             port.cost = cost;
             for key in self.links.on(id) {
-                out(RadarOutput::ToLink(key, LinkInput::Cost(cost)));
+                out(Output::ToLink(key, link::Input::PortCost(cost)));
             }
         } else {
             self.ports.insert(id, PortSender::new(now, id, Sender(self.run << 16 | u64::from(id.0 as u16)), cost));
@@ -175,16 +177,16 @@ impl Radar {
         self.publish_pacing(id);
     }
 
-    fn port_down(&mut self, id: PortId, out: &mut impl FnMut(RadarOutput)) {
+    fn port_down(&mut self, id: PortId, out: &mut impl FnMut(Output)) {
         self.ports.remove(&id);
         self.advice.insert(Some(id), Advice::Pacing(Pacing::free(id)));
         for key in self.links.on(id) {
-            out(RadarOutput::ToLink(key, LinkInput::PortDown));
+            out(Output::ToLink(key, link::Input::PortDown));
             self.stop_link(key, out);
         }
     }
 
-    fn serve_link(&mut self, now: Time, key: LinkKey, request: PortRequest, out: &mut impl FnMut(RadarOutput)) {
+    fn serve_link(&mut self, now: Time, key: LinkKey, request: PortRequest, out: &mut impl FnMut(Output)) {
         match (request, self.ports.get_mut(&key.port)) {
             (PortRequest::Answered(delay), _) => self.note_meeting(delay),
             (PortRequest::Lagging(lag), _) => self.note_neighbour_lag(now, key, lag),

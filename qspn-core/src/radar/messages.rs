@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use crate::{
     Endpoint, Pacing, PortId,
-    link::{Link, LinkInput, LinkKey, PortCost, Trouble, request::LinkRequest},
+    link::{self, Link, LinkKey, PortCost, Trouble, request::LinkRequest},
     load::NOTICEABLE,
     usage::{PacketSize, Traffic},
     wire::{Frame, Keyring, Message},
@@ -71,8 +71,9 @@ pub enum Advice {
 }
 
 /// What the radar yields.
+#[doc(hidden)]
 #[derive(Debug)]
-pub enum RadarOutput {
+pub enum Output {
     /// A frame to send.
     Transmit {
         /// The port to send it on.
@@ -85,7 +86,7 @@ pub enum RadarOutput {
     /// A new link machine for the driver to run.
     StartLink(Box<Link>),
     /// An input for a link.
-    ToLink(LinkKey, LinkInput),
+    ToLink(LinkKey, link::Input),
     /// The driver is to drop this link machine.
     StopLink(LinkKey),
     /// Someone new is heard with whom we share no key.

@@ -13,9 +13,10 @@ mod rest;
 
 pub use discovery::{MAX_LINKS, MAX_STRANGERS};
 pub use machine::Radar;
-pub use messages::{Advice, RadarInput, RadarOutput};
+pub use messages::{Advice, Output, RadarInput};
 
 pub use crate::{
     link::request::LinkRequest,
+    released::RadarOutput,
     usage::{MAX_SIZE_PROBE, PacketSize, Rate, Traffic},
 };

@@ -4,7 +4,7 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use qspn_hier::Plan;
 
-use super::RadarOutput;
+use super::Output;
 use crate::{
     Endpoint, Pacing, PortId, Time,
     link::{
@@ -130,7 +130,7 @@ impl PortSender {
         Some(self.early_hello.map_or(self.next_batch, |at| at.min(self.next_batch)))
     }
 
-    pub fn send_batch(&mut self, now: Time, own_lag: Lag, keys: &Keyring, out: &mut impl FnMut(RadarOutput)) {
+    pub fn send_batch(&mut self, now: Time, own_lag: Lag, keys: &Keyring, out: &mut impl FnMut(Output)) {
         if !self.batch.is_empty() && now >= self.next_batch {
             let lag = own_lag.max(self.listener_lag.get()).span();
             self.next_batch = now + SPACING_PER_LISTENER * self.listeners.saturating_sub(1) + lag / 16;
@@ -138,18 +138,18 @@ impl PortSender {
         }
     }
 
-    fn transmit(&mut self, to: Option<Endpoint>, frame: Arc<[u8]>, keys: &Keyring, out: &mut impl FnMut(RadarOutput)) {
+    fn transmit(&mut self, to: Option<Endpoint>, frame: Arc<[u8]>, keys: &Keyring, out: &mut impl FnMut(Output)) {
         self.counter += 1;
         if !keys.is_empty() {
-            out(RadarOutput::Transmit { port: self.id, to, frame: Frame::seal(&frame, keys, self.counter).into() });
+            out(Output::Transmit { port: self.id, to, frame: Frame::seal(&frame, keys, self.counter).into() });
         }
         if keys.admits_open() {
-            out(RadarOutput::Transmit { port: self.id, to, frame });
+            out(Output::Transmit { port: self.id, to, frame });
         }
     }
 
     /// Adds an encoded message to the stream. One that is too long for a frame goes at once, in pieces.
-    pub fn queue(&mut self, now: Time, message: &[u8], keys: &Keyring, out: &mut impl FnMut(RadarOutput)) {
+    pub fn queue(&mut self, now: Time, message: &[u8], keys: &Keyring, out: &mut impl FnMut(Output)) {
         if self.batch.len() + message.len() > MESSAGE_ROOM {
             self.flush(now, keys, out);
         }
@@ -164,7 +164,7 @@ impl PortSender {
         }
     }
 
-    fn flush(&mut self, now: Time, keys: &Keyring, out: &mut impl FnMut(RadarOutput)) {
+    fn flush(&mut self, now: Time, keys: &Keyring, out: &mut impl FnMut(Output)) {
         if !self.batch.is_empty() {
             self.latest = self.latest.wrapping_add(1);
             let frame = self.sender.messages(self.latest, &std::mem::take(&mut self.batch));
@@ -172,7 +172,7 @@ impl PortSender {
         }
     }
 
-    fn stream(&mut self, now: Time, frame: Vec<u8>, keys: &Keyring, out: &mut impl FnMut(RadarOutput)) {
+    fn stream(&mut self, now: Time, frame: Vec<u8>, keys: &Keyring, out: &mut impl FnMut(Output)) {
         let frame: Arc<[u8]> = frame.into();
         if self.history.len() == MAX_HISTORY {
             self.history.pop_front();
@@ -193,7 +193,7 @@ impl PortSender {
     }
 
     /// Also drops the stream frames that are too old to be asked for.
-    pub fn send_hello(&mut self, now: Time, digest: u32, lag: Lag, keys: &Keyring, out: &mut impl FnMut(RadarOutput)) {
+    pub fn send_hello(&mut self, now: Time, digest: u32, lag: Lag, keys: &Keyring, out: &mut impl FnMut(Output)) {
         let eager = self.eager_hello.take(now, EAGER_GAP);
         self.early_hello = self.eager_hello.is_wanted.then_some(self.eager_hello.not_before);
         self.hellos = (self.hellos + 1) % 128;
@@ -219,7 +219,7 @@ impl PortSender {
     }
 
     /// Sends our shared settings, if that is due.
-    pub fn send_settings(&mut self, now: Time, plan: &Plan, keys: &Keyring, out: &mut impl FnMut(RadarOutput)) {
+    pub fn send_settings(&mut self, now: Time, plan: &Plan, keys: &Keyring, out: &mut impl FnMut(Output)) {
         if self.settings.take(now, SETTINGS_GAP) {
             self.transmit(None, self.sender.settings(self.latest, plan).into(), keys, out);
         }
@@ -231,23 +231,17 @@ impl PortSender {
         probe: &LinkProbe,
         padding: Padding,
         keys: &Keyring,
-        out: &mut impl FnMut(RadarOutput),
+        out: &mut impl FnMut(Output),
     ) {
         self.transmit(Some(to), self.sender.probe(self.latest, probe, padding).into(), keys, out);
     }
 
-    pub fn send_beat(&mut self, to: Endpoint, beat: &Beat, keys: &Keyring, out: &mut impl FnMut(RadarOutput)) {
+    pub fn send_beat(&mut self, to: Endpoint, beat: &Beat, keys: &Keyring, out: &mut impl FnMut(Output)) {
         self.transmit(Some(to), self.sender.beat(self.latest, beat).into(), keys, out);
     }
 
     /// A probe fills a packet of its size exactly, whether it is sealed or open.
-    pub fn send_size_probe(
-        &mut self,
-        to: Endpoint,
-        probe: SizeProbe,
-        keys: &Keyring,
-        out: &mut impl FnMut(RadarOutput),
-    ) {
+    pub fn send_size_probe(&mut self, to: Endpoint, probe: SizeProbe, keys: &Keyring, out: &mut impl FnMut(Output)) {
         let packet = self.usage.as_ref().and_then(|usage| usage.lock().packet_size).filter(|_| !probe.is_answer);
         let length = usize::from(packet.map_or(0, |packet| probe.size.saturating_sub(packet.overhead)));
         let padded = |length| self.sender.size_probe(self.latest, probe, length);
@@ -255,7 +249,7 @@ impl PortSender {
         let open = keys.admits_open().then(|| padded(length));
         self.counter += 1;
         for frame in sealed.map(|frame| Frame::seal(&frame, keys, self.counter)).into_iter().chain(open) {
-            out(RadarOutput::Transmit { port: self.id, to: Some(to), frame: frame.into() });
+            out(Output::Transmit { port: self.id, to: Some(to), frame: frame.into() });
         }
     }
 
@@ -264,13 +258,13 @@ impl PortSender {
         to: Endpoint,
         repair: &RepairRequest,
         keys: &Keyring,
-        out: &mut impl FnMut(RadarOutput),
+        out: &mut impl FnMut(Output),
     ) {
         self.transmit(Some(to), self.sender.repair(self.latest, repair).into(), keys, out);
     }
 
     /// Answers a repair request.
-    pub fn resend(&mut self, to: Endpoint, numbers: &[u32], keys: &Keyring, out: &mut impl FnMut(RadarOutput)) {
+    pub fn resend(&mut self, to: Endpoint, numbers: &[u32], keys: &Keyring, out: &mut impl FnMut(Output)) {
         let mut not_kept = 0;
         for &number in numbers {
             match self.history.iter().nth_back(self.latest.wrapping_sub(number) as usize) {
@@ -287,7 +281,7 @@ impl PortSender {
     }
 
     /// It goes twice, since nobody will be here to repeat it.
-    pub fn send_goodbye(&mut self, keys: &Keyring, out: &mut impl FnMut(RadarOutput)) {
+    pub fn send_goodbye(&mut self, keys: &Keyring, out: &mut impl FnMut(Output)) {
         for _ in 0..2 {
             self.transmit(None, self.sender.goodbye(self.latest).into(), keys, out);
         }

@@ -4,10 +4,10 @@
 
 use std::time::Duration;
 
-use super::{RadarOutput, machine::Radar, port::PortSender};
+use super::{Output, machine::Radar, port::PortSender};
 use crate::{
     Endpoint, PortId, Time,
-    link::{LinkInput, LinkKey, timing::HELLO_INTERVAL},
+    link::{self, LinkKey, timing::HELLO_INTERVAL},
     usage::{PacketSize, Traffic},
 };
 
@@ -15,21 +15,21 @@ use crate::{
 const AWAKE_FOR: Duration = Duration::from_secs(3);
 
 impl Radar {
-    pub(super) fn watch(&mut self, id: PortId, packet_size: Option<PacketSize>, out: &mut impl FnMut(RadarOutput)) {
+    pub(super) fn watch(&mut self, id: PortId, packet_size: Option<PacketSize>, out: &mut impl FnMut(Output)) {
         if let Some(port) = self.ports.get_mut(&id) {
             port.usage.get_or_insert_default().lock().packet_size = packet_size;
         }
         self.alert_links(id, out);
     }
 
-    pub(super) fn note_traffic(&mut self, now: Time, id: PortId, traffic: Traffic, out: &mut impl FnMut(RadarOutput)) {
+    pub(super) fn note_traffic(&mut self, now: Time, id: PortId, traffic: Traffic, out: &mut impl FnMut(Output)) {
         let usage = self.ports.get(&id).and_then(|port| port.usage.as_ref());
         if usage.is_some_and(|usage| usage.lock().note_traffic(now, traffic)) {
             self.alert_links(id, out);
         }
     }
 
-    pub(super) fn note_stations(&mut self, id: PortId, rates: Vec<(Endpoint, u64)>, out: &mut impl FnMut(RadarOutput)) {
+    pub(super) fn note_stations(&mut self, id: PortId, rates: Vec<(Endpoint, u64)>, out: &mut impl FnMut(Output)) {
         if let Some(mut usage) = self.ports.get(&id).and_then(|port| Some(port.usage.as_ref()?.lock())) {
             usage.stations = rates;
             usage.serials.stations = usage.serials.stations.wrapping_add(1);
@@ -38,7 +38,7 @@ impl Radar {
     }
 
     /// A link has come up. Any other at its address is most likely to the neighbour's earlier run, and checks that.
-    pub(super) fn note_successor(&mut self, key: LinkKey, out: &mut impl FnMut(RadarOutput)) {
+    pub(super) fn note_successor(&mut self, key: LinkKey, out: &mut impl FnMut(Output)) {
         let earlier = self.links.up_beside(key);
         if let Some(usage) = self.ports.get(&key.port).and_then(|port| port.usage.as_ref())
             && !earlier.is_empty()
@@ -49,10 +49,10 @@ impl Radar {
     }
 
     /// Has a port's links read its usage anew.
-    fn alert_links(&self, id: PortId, out: &mut impl FnMut(RadarOutput)) {
+    fn alert_links(&self, id: PortId, out: &mut impl FnMut(Output)) {
         if let Some(port) = self.ports.get(&id) {
             for key in self.links.on(id) {
-                out(RadarOutput::ToLink(key, LinkInput::Cost(port.cost)));
+                out(Output::ToLink(key, link::Input::UsageChanged(port.cost)));
             }
         }
     }
@@ -67,14 +67,14 @@ impl Radar {
 
     /// Something has changed in the network, so the port's idle links check that their neighbours are still there.
     /// Otherwise routes would turn from one link to a dead router to the next. It is done once a second at most.
-    pub(super) fn note_news(&mut self, now: Time, id: PortId, out: &mut impl FnMut(RadarOutput)) {
+    pub(super) fn note_news(&mut self, now: Time, id: PortId, out: &mut impl FnMut(Output)) {
         let Some(port) = self.ports.get_mut(&id).filter(|port| port.usage.is_some()) else { return };
         port.has_news = true;
         self.rouse(now, id);
         self.check_after_news(now, id, out);
     }
 
-    pub(super) fn check_after_news(&mut self, now: Time, id: PortId, out: &mut impl FnMut(RadarOutput)) {
+    pub(super) fn check_after_news(&mut self, now: Time, id: PortId, out: &mut impl FnMut(Output)) {
         let Some(port) = self.ports.get_mut(&id).filter(|port| port.has_news && now >= port.next_check) else { return };
         (port.has_news, port.next_check) = (false, now + HELLO_INTERVAL);
         if let Some(mut usage) = port.usage.as_ref().map(|usage| usage.lock()) {

@@ -52,19 +52,22 @@ tagged! {
         14 => Bulletin(Bulletin),
     }
     untagged {
-        /// Never sent. A link tells its system that messages were lost, so all state has to be exchanged anew.
+        /// Never sent. How the released link events say that messages were lost.
         #[doc(hidden)]
         Gap,
-        /// Never sent. The system tells a map how fast a port can take ETPs.
+        /// Never sent. Carries a map's newer inputs through the released ones, which cannot grow.
         #[doc(hidden)]
-        Pacing(crate::Pacing),
-        /// Never sent. The system asks a map to report its offers, for announced prefixes.
-        #[doc(hidden)]
-        ReportOffers,
-        /// Never sent. The system tells a map the bits a second of the link that this comes over, if they are known.
-        #[doc(hidden)]
-        Bandwidth(Option<u64>),
+        Carrier(Carried),
     }
+}
+
+/// Only the adapter to the released types makes and reads this.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Carried {
+    Pacing(crate::Pacing),
+    Bandwidth(Option<u64>),
+    ReportOffers,
 }
 
 impl Message {
@@ -133,7 +136,7 @@ impl Message {
             Self::Request(request) => request.fits(plan),
             Self::Response(response) => response.envelope.trail.len() <= MAX_TRAIL,
             Self::Bulletin(bulletin) => bulletin.fits(plan),
-            Self::Gap | Self::Pacing(_) | Self::ReportOffers | Self::Bandwidth(_) => false,
+            Self::Gap | Self::Carrier(_) => false,
         }
     }
 }

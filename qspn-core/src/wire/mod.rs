@@ -39,3 +39,4 @@ pub(crate) use sizes::{FULL_FRAME, MESSAGE_ROOM, SMALL_PROBE};
 
 #[cfg(test)]
 mod tests;
+pub(crate) use message::Carried;

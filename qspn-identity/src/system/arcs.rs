@@ -1,11 +1,9 @@
 //! Which of our identities have arcs to which of a neighbour's, over one link.
 
-use std::sync::Arc;
-
 use qspn_core::{
     link::{LinkKey, Quality},
     map::{ArcEnd, MapInput, Neighbour},
-    wire::{Features, Member, Message, Role},
+    wire::{Features, Member, Role},
 };
 use qspn_hier::IdentityId;
 
@@ -84,7 +82,7 @@ impl LinkArcs {
                 let ends = theirs.iter().filter(|peer| has_arc(peer)).map(end).collect();
                 cx.out.push(Effect::Map(id, MapInput::Arcs(link, quality, ends)));
                 if has_arcs && bandwidth.is_some() {
-                    cx.tell_map(id, link, Arc::new(Message::Bandwidth(bandwidth)));
+                    cx.out.push(Effect::Map(id, qspn_core::map::Input::Bandwidth(link, bandwidth).into()));
                 }
             }
             // The main identity may have to move, so it needs to know of room beyond its arcs too.

@@ -4,7 +4,6 @@
 
 use std::{
     collections::{BTreeMap, VecDeque},
-    sync::Arc,
     time::Duration,
 };
 
@@ -12,7 +11,7 @@ use qspn_core::{
     Endpoint, Pace, PortId, Time,
     link::{LinkKey, Quality},
     map::Neighbour,
-    wire::{Features, Member, Message, Roster, Sender},
+    wire::{Features, Member, Roster, Sender},
 };
 use qspn_hier::{Cost, IdentityId, Level};
 
@@ -241,7 +240,7 @@ impl Neighbours {
         let Some(adjacency) = self.links.get_mut(&link).filter(|it| it.bandwidth != bandwidth) else { return };
         adjacency.bandwidth = bandwidth;
         for arc in adjacency.arcs().filter(|_| self.weighs_paths) {
-            cx.tell_map(arc.own, link, Arc::new(Message::Bandwidth(bandwidth)));
+            cx.out.push(crate::Effect::Map(arc.own, qspn_core::map::Input::Bandwidth(link, bandwidth).into()));
         }
     }
 

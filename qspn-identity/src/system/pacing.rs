@@ -1,9 +1,9 @@
 //! What the radar knows of slow neighbours and narrow links, kept for the maps and identities, present and future.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use litemap::LiteMap;
-use qspn_core::{Pacing, PortId, link::LinkKey, wire::Message};
+use qspn_core::{Pacing, PortId};
 use qspn_hier::IdentityId;
 
 use super::{context::SystemContext, identities::Identities};
@@ -33,7 +33,7 @@ impl PortPacing {
 
     fn tell(&self, cx: &mut SystemContext, id: IdentityId, ports: impl IntoIterator<Item = Pacing>) {
         for pacing in ports {
-            cx.tell_map(id, LinkKey::LOCAL, Arc::new(Message::Pacing(pacing)));
+            cx.out.push(crate::Effect::Map(id, qspn_core::map::Input::Pacing(pacing).into()));
         }
         cx.tell_identity(id, IdentityEvent::Lag(self.longest_delay()));
     }

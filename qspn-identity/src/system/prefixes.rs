@@ -1,12 +1,6 @@
 //! Keeps the prefix router informed of the system's identities, arcs and messages, and carries out what it yields.
 
-use std::sync::Arc;
-
-use qspn_core::{
-    link::LinkKey,
-    table::Reshape,
-    wire::{Features, Message},
-};
+use qspn_core::{link::LinkKey, table::Reshape, wire::Features};
 use qspn_hier::IdentityId;
 use qspn_prefix::{PrefixInput, PrefixOutput, PrefixRouter};
 
@@ -93,5 +87,5 @@ impl System {
 }
 
 fn report_offers(cx: &mut SystemContext, id: IdentityId) {
-    cx.tell_map(id, LinkKey::LOCAL, Arc::new(Message::ReportOffers));
+    cx.out.push(crate::Effect::Map(id, qspn_core::map::Input::ReportOffers.into()));
 }
