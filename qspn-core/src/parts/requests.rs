@@ -88,6 +88,11 @@ impl<T, const MOST: usize> Requests<T, MOST> {
         *self = Self::default();
     }
 
+    /// Turns all timers off. Answers that still come find their requests open.
+    pub fn stop_timers(&mut self) {
+        self.open.iter_mut().for_each(|request| request.timer.cancel());
+    }
+
     pub fn deadline(&self) -> Option<Time> {
         self.open.iter().filter_map(|request| request.timer.deadline()).min()
     }
@@ -106,7 +111,7 @@ impl<T, const MOST: usize> Requests<T, MOST> {
 mod tests {
     use std::{collections::BTreeMap, time::Duration};
 
-    use proptest::{collection::vec, prelude::*};
+    use fastrand::Rng;
 
     use super::*;
 
@@ -114,59 +119,64 @@ mod tests {
         Time::ZERO + Duration::from_secs(seconds)
     }
 
-    proptest! {
-        #[test]
-        fn the_latest_tries_are_known_however_late_their_answers_come(tries in 0..12u64) {
-            let mut requests = Requests::<u64, 4>::default();
-            for token in 0..tries {
-                requests.open(at(token), token, 10 * token).set(at(token + 1));
-                prop_assert!(requests.fire(at(token + 1)).is_some());
-            }
-            prop_assert_eq!((requests.len() as u64, requests.is_full()), (tries.min(4), tries >= 4));
+    #[test]
+    fn the_latest_tries_are_known_however_late_their_answers_come() {
+        let mut requests = Requests::<u64, 4>::default();
+        for tries in 0..12 {
+            assert_eq!((requests.len() as u64, requests.is_full()), (tries.min(4), tries >= 4));
             for token in 0..12 {
                 let is_known = token < tries && token + 4 >= tries;
                 let found = requests.get(token).map(|request| (request.purpose, request.started));
-                prop_assert_eq!(found, is_known.then_some((10 * token, at(token))));
-                prop_assert_eq!(requests.is_latest(token), token + 1 == tries);
+                assert_eq!(found, is_known.then_some((10 * token, at(token))));
+                assert_eq!(requests.is_latest(token), token + 1 == tries);
             }
-            requests.clear();
-            prop_assert!(requests.is_empty());
+            requests.open(at(tries), tries, 10 * tries).set(at(tries + 1));
         }
+        requests.stop_timers();
+        assert_eq!((requests.len(), requests.deadline()), (4, None));
+        requests.clear();
+        assert!(requests.is_empty());
+    }
 
-        #[test]
-        fn each_is_answered_once_and_leaves_the_others_open(steps in vec((any::<bool>(), 0..6u64), 0..40)) {
-            let (mut requests, mut model) = (Requests::<usize, 8>::default(), BTreeMap::new());
-            for (step, (opens, token)) in steps.into_iter().enumerate() {
+    #[test]
+    fn each_is_answered_once_and_leaves_the_others_open() {
+        for mut rng in (0..100).map(Rng::with_seed) {
+            let (mut requests, mut model) = (Requests::<u32, 8>::default(), BTreeMap::new());
+            for step in 0..40 {
+                let (opens, token) = (rng.bool(), rng.u64(..6));
                 if opens {
                     requests.open(Time::ZERO, token, step);
                     model.insert(token, step);
                 } else {
-                    prop_assert_eq!(requests.close(token).map(|request| request.purpose), model.remove(&token));
+                    assert_eq!(requests.close(token).map(|request| request.purpose), model.remove(&token));
                 }
-                prop_assert_eq!((requests.len(), requests.is_empty()), (model.len(), model.is_empty()));
-                prop_assert_eq!(requests.contains(token), opens);
+                assert_eq!((requests.len(), requests.is_empty()), (model.len(), model.is_empty()));
+                assert_eq!(requests.contains(token), opens);
             }
             requests.retain(|request| request.token < 3);
             model.retain(|&token, _| token < 3);
-            prop_assert!(requests.iter().map(|request| request.purpose).is_sorted());
-            prop_assert_eq!(BTreeMap::from_iter(requests.iter().map(|it| (it.token, it.purpose))), model);
+            assert!(requests.iter().map(|request| request.purpose).is_sorted());
+            assert_eq!(BTreeMap::from_iter(requests.iter().map(|it| (it.token, it.purpose))), model);
         }
+    }
 
-        #[test]
-        fn those_that_are_due_fire_once_in_the_order_of_their_tokens(timers in vec((0..8u64, 0..9u64), 0..12)) {
-            let mut requests = Requests::<(), 8>::default();
-            for &(token, due) in &timers {
-                requests.open(Time::ZERO, token, ()).set(at(due));
+    #[test]
+    fn those_that_are_due_fire_once_in_the_order_of_their_tokens() {
+        for mut rng in (0..100).map(Rng::with_seed) {
+            let (mut requests, mut model) = (Requests::<(), 8>::default(), BTreeMap::new());
+            for _ in 0..12 {
+                let (token, due) = (rng.u64(..8), at(rng.u64(..9)));
+                requests.open(Time::ZERO, token, ()).set(due);
+                model.insert(token, due);
             }
-            let mut model = BTreeMap::from_iter(timers);
-            for now in [0, 3, 4, 9] {
-                prop_assert_eq!(requests.deadline(), model.values().min().map(|&due| at(due)));
-                let fired = std::iter::from_fn(|| requests.fire(at(now)).map(|it| (it.token, it.timeouts)));
+            for now in [0, 3, 4, 9].map(at) {
+                assert_eq!(requests.deadline(), model.values().min().copied());
+                let fired = std::iter::from_fn(|| requests.fire(now).map(|it| (it.token, it.timeouts)));
                 let due = model.iter().filter(|&(_, &due)| due <= now).map(|(&token, _)| (token, 1));
-                prop_assert_eq!(Vec::from_iter(fired.take(9)), Vec::from_iter(due));
+                assert_eq!(Vec::from_iter(fired.take(9)), Vec::from_iter(due));
                 model.retain(|_, due| *due > now);
             }
-            prop_assert_eq!(requests.deadline(), None);
+            assert_eq!(requests.deadline(), None);
         }
     }
 }
