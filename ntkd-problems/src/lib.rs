@@ -1,0 +1,57 @@
+//! All that `ntkd status` can find wrong. Wiring between our own crates: only the codes are promised.
+//!
+//! A [`Problem`] is a subject, such as an interface, and a fault of that subject's. To add one, put a row in the
+//! subject's table and its code in docs/troubleshooting.md. A code that has been released keeps its meaning for good.
+#![doc(hidden)]
+
+mod host;
+mod links;
+mod names;
+mod node;
+mod sharing;
+mod table;
+
+use std::{fmt, net::IpAddr};
+
+use qspn_core::Endpoint;
+
+pub use self::{
+    host::{HostFault, LaneFault, RoutesFault},
+    links::{InterfaceFault, NeighbourFault, PeerFault},
+    names::NameFault,
+    node::NodeFault,
+    sharing::{LanFault, SharingFault, UplinkFault},
+    table::Diagnosis,
+};
+
+table::subjects! {
+    Node(NodeFault) => "";
+    Interface(InterfaceFault, name: String) => "interface {name} ";
+    Peer(PeerFault, address: IpAddr, interface: String) => "peer {address} on {interface} ";
+    Neighbour(NeighbourFault, via: String, interface: String) => "neighbour {via} on {interface} ";
+    Host(HostFault) => "";
+    Routes(RoutesFault, count: usize, example: String) => "{count} routes, such as {example}, are unreachable because ";
+    Lane(LaneFault, via: Endpoint, interface: String)
+        => "internal addresses do not cross the link to {via} on {interface}: ";
+    Lan(LanFault, name: String) => "LAN {name} ";
+    Sharing(SharingFault) => "";
+    /// `effect` is "shared" or "used".
+    Uplink(UplinkFault, family: &'static str, name: String, effect: &'static str)
+        => "the {family} uplink {name} is not {effect}, because ";
+    Name(NameFault) => "";
+}
+
+/// The line in `status` and in the log.
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let diagnosis = self.diagnosis();
+        match self {
+            // These quote an error that has its own cure.
+            Self::Node(NodeFault::ReloadFailed { .. } | NodeFault::StateNotOurs { .. }) => {
+                f.write_str(&diagnosis.cause)
+            }
+            Self::Node(NodeFault::RestartNeeded { .. }) => f.write_str(&diagnosis.cure),
+            _ => diagnosis.fmt(f),
+        }
+    }
+}
