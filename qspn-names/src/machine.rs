@@ -85,7 +85,7 @@ impl Names {
                 let answer = parts.answer(cx, &request);
                 cx.overlay.respond(request.from, answer.as_ref().map(Payload::of));
             }
-            Event::Response(token, response) => {
+            Event::Response((_, token), response) => {
                 parts.answered(cx, token, response.and_then(|payload| payload.read().ok_or(Failure::Unreachable)));
             }
             Event::Departure(gnode, level) => {

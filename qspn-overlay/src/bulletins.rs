@@ -1,4 +1,4 @@
-//! What all neighbours are told: departures, the service's greeting, and that the overlay is in use.
+//! What all neighbours are told: departures, a greeting, and that the overlay is in use. Only routers with names take part.
 
 use std::time::Duration;
 
@@ -6,7 +6,10 @@ use litemap::LiteMap;
 use qspn_core::{
     PortId, Time,
     link::LinkKey,
-    wire::{Message, overlay::Bulletin},
+    wire::{
+        Message,
+        overlay::{Bulletin, ServiceNumber},
+    },
 };
 
 use crate::{
@@ -45,7 +48,7 @@ impl Overlay {
             return;
         }
         let mut ports = LiteMap::<PortId, Vec<LinkKey>>::new();
-        for link in self.neighbours.links() {
+        for link in self.neighbours.links(ServiceNumber::NAMES) {
             ports.entry(link.port).or_default().push(link);
         }
         for (port, links) in ports {
@@ -71,7 +74,10 @@ impl Overlay {
 
 #[cfg(test)]
 mod tests {
-    use qspn_core::{Endpoint, wire::overlay::Departure};
+    use qspn_core::{
+        Endpoint,
+        wire::{Features, overlay::Departure},
+    };
     use qspn_hier::{Address, IdentityId, Plan};
 
     use super::*;
@@ -80,6 +86,7 @@ mod tests {
     fn neighbours_that_keep_coming_each_get_the_departures_that_they_missed() {
         let (plan, at) = (Plan::default(), |millis| Time::ZERO + Duration::from_millis(millis));
         let (mut overlay, mut sent) = (Overlay::new(plan, 1), Vec::new());
+        overlay.start_service(ServiceNumber::NAMES);
         overlay.start_use(at(0));
         let gnode = Address::from_fn(plan.depth(), |_| 1.into());
         overlay.departures.add(at(0), Departure { gnode, level: 0, id: IdentityId(1), millis: 0 }, None);
@@ -88,7 +95,7 @@ mod tests {
             if millis <= 4000 && millis % 1000 == 0 {
                 let link = LinkKey { port: PortId(0), ..LinkKey::LOCAL };
                 overlay.set_link(at(millis), link, None);
-                overlay.set_link(at(millis), link, Some(Endpoint::Mac([2; 6])));
+                overlay.set_link(at(millis), link, Some((Endpoint::Mac([2; 6]), Features::NAMES)));
             }
             overlay.wake(at(millis));
             let is_news =

@@ -16,12 +16,13 @@ use crate::{
     machine::Overlay,
     messages::{Class, Destination, Event, Failure, Incoming, PrefixWay, ReturnPath, Routes},
     placement::ALL_REPLICAS,
-    routing::Hop,
+    routing::{Hop, Router},
 };
 
 impl Overlay {
     pub(crate) fn try_request(&mut self, now: Time, routes: &dyn Routes, token: u64) -> Option<Event> {
         let request = self.requests.get(token)?;
+        let service = request.service;
         let target = match request.destination {
             Destination::Node(address) => Target::Node(NodeTarget { address }),
             Destination::Key(key, replica) => {
@@ -34,13 +35,13 @@ impl Overlay {
                 None if self.plan.networks().any(|network| network.contains(ip)) => Target::Unknown,
                 None if matches!(routes.toward_announcer(ip), PrefixWay::NotAnnounced) => {
                     self.requests.close(token);
-                    return Some(Event::Response(token, Err(Failure::Outside)));
+                    return Some(Event::Response((service, token), Err(Failure::Outside)));
                 }
                 None => Target::Announcer(AnnouncerTarget { ip: Ip(ip) }),
             },
         };
         let path = ReturnPath { token, is_lookup: request.class == Class::Lookup, trail: Vec::new() };
-        self.forward(now, routes, path, target, request.payload.clone())
+        self.forward(now, routes, path, target, request.payload.clone().with_service(service))
     }
 
     pub(crate) fn forward(
@@ -51,11 +52,18 @@ impl Overlay {
         mut target: Target,
         payload: Payload,
     ) -> Option<Event> {
-        match self.next_hop(routes, &mut target) {
+        let (service, contents) = payload.split_service();
+        match (Router { overlay: self, routes, service }).next_hop(&mut target) {
             Hop::Here => {
                 let key = if let Target::Key(key) = target { Some(key) } else { None };
                 let (is_diverted, key) = (key.is_some_and(|it| it.is_diverted), key.map(|it| (it.key, it.replica)));
-                Some(Event::Request(Incoming { from: path, payload, key, is_diverted }))
+                Some(Event::Request(Incoming {
+                    service,
+                    from: path,
+                    payload: Payload(contents.to_vec()),
+                    key,
+                    is_diverted,
+                }))
             }
             Hop::Via(link) if path.trail.len() < MAX_TRAIL => {
                 let envelope = self.envelope(now, link, path, payload.0.len(), false)?;
@@ -73,11 +81,12 @@ impl Overlay {
                 let envelope = self.envelope(now, link, path, payload.as_ref().map_or(0, |it| it.0.len()), true)?;
                 Some(Event::Send(link.port, Message::Response(Response { envelope, payload })))
             }
-            (None, Some(payload)) => self.requests.answered(now, token).then_some(Event::Response(token, Ok(payload))),
+            (None, Some(payload)) => Some(Event::Response((self.requests.answered(now, token)?, token), Ok(payload))),
             (None, None) if self.requests.get(token)?.class == Class::Upkeep => None,
             (None, None) => {
+                let service = self.requests.get(token)?.service;
                 self.requests.close(token);
-                Some(Event::Response(token, Err(Failure::Unreachable)))
+                Some(Event::Response((service, token), Err(Failure::Unreachable)))
             }
         }
     }

@@ -7,7 +7,8 @@
 //! A holder can tell from its own map when a key passes to another. But it cannot say that it has died, and from afar
 //! nobody sees that. So its siblings announce its *departure* to the whole mesh.
 //!
-//! `qspn-identity`'s system runs the overlay for `qspn-names`. It is wiring between those crates, and no promise.
+//! `qspn-identity`'s system runs the overlay for its services, such as `qspn-names`. A request names its service, and
+//! relays pass on those that they do not know. It is wiring between our own crates, and no promise.
 //!
 //! ```
 //! use qspn_core::Time;

@@ -7,8 +7,8 @@ use qspn_core::{
     Endpoint, Pacing, PortId, Time,
     link::LinkKey,
     wire::{
-        Message,
-        overlay::{Departure, Envelope, Payload, Target},
+        Features, Message,
+        overlay::{Departure, Envelope, Payload, ServiceNumber, Target},
     },
 };
 use qspn_hier::{Address, Coordinate, IdentityId, Plan, Summary};
@@ -82,6 +82,12 @@ impl Overlay {
         }
     }
 
+    /// This router has a service from now on. Without names it takes no part in bulletins, and needs no timers for its
+    /// views.
+    pub fn start_service(&mut self, service: ServiceNumber) {
+        self.neighbours.we_have_names |= service == ServiceNumber::NAMES;
+    }
+
     pub fn add_identity(&mut self, id: IdentityId, address: Address) {
         self.views.insert(id, View::new(address));
     }
@@ -109,17 +115,26 @@ impl Overlay {
                 self.departures.note_present(view.address.sibling(gnode), gnode.level(), summary.fingerprint.id);
             }
         }
+        if !self.neighbours.we_have_names {
+            // Nothing here would move for a passing change, so none has to last.
+            has_changed |= view.apply_pending(now);
+        }
         if has_changed {
             self.jobs.push_back(Job::Yield(Event::ViewChanged));
         }
     }
 
-    /// The endpoint is `None` for a link that is gone, or whose neighbour does not take part.
-    pub fn set_link(&mut self, now: Time, link: LinkKey, endpoint: Option<Endpoint>) {
-        match endpoint {
-            Some(endpoint) if self.neighbours.add(now, link, endpoint) => self.resynchronise(now, link.port),
-            Some(_) => {}
-            None => self.neighbours.remove(link),
+    /// The neighbour is `None` for a link that is gone.
+    pub fn set_link(&mut self, now: Time, link: LinkKey, neighbour: Option<(Endpoint, Features)>) {
+        match neighbour {
+            Some((endpoint, features))
+                if features.contains(Features::NAMES) || features.contains(Features::OVERLAY) =>
+            {
+                if self.neighbours.add(now, link, endpoint, features) {
+                    self.resynchronise(now, link.port);
+                }
+            }
+            _ => self.neighbours.remove(link),
         }
     }
 
@@ -145,6 +160,14 @@ impl Overlay {
 
     pub fn receive(&mut self, now: Time, link: LinkKey, message: &Message) {
         let Some(number) = self.neighbours.number(link) else { return };
+        let service = match message {
+            Message::Request(request) => Some(request.payload.split_service().0),
+            Message::Bulletin(_) => Some(ServiceNumber::NAMES),
+            _ => None,
+        };
+        if service.is_some_and(|service| self.neighbours.links(service).all(|other| other != link)) {
+            return;
+        }
         let is_lookup = message.envelope().is_some_and(|envelope| envelope.is_lookup);
         if !self.neighbours.admits(now, link, is_lookup) {
             self.dropped += 1;
@@ -222,10 +245,22 @@ impl Overlay {
 /// What a service asks.
 impl Overlay {
     /// Gives the token of the one [`Event::Response`] that follows.
-    pub fn request(&mut self, now: Time, destination: Destination, class: Class, payload: Payload) -> u64 {
-        let token = self.requests.open(now, destination, class, payload);
+    pub fn request_for(
+        &mut self,
+        now: Time,
+        service: ServiceNumber,
+        destination: Destination,
+        class: Class,
+        payload: Payload,
+    ) -> u64 {
+        let token = self.requests.open(now, service, destination, class, payload);
         self.jobs.push_back(Job::Try(token));
         token
+    }
+
+    /// [`Overlay::request_for`] names. Release 2's programs call it so.
+    pub fn request(&mut self, now: Time, destination: Destination, class: Class, payload: Payload) -> u64 {
+        self.request_for(now, ServiceNumber::NAMES, destination, class, payload)
     }
 
     /// The request is not repeated any more.
@@ -237,7 +272,7 @@ impl Overlay {
         self.requests.len()
     }
 
-    /// With no payload, the asker takes us for unreachable.
+    /// With no payload, the asker takes us for unreachable. That is the response for a service that this router lacks.
     pub fn respond(&mut self, to: ReturnPath, payload: Option<Payload>) {
         self.jobs.push_back(Job::Respond(to, payload));
     }
@@ -286,7 +321,7 @@ impl Overlay {
     /// From now on the whole mesh announces departures.
     pub fn start_use(&mut self, now: Time) {
         if !std::mem::replace(&mut self.is_in_use, true) {
-            for link in Vec::from_iter(self.neighbours.links()) {
+            for link in Vec::from_iter(self.neighbours.links(ServiceNumber::NAMES)) {
                 self.resynchronise(now, link.port);
             }
         }
@@ -299,7 +334,7 @@ impl Overlay {
     /// What all neighbours, present and future, are told.
     pub fn set_greeting(&mut self, now: Time, greeting: Payload) {
         self.greeting = Some(greeting);
-        for link in self.neighbours.links() {
+        for link in self.neighbours.links(ServiceNumber::NAMES) {
             self.to_greet.insert(link.port, ());
         }
         self.schedule_bulletin(now);

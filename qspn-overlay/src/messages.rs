@@ -5,7 +5,10 @@ use std::net::IpAddr;
 use qspn_core::{
     PortId,
     kernel::NextHop,
-    wire::{Message, overlay::Payload},
+    wire::{
+        Message,
+        overlay::{Payload, ServiceNumber},
+    },
 };
 use qspn_hier::{Address, Level};
 
@@ -71,6 +74,7 @@ pub struct ReturnPath {
 #[derive(Debug)]
 #[doc(hidden)]
 pub struct Incoming {
+    pub service: ServiceNumber,
     pub from: ReturnPath,
     pub payload: Payload,
     /// The key and replica that it was sent to, if it was.
@@ -79,14 +83,14 @@ pub struct Incoming {
     pub is_diverted: bool,
 }
 
-/// What the overlay yields. The first is for the system, and the others for the service.
+/// What the overlay yields. The first is for the system, and the others for the services.
 #[derive(Debug)]
 #[doc(hidden)]
 pub enum Event {
     Send(PortId, Message),
     Request(Incoming),
-    /// The end of the request with this token.
-    Response(u64, Result<Payload, Failure>),
+    /// The end of the request of this service with this token. They are a pair, since release 2's programs match two fields.
+    Response((ServiceNumber, u64), Result<Payload, Failure>),
     /// Members of this g-node, of this level, may have lost what they held.
     Departure(Address, Level),
     /// Our address or the sizes of the g-nodes in view have changed, so keys may have other holders.

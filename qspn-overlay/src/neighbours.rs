@@ -6,7 +6,15 @@
 use std::time::Duration;
 
 use litemap::LiteMap;
-use qspn_core::{Endpoint, Pace, Pacing, PortId, Time, kernel::NextHop, link::LinkKey, wire::overlay::Payload};
+use qspn_core::{
+    Endpoint, Pace, Pacing, PortId, Time,
+    kernel::NextHop,
+    link::LinkKey,
+    wire::{
+        Features,
+        overlay::{Payload, ServiceNumber},
+    },
+};
 
 /// The least time that a message counts for.
 const GAP: Duration = Duration::from_millis(1);
@@ -20,9 +28,16 @@ const OVERHEAD: usize = 224;
 struct Neighbour {
     link: LinkKey,
     endpoint: Endpoint,
+    features: Features,
     since: Time,
     budgets: [Pace; 2],
     greeting: Option<Payload>,
+}
+
+impl Neighbour {
+    fn has_names(&self) -> bool {
+        self.features.contains(Features::NAMES)
+    }
 }
 
 #[derive(Default)]
@@ -36,6 +51,8 @@ pub(crate) struct Neighbours {
     /// A link's index here is its number in a trail.
     slots: Vec<Option<Neighbour>>,
     ports: LiteMap<PortId, Port>,
+    /// This router takes part in names.
+    pub we_have_names: bool,
 }
 
 impl Neighbours {
@@ -47,31 +64,43 @@ impl Neighbours {
         self.slots.iter_mut().flatten().find(|it| it.link == link)
     }
 
-    /// Says whether it is new.
-    pub fn add(&mut self, now: Time, link: LinkKey, endpoint: Endpoint) -> bool {
-        if let Some(known) = self.get_mut(link) {
-            known.endpoint = endpoint;
-            return false;
+    /// Says whether it is new among those with names.
+    pub fn add(&mut self, now: Time, link: LinkKey, endpoint: Endpoint, features: Features) -> bool {
+        let new = Neighbour { link, endpoint, features, since: now, budgets: Default::default(), greeting: None };
+        let has_names = new.has_names();
+        match self.get_mut(link) {
+            Some(known) if known.has_names() == has_names => {
+                (known.endpoint, known.features) = (endpoint, features);
+                return false;
+            }
+            Some(known) => *known = new,
+            None => match self.slots.iter_mut().find(|slot| slot.is_none()) {
+                Some(free) => *free = Some(new),
+                None => self.slots.push(Some(new)),
+            },
         }
-        let neighbour = Some(Neighbour { link, endpoint, since: now, budgets: Default::default(), greeting: None });
-        match self.slots.iter_mut().find(|slot| slot.is_none()) {
-            Some(free) => *free = neighbour,
-            None => self.slots.push(neighbour),
-        }
-        true
+        has_names
     }
 
     pub fn remove(&mut self, link: LinkKey) {
         if let Some(number) = self.number(link) {
             self.slots[usize::from(number)] = None;
         }
-        if self.links().all(|other| other.port != link.port) {
+        if self.iter().all(|other| other.link.port != link.port) {
             self.ports.retain(|&port, state| port != link.port || state.pacing.is_some());
         }
     }
 
-    pub fn links(&self) -> impl Iterator<Item = LinkKey> {
-        self.iter().map(|it| it.link)
+    /// Whether we exchange this service's requests with a neighbour. Release 2 relays any service, but hears only
+    /// neighbours that have names.
+    fn carries(&self, neighbour: &Neighbour, service: ServiceNumber) -> bool {
+        let both_have_names = self.we_have_names && neighbour.has_names();
+        both_have_names || service != ServiceNumber::NAMES && neighbour.features.contains(Features::OVERLAY)
+    }
+
+    /// Those that carry a service.
+    pub fn links(&self, service: ServiceNumber) -> impl Iterator<Item = LinkKey> {
+        self.iter().filter(move |it| self.carries(it, service)).map(|it| it.link)
     }
 
     pub fn number(&self, link: LinkKey) -> Option<u16> {
@@ -82,11 +111,11 @@ impl Neighbours {
         Some(self.slots.get(usize::from(number))?.as_ref()?.link)
     }
 
-    /// The link to the first of these that takes part. A neighbour that has restarted has two for a moment.
-    pub fn first_of(&self, next_hops: &[NextHop]) -> Option<LinkKey> {
+    /// The link to the first of these that carries the service. A neighbour that has restarted has two for a moment.
+    pub fn first_of(&self, service: ServiceNumber, next_hops: &[NextHop]) -> Option<LinkKey> {
         next_hops.iter().find_map(|hop| {
             let links = self.iter().filter(|it| (it.link.port, it.endpoint) == (hop.port, hop.via));
-            Some(links.max_by_key(|it| it.since)?.link)
+            Some(links.filter(|it| self.carries(it, service)).max_by_key(|it| it.since)?.link)
         })
     }
 

@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use litemap::LiteMap;
-use qspn_core::{Time, wire::overlay::Payload};
+use qspn_core::{
+    Time,
+    wire::overlay::{Payload, ServiceNumber},
+};
 
 use crate::messages::{Class, Destination};
 
@@ -15,6 +18,7 @@ const FIRST_GAP: Duration = Duration::from_millis(300);
 const LONGEST_GAP: Duration = Duration::from_secs(6);
 
 pub(crate) struct OwnRequest {
+    pub service: ServiceNumber,
     pub destination: Destination,
     pub class: Class,
     pub payload: Payload,
@@ -36,9 +40,17 @@ impl Requests {
     }
 
     /// Gives its token. The caller makes the first try.
-    pub fn open(&mut self, now: Time, destination: Destination, class: Class, payload: Payload) -> u64 {
+    pub fn open(
+        &mut self,
+        now: Time,
+        service: ServiceNumber,
+        destination: Destination,
+        class: Class,
+        payload: Payload,
+    ) -> u64 {
         let (token, gap) = (self.rng.u64(..), (2 * self.round_trip).clamp(FIRST_GAP, LONGEST_GAP));
-        self.open.insert(token, OwnRequest { destination, class, payload, started: now, next_try: now + gap, gap });
+        self.open
+            .insert(token, OwnRequest { service, destination, class, payload, started: now, next_try: now + gap, gap });
         token
     }
 
@@ -54,11 +66,11 @@ impl Requests {
         self.open.remove(&token);
     }
 
-    /// Closes it, and says whether it was open.
-    pub fn answered(&mut self, now: Time, token: u64) -> bool {
-        let Some(request) = self.open.remove(&token) else { return false };
+    /// Closes it, and gives its service if it was open.
+    pub fn answered(&mut self, now: Time, token: u64) -> Option<ServiceNumber> {
+        let request = self.open.remove(&token)?;
         self.round_trip = (7 * self.round_trip + (now - request.started)) / 8;
-        true
+        Some(request.service)
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -66,11 +78,11 @@ impl Requests {
     }
 
     /// Gives the tokens of those to try again, and of those that have timed out and are closed.
-    pub fn wake(&mut self, now: Time) -> (Vec<u64>, Vec<u64>) {
+    pub fn wake(&mut self, now: Time) -> (Vec<u64>, Vec<(ServiceNumber, u64)>) {
         let (mut repeated, mut timed_out) = (Vec::new(), Vec::new());
         for (&token, request) in self.open.iter_mut().filter(|(_, request)| request.next_try <= now) {
             if now - request.started >= PATIENCE {
-                timed_out.push(token);
+                timed_out.push((request.service, token));
                 continue;
             }
             request.gap = (2 * request.gap).min(LONGEST_GAP);
@@ -78,7 +90,7 @@ impl Requests {
             request.next_try = now + request.gap * self.rng.u32(48..80) / 64;
             repeated.push(token);
         }
-        for &token in &timed_out {
+        for &(_, token) in &timed_out {
             self.close(token);
         }
         (repeated, timed_out)

@@ -3,7 +3,7 @@
 use qspn_core::{
     kernel::NextHop,
     link::LinkKey,
-    wire::overlay::{KeyTarget, Target},
+    wire::overlay::{KeyTarget, ServiceNumber, Target},
 };
 use qspn_hier::{Address, Coordinate, Level};
 
@@ -23,34 +23,41 @@ pub(crate) enum Hop {
     NoRoute,
 }
 
-impl Overlay {
+/// Where the requests of one service can go from here.
+pub(crate) struct Router<'a> {
+    pub overlay: &'a Overlay,
+    pub routes: &'a dyn Routes,
+    pub service: ServiceNumber,
+}
+
+impl Router<'_> {
     /// The view of an identity inside this g-node: the main one's if it can be.
     fn view_inside(&self, gnode: &Address, level: Level) -> Option<&View> {
-        let mut views = self.main_view().into_iter().chain(self.views.values());
+        let mut views = self.overlay.main_view().into_iter().chain(self.overlay.views.values());
         views.find(|view| view.is_ready && view.address.shares(gnode, level))
     }
 
     fn hop_among(&self, next_hops: &[NextHop]) -> Hop {
-        match self.neighbours.first_of(next_hops) {
+        match self.overlay.neighbours.first_of(self.service, next_hops) {
             Some(link) => Hop::Via(link),
             None if next_hops.is_empty() => Hop::NoRoute,
             None => Hop::Blocked,
         }
     }
 
-    fn hop_toward(&self, routes: &dyn Routes, gnode: Address, level: Level) -> Hop {
+    fn hop_toward(&self, gnode: Address, level: Level) -> Hop {
         if self.view_inside(&gnode, level).is_some() {
             return Hop::Here;
         }
-        self.hop_among(&routes.toward_gnode(gnode, level))
+        self.hop_among(&self.routes.toward_gnode(gnode, level))
     }
 
     /// A key's target is narrowed as far as this router can.
-    pub(crate) fn next_hop(&self, routes: &dyn Routes, target: &mut Target) -> Hop {
+    pub fn next_hop(&self, target: &mut Target) -> Hop {
         match target {
-            Target::Node(node) => self.hop_toward(routes, node.address, 0),
-            Target::Key(key) => self.hop_for_key(routes, key).unwrap_or(Hop::NoRoute),
-            Target::Announcer(announcer) => match routes.toward_announcer(announcer.ip.0) {
+            Target::Node(node) => self.hop_toward(node.address, 0),
+            Target::Key(key) => self.hop_for_key(key).unwrap_or(Hop::NoRoute),
+            Target::Announcer(announcer) => match self.routes.toward_announcer(announcer.ip.0) {
                 PrefixWay::Here => Hop::Here,
                 PrefixWay::Via(next_hops) => self.hop_among(&next_hops),
                 PrefixWay::NotAnnounced => Hop::NoRoute,
@@ -59,11 +66,11 @@ impl Overlay {
         }
     }
 
-    fn hop_for_key(&self, routes: &dyn Routes, target: &mut KeyTarget) -> Option<Hop> {
+    fn hop_for_key(&self, target: &mut KeyTarget) -> Option<Hop> {
         loop {
-            match self.hop_toward(routes, target.gnode, target.level) {
+            match self.hop_toward(target.gnode, target.level) {
                 Hop::Here if target.level > 0 => *target = self.descend(*target)?,
-                Hop::Blocked => match self.divert(routes, *target) {
+                Hop::Blocked => match self.divert(*target) {
                     Some(next) => *target = next,
                     // We only forward in this g-node, and can get to none of its members. So we stand in ourselves.
                     None => {
@@ -87,13 +94,13 @@ impl Overlay {
 
     /// Picks the next sibling of the target in the key's order that we can get nearer to, or else our own g-node.
     /// A request thus only moves on in that order, and ends at a router that takes part.
-    fn divert(&self, routes: &dyn Routes, target: KeyTarget) -> Option<KeyTarget> {
+    fn divert(&self, target: KeyTarget) -> Option<KeyTarget> {
         let KeyTarget { key, replica, level, .. } = target;
         let view = self.view_inside(&target.gnode, level + 1)?;
         let (children, own) = (view.children(level), view.address.position(level));
         let blocked = rank(key, replica, level, *children.iter().find(|it| it.0 == target.gnode.position(level))?);
         let name = |position| view.address.sibling(Coordinate::new(level, position));
-        let is_open = |position| matches!(self.hop_toward(routes, name(position), level), Hop::Here | Hop::Via(_));
+        let is_open = |position| matches!(self.hop_toward(name(position), level), Hop::Here | Hop::Via(_));
         let ranks = children.iter().map(|&child| rank(key, replica, level, child));
         let (_, position) = ranks.filter(|&it| (it > blocked || it.1 == own) && is_open(it.1)).min()?;
         Some(KeyTarget {

@@ -128,6 +128,15 @@ impl View {
         self.pending.values().map(|pending| pending.0).min()
     }
 
+    /// Lets all changes count at once, and says whether there was any.
+    pub fn apply_pending(&mut self, now: Time) -> bool {
+        let pending = std::mem::take(&mut self.pending);
+        for (&gnode, &(_, new)) in pending.iter() {
+            self.replace(now, gnode, new);
+        }
+        !pending.is_empty()
+    }
+
     /// Lets the changes count that have lasted. Yields each sibling that has gone or has another eldest, with the id that
     /// it had. Says whether there was any change.
     pub fn wake(&mut self, now: Time, departed: &mut dyn FnMut(Address, Level, IdentityId)) -> bool {

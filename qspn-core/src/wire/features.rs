@@ -35,6 +35,8 @@ impl Features {
     pub const ROSTER_REQUESTS: Self = Self { bits: 1 << 6 };
     /// It holds its share of the table of names, and relays requests for that.
     pub const NAMES: Self = Self { bits: 1 << 7 };
+    /// It relays the overlay's requests for any service but names, whether it has that service or not.
+    pub const OVERLAY: Self = Self { bits: 1 << 8 };
 
     /// Whether all of `other` is among these.
     pub fn contains(self, other: Self) -> bool {

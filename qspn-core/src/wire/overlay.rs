@@ -1,4 +1,4 @@
-//! What routers say to each other for the overlay, which carries a service's requests across the mesh. All of it is
+//! What routers say to each other for the overlay, which carries services' requests across the mesh. All of it is
 //! wiring between our own crates, and no promise.
 
 use std::net::IpAddr;
@@ -10,8 +10,21 @@ use super::{Sender, reader::Reader};
 
 /// The most links that a request crosses.
 pub const MAX_TRAIL: usize = 255;
-/// The most bytes of a service's own.
+/// The most bytes in a payload, with a service's number.
 const MAX_PAYLOAD: usize = 2048;
+/// Goes before a service's number. No MessagePack value starts with it, so nobody can take what follows for a question
+/// about names.
+const SERVICE_MARK: u8 = 0xc1;
+
+/// Says which service a request is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ServiceNumber(pub u16);
+
+impl ServiceNumber {
+    pub const NAMES: Self = Self(0);
+    pub const PREFIXES: Self = Self(1);
+    pub const LANES: Self = Self(2);
+}
 
 /// What a request and its response have in common.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -129,6 +142,25 @@ impl Payload {
     /// By the same rules as a frame.
     pub fn read<'a, T: Deserialize<'a>>(&'a self) -> Option<T> {
         Reader(&self.0).read().ok()
+    }
+
+    /// What a request for this service carries. The number is inside the payload, since release 2's relays drop any
+    /// field that they do not know. Names go without one, as they did then.
+    pub fn with_service(self, service: ServiceNumber) -> Self {
+        if service == ServiceNumber::NAMES {
+            return self;
+        }
+        Self([&[SERVICE_MARK][..], &service.0.to_be_bytes(), &self.0].concat())
+    }
+
+    /// Undoes [`Payload::with_service`].
+    pub fn split_service(&self) -> (ServiceNumber, &[u8]) {
+        match &self.0[..] {
+            [SERVICE_MARK, high, low, rest @ ..] if [*high, *low] != [0, 0] => {
+                (ServiceNumber(u16::from_be_bytes([*high, *low])), rest)
+            }
+            all => (ServiceNumber::NAMES, all),
+        }
     }
 }
 

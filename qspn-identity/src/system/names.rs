@@ -7,7 +7,7 @@ use qspn_core::{
     kernel::NextHop,
     link::LinkKey,
     table::{Reshape, Table},
-    wire::{Features, Message},
+    wire::{Features, Message, overlay::ServiceNumber},
 };
 use qspn_hier::{Address, Coordinate, IdentityId, Level, Plan, Summary};
 use qspn_names::{NameInput, Names, NamesReport};
@@ -64,8 +64,7 @@ impl NameService {
     }
 
     pub fn update_link(&mut self, now: Time, link: LinkKey, neighbours: &Neighbours) {
-        let adjacency = neighbours.get(link).filter(|it| it.features().contains(Features::NAMES));
-        self.overlay.set_link(now, link, adjacency.map(|adjacency| adjacency.endpoint()));
+        self.overlay.set_link(now, link, neighbours.get(link).map(|it| (it.endpoint(), it.features())));
     }
 
     pub fn note_gap(&mut self, now: Time, link: LinkKey) {
@@ -107,6 +106,7 @@ impl System {
         let NameService { overlay, names, seed } = &mut self.name_service;
         let names = names.get_or_insert_with(|| {
             self.rosters.announce_support(&self.neighbours, Features::NAMES);
+            overlay.start_service(ServiceNumber::NAMES);
             Box::new(Names::new(self.plan, *seed))
         });
         names.handle(cx.now, overlay, input, &mut |notice| cx.out.push(Effect::Notice(Notice::Names(notice))));
@@ -120,6 +120,9 @@ impl System {
         while let Some(event) = overlay.poll(cx.now, &routes) {
             match (event, &mut *names) {
                 (Event::Send(port, message), _) => cx.send(port, message),
+                (Event::Request(request), _) if request.service != ServiceNumber::NAMES => {
+                    overlay.respond(request.from, None)
+                }
                 (event, Some(names)) => {
                     let out = &mut |notice| cx.out.push(Effect::Notice(Notice::Names(notice)));
                     names.handle_event(cx.now, overlay, event, out);
