@@ -1,13 +1,10 @@
 //! The Netsukuku daemon and its command line.
 
-mod blocking;
 mod cli;
 mod control;
 mod daemon;
 #[cfg(feature = "names")]
 mod dns;
-mod draft;
-mod kernel;
 #[cfg(feature = "lab")]
 mod lab;
 mod log;
@@ -15,12 +12,13 @@ mod log;
 mod manuals;
 mod run;
 mod settings;
-mod sharing;
 mod state;
 mod stdout;
 mod task;
 mod transport;
 mod view;
+
+use ntkd_linux::{self as kernel, blocking, draft, sharing};
 
 fn main() -> std::process::ExitCode {
     cli::main()

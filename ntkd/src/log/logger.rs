@@ -52,7 +52,7 @@ fn is_for_watchers(metadata: &Metadata<'_>) -> bool {
 fn topic(target: &str) -> &str {
     match target {
         "ntkd::daemon::ports" => "interface",
-        module if module.starts_with("ntkd::kernel") => "kernel",
+        module if module.starts_with("ntkd_linux") => "kernel",
         module if module.contains("::") => "daemon",
         named => named,
     }

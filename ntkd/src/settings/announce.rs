@@ -1,34 +1,14 @@
 //! The entries of `announce`, read from text and written back.
 
-use std::{fmt, net::IpAddr, ops::RangeInclusive};
+use std::{net::IpAddr, ops::RangeInclusive};
 
 use anyhow::{Context, Result, bail, ensure};
 use qspn_hier::{Plan, Prefix};
 use qspn_prefix::covers;
 
 use super::interface::name_or_pattern;
-use crate::sharing::{Announcement, BABEL_PROTOCOL};
+use crate::sharing::{Announcement, PROTOCOLS, TABLES};
 
-/// The names that iproute2 ships with, so that they mean the same on a router that has no /etc/iproute2.
-const PROTOCOLS: [(&str, u8); 16] = [
-    ("kernel", 2),
-    ("boot", 3),
-    ("static", 4),
-    ("ra", 9),
-    ("zebra", 11),
-    ("bird", 12),
-    ("xorp", 14),
-    ("dhcp", 16),
-    ("keepalived", 18),
-    ("babel", BABEL_PROTOCOL),
-    ("openr", 99),
-    ("bgp", 186),
-    ("isis", 187),
-    ("ospf", 188),
-    ("rip", 189),
-    ("eigrp", 192),
-];
-const TABLES: [(&str, u32); 3] = [("default", 253), ("main", 254), ("local", 255)];
 const LOCAL_TABLE: u32 = libc::RT_TABLE_LOCAL as u32;
 /// The tables that are set aside for the daemon: those of the lanes, and of announced routes.
 const OWN_TABLES: RangeInclusive<u32> = 27_000..=28_999;
@@ -130,22 +110,4 @@ pub(super) fn refuse_host_bits(text: &str) -> Result<()> {
     };
     ensure!(start == ip, "{text} has host bits set: write its network, {start}/{length}");
     Ok(())
-}
-
-/// As it is written in `announce`.
-impl fmt::Display for Announcement {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Fixed(prefix) => prefix.fmt(f),
-            Self::Interface(pattern) => write!(f, "interface:{pattern}"),
-            Self::Protocol(number) => match PROTOCOLS.iter().find(|(_, known)| known == number) {
-                Some((name, _)) => write!(f, "protocol:{name}"),
-                None => write!(f, "protocol:{number}"),
-            },
-            Self::Table(number) => match TABLES.iter().find(|(_, known)| known == number) {
-                Some((name, _)) => write!(f, "table:{name}"),
-                None => write!(f, "table:{number}"),
-            },
-        }
-    }
 }

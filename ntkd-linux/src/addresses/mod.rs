@@ -1,0 +1,4 @@
+//! The node's mesh addresses, and the host's own that clash with the mesh's.
+
+pub mod clashes;
+pub mod store;

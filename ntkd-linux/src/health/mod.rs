@@ -1,0 +1,5 @@
+//! What `status` says of the host: its reports, and its problems with their cures.
+
+pub mod lans;
+pub mod prefixes;
+pub mod problems;

@@ -1,0 +1,68 @@
+//! Keeps Linux's addresses, routes and sysctls as the protocol wants them. docs/kernel.md says what and why.
+//!
+//! [`Kernel`] takes the protocol's changes and the kernel's notifications, and yields netlink requests, the list of
+//! interfaces, and problems for `status`. Each folder imports only from those in the rows below it:
+//!
+//! | folders | hold |
+//! | --- | --- |
+//! | `health` | what `status` is told |
+//! | `kernel` | all the parts, and the order of their work |
+//! | `prefixes` | what announced prefixes and gateways need besides their routes |
+//! | `uplinks` | the ways to the Internet |
+//! | `routes`, `host` | our routes, and others' |
+//! | `lanes`, `lans` | lanes' devices and probes, and LANs' addresses |
+//! | `addresses`, `rules`, `sysctls` | one kind of object each |
+//! | `interfaces` | the host's devices |
+//! | `netlink` | messages and the socket |
+//!
+//! A route gets to the kernel like this. [`Kernel::apply`] records it in `routes::store`. `routes::hops` resolves its
+//! next hops to devices and gateways. If the result differs from what is installed, `netlink::fib` encodes it and
+//! `netlink::socket` sends it. When a notification shows someone else's change, or the kernel has refused something,
+//! `kernel::repair` reads everything again a moment later and sends the same difference.
+//!
+//! A new kind of object needs a module that knows what is wanted and what is installed, a field in `kernel::state`, and
+//! a line each in `Kernel::sync`, `Kernel::refresh`, `Kernel::refused` and `Kernel::close`.
+//!
+//! This crate serves `ntkd` alone, and promises nothing to others.
+
+mod addresses;
+pub mod blocking;
+pub mod draft;
+mod health;
+mod host;
+mod interfaces;
+mod kernel;
+mod lanes;
+mod lans;
+mod netlink;
+mod prefix_kinds;
+mod prefixes;
+mod report;
+mod routes;
+mod rules;
+mod schedule;
+pub mod sharing;
+mod sysctls;
+mod tables;
+#[cfg(test)]
+mod tests;
+mod uplinks;
+
+pub use self::{
+    addresses::clashes::find_clashes,
+    health::lans::LanReport,
+    interfaces::{
+        counters::{CounterFile, InterfaceCounts, PacketCount},
+        list::Interface,
+        networkd,
+        nl80211::{Station, mesh_forwards, stations},
+        wireguard::{AllowedIps, WireguardObstacle},
+    },
+    kernel::{
+        lifecycle::{DEFAULT_METRIC, DEFAULT_PROTOCOL, KernelOptions, check_capability},
+        state::Kernel,
+    },
+    lans::lan_numbers::LanNumbers,
+    report::{PrefixSource, SharingReport, UplinkReport, UplinksReport},
+    routes::lookup::{MatchedRoute, has_default_route, matching_route},
+};

@@ -1,0 +1,4 @@
+//! Routing rules, to and from netlink.
+
+pub mod lanes;
+pub mod prefixes;
