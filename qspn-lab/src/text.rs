@@ -7,6 +7,8 @@ use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use unicode_normalization::UnicodeNormalization;
 
 const MAX_BYTES: usize = 32 << 20;
+/// How many things of one kind a message spells out.
+pub(crate) const EXAMPLES: usize = 3;
 
 /// A decoded file whose lines end in `\n`.
 pub(crate) struct Text<'a> {

@@ -7,7 +7,7 @@ use qspn_hier::{Address, Level};
 use qspn_identity::{BridgeReport, Notice, Obstacle, Origin};
 use serde::Serialize;
 
-use super::{engine::Engine, oracle::reach};
+use super::{connectivity::reach, node::SimNode};
 
 /// The identities that a g-node gains with no longer pause between them are one bridge.
 const SAME_BRIDGE: Duration = Duration::from_secs(3);
@@ -127,10 +127,10 @@ impl BridgeHistory {
 }
 
 /// The bridges that stand now, by g-node.
-pub(super) fn standing(engine: &Engine) -> Vec<Bridge> {
+pub(super) fn standing(now: Time, nodes: &[SimNode], names: &[String]) -> Vec<Bridge> {
     let mut gnodes = BTreeMap::<_, BTreeMap<usize, Duration>>::new();
-    for (node, host) in engine.nodes.iter().enumerate() {
-        let identities = host.daemon.iter().flat_map(|daemon| daemon.system.machine.report(engine.now).identities);
+    for (node, host) in nodes.iter().enumerate() {
+        let identities = host.daemon.iter().flat_map(|daemon| daemon.system.machine.report(now).identities);
         for BridgeReport { gnode, level, age, .. } in identities.filter_map(|identity| identity.bridge) {
             gnodes.entry((gnode.gnode(level), level)).or_default().insert(node, age);
         }
@@ -138,11 +138,10 @@ pub(super) fn standing(engine: &Engine) -> Vec<Bridge> {
     let mut bridges = Vec::new();
     for ((gnode, level), mut ages) in gnodes {
         while let Some(&first) = ages.keys().next() {
-            let mut chain =
-                Vec::from_iter(reach(engine, first, |it| ages.contains_key(&it)).into_iter().map(|it| it.0));
+            let mut chain = Vec::from_iter(reach(nodes, first, |it| ages.contains_key(&it)).into_iter().map(|it| it.0));
             chain.sort_unstable();
             let age = chain.iter().filter_map(|node| ages.remove(node)).max().unwrap_or_default();
-            let systems = chain.iter().map(|&node| engine.scenario.topology.names[node].clone()).collect();
+            let systems = chain.iter().map(|&node| names[node].clone()).collect();
             bridges.push(Bridge { gnode: gnode.label(level), level, systems, age_s: age.as_secs_f64() });
         }
     }

@@ -5,9 +5,11 @@
 
 mod bridges;
 mod cabling;
+mod connectivity;
 mod cpu;
 mod dump;
 mod engine;
+mod final_state;
 mod kernel;
 mod medium;
 mod naming;
@@ -23,6 +25,7 @@ mod roaming;
 mod scenario;
 mod schedule;
 mod sharing;
+mod stability;
 mod steady;
 mod traffic;
 mod verdict;
@@ -42,14 +45,11 @@ use qspn_hier::Prefix;
 use qspn_identity::{Notice, Seat, Stored, SystemReport};
 use qspn_names::{Name, NamesReport, Query, Resolution};
 use qspn_prefix::PrefixReport;
-pub use scenario::Scenario;
+pub use scenario::{Scenario, Traffic};
 pub use schedule::random_scenario;
-pub use traffic::Traffic;
 
 use crate::events::{Action, Event};
 
-/// The network counts as quiet after this long with nothing sent but hellos, beats and probes, and no route changed.
-const QUIET_PERIOD: Duration = Duration::from_secs(3);
 /// How long the network may take to fall quiet after the last event.
 const SETTLE_TIMEOUT: Duration = Duration::from_secs(300);
 /// How often delivery and traffic are sampled.
@@ -132,7 +132,7 @@ impl<'a> Simulation<'a> {
         while self.engine.now < end {
             self.engine.run_until(end.min(self.engine.now + SAMPLE_INTERVAL));
             self.recorder.sample(&self.engine);
-            oracle::AddressGuard::review(&mut self.engine);
+            self.engine.review_addresses();
         }
     }
 
@@ -227,7 +227,7 @@ impl<'a> Simulation<'a> {
 
     /// The bridges that stand now.
     pub fn bridges(&self) -> Vec<Bridge> {
-        bridges::standing(&self.engine)
+        bridges::standing(self.engine.now, &self.engine.nodes, &self.scenario.topology.names)
     }
 
     /// How many bridges have been built so far. For our own tests and benchmarks, and no promise.

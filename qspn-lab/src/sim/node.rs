@@ -112,6 +112,10 @@ pub(super) struct SimNode {
 }
 
 impl SimNode {
+    pub fn is_alive(&self) -> bool {
+        self.daemon.is_some()
+    }
+
     /// The index of a wire to that node. If several lead there, it is any one of them.
     pub fn wire_to(&self, node: usize) -> Option<usize> {
         let sorted = self.wires[..self.sorted_wires].binary_search_by_key(&node, |wire| wire.to).ok();

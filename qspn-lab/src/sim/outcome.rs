@@ -5,15 +5,15 @@ use serde::Serialize;
 
 use super::{
     bridges::{self, Bridge, UnbridgedSplit},
-    dump::NodeOutcome,
     engine::{Engine, Totals},
+    final_state::NodeOutcome,
     naming::LookupOutcome,
     oracle,
     reach::{self, PairSample, Reach},
     reliability::LinkReliability,
     roaming::current_topology,
     scenario::Scenario,
-    steady::SteadyState,
+    steady::{Sample, SteadyState},
     weak_points::{self, EXAMPLES, WeakPoint},
 };
 use crate::topology::Topology;
@@ -130,15 +130,6 @@ pub struct EventOutcome {
     pub(super) without_internet: Option<usize>,
 }
 
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Sample {
-    pub at_s: f64,
-    /// All that has been sent so far.
-    pub bytes: u64,
-    pub route_changes: u64,
-    pub reach: Reach,
-}
-
 /// Watches the engine during a run, and builds the [`Outcome`].
 pub(super) struct OutcomeRecorder {
     seed: u64,
@@ -249,7 +240,7 @@ impl OutcomeRecorder {
         let verdict = oracle::judge(&engine, name_problems, judged);
         let records = (0..engine.nodes.len()).map(|node| engine.names_report(node).records.len());
         let most_name_records = records.max().unwrap_or(0);
-        let bridges = bridges::standing(&engine);
+        let bridges = bridges::standing(engine.now, &engine.nodes, &scenario.topology.names);
         let unreliable = self.reliability.map(|it| it.unreliable()).unwrap_or_default();
         let dependent = reach::depending_on(&engine, &unreliable);
         let apart = reach::parts(&engine).into_iter().skip(1).flatten().chain(dependent.iter().copied()).collect();
@@ -260,7 +251,7 @@ impl OutcomeRecorder {
             engine.nodes.iter_mut().filter_map(|host| Some(std::mem::take(&mut host.daemon.as_mut()?.identities)));
         let memory: Vec<usize> = maps.map(|maps| maps.values().map(|it| it.map.machine.memory()).sum()).collect();
         let state: Vec<_> = (0..engine.nodes.len()).map(|node| NodeOutcome::of(&engine, node)).collect();
-        let routes: Vec<_> = state.iter().filter(|node| node.alive).map(|node| node.route_count()).collect();
+        let routes: Vec<_> = state.iter().filter(|node| node.alive).map(|node| node.routes.len()).collect();
         let mean = |values: &[usize]| values.iter().sum::<usize>() as f64 / values.len().max(1) as f64;
         let wires =
             engine.nodes.iter().enumerate().flat_map(|(node, host)| host.wires.iter().map(move |it| (node, it)));

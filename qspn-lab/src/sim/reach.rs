@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use rustc_hash::FxHashSet;
 
-use super::{engine::Engine, oracle};
+use super::{connectivity::components, engine::Engine, oracle};
 use crate::topology::Topology;
 
 /// How many pairs are tried whenever forwarding has changed. A network with no more has them all tried.
@@ -11,7 +11,7 @@ const PAIRS: usize = 200;
 
 /// The connected sets of live nodes, largest first.
 pub(super) fn parts(engine: &Engine) -> Vec<Vec<usize>> {
-    let mut parts = oracle::components(engine);
+    let mut parts = components(&engine.nodes);
     parts.sort_by_key(|part| std::cmp::Reverse(part.len()));
     parts
 }
@@ -55,7 +55,7 @@ pub(super) struct PairSample {
 
 impl PairSample {
     pub fn draw(engine: &Engine, seed: u64) -> Self {
-        let (parts, mut rng) = (oracle::components(engine), Rng::with_seed(seed));
+        let (parts, mut rng) = (components(&engine.nodes), Rng::with_seed(seed));
         let nodes = Vec::from_iter(parts.iter().flat_map(|part| part.iter().map(move |&node| (node, part))));
         let pair = |_| {
             let &(from, part) = rng.choice(&nodes)?;

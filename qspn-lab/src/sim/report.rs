@@ -4,10 +4,11 @@ use std::fmt;
 
 use super::{
     bridges::Bridge,
-    dump::NodeOutcome,
+    final_state::NodeOutcome,
     naming::LookupOutcome,
-    outcome::{EventOutcome, Outcome, Sample},
+    outcome::{EventOutcome, Outcome},
     scenario::Scenario,
+    steady::Sample,
     verdict::{TERMS, counted, some_of},
     weak_points::{EXAMPLES, WeakPoint},
 };

@@ -10,11 +10,24 @@ use qspn_hier::Plan;
 use qspn_identity::Settings;
 use qspn_names::NameSettings;
 
-use super::{cpu::Cpu, medium::Air, traffic::Traffic};
+use super::{cpu::Cpu, medium::Air};
 use crate::{
     events::{Event, MAX_TIME},
     topology::Topology,
 };
+
+/// What users send over the links. A daemon watches a link the more closely the more it carries.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Traffic {
+    /// Nothing, so that a failure takes longest to notice.
+    Idle,
+    /// Nothing while a link works, but somebody tries to use it as soon as it has failed.
+    #[default]
+    Light,
+    /// Each link carries a call: 50 packets a second each way, or a tenth of its bandwidth.
+    Busy,
+}
 
 /// A network to simulate, and what happens to it.
 #[derive(Clone, Debug)]

@@ -13,8 +13,7 @@ use super::{
     cpu::Cpu,
     medium::Medium,
     outages::{outages, random_roam},
-    scenario::Scenario,
-    traffic::Traffic,
+    scenario::{Scenario, Traffic},
 };
 use crate::{
     events::{Action, Event},

@@ -2,7 +2,16 @@
 
 use serde::Serialize;
 
-use super::outcome::Sample;
+use super::reach::Reach;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Sample {
+    pub at_s: f64,
+    /// All that has been sent so far.
+    pub bytes: u64,
+    pub route_changes: u64,
+    pub reach: Reach,
+}
 
 /// Means over the second half of the run, which leaves the boot out.
 #[derive(Clone, Copy, Debug, Serialize)]

@@ -7,7 +7,7 @@ use qspn_core::{
     radar::{self, Rate},
 };
 
-use super::{cabling::node_at, medium::Wire, node::SimNode};
+use super::{cabling::node_at, medium::Wire, node::SimNode, scenario::Traffic};
 
 /// How often a daemon reads its counters.
 pub(super) const COUNT_INTERVAL: Duration = Duration::from_secs(1);
@@ -17,19 +17,6 @@ const CALL_SIZE: u64 = 200;
 const DOWNLOAD_SIZE: u64 = 1500;
 /// A download's bits a second on a link with no bandwidth.
 const DOWNLOAD_RATE: u64 = 20_000_000;
-
-/// What users send over the links. A daemon watches a link the more closely the more it carries.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Traffic {
-    /// Nothing, so that a failure takes longest to notice.
-    Idle,
-    /// Nothing while a link works, but somebody tries to use it as soon as it has failed.
-    #[default]
-    Light,
-    /// Each link carries a call: 50 packets a second each way, or a tenth of its bandwidth.
-    Busy,
-}
 
 #[derive(Clone, Copy, Default)]
 struct Count {

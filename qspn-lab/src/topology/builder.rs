@@ -6,7 +6,6 @@ use anyhow::{Result, ensure};
 
 use super::{
     graph::{Link, MAX_LINKS, MAX_NODES, Topology},
-    load::ReadOptions,
     quality::{LinkQuality, Property},
 };
 use crate::text::{canonical, quoted, trim};
@@ -15,6 +14,13 @@ const MAX_NAME_CHARS: usize = 200;
 const EXAMPLES: usize = 3;
 /// How many ignored keys a note names.
 const MAX_IGNORED: usize = 100;
+
+/// How a file is read. Wiring between our own crates, and no promise.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ReadOptions {
+    /// Takes a link's published quality as its loss. That makes a run far slower, so it is not the default.
+    pub link_quality: bool,
+}
 
 /// What a key or a column describes.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -4,15 +4,13 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
-use super::{builder::TopologyBuilder, daemons, dot, edge_list, generate, gml, graph::Topology, graphml, json};
+use super::{
+    builder::{ReadOptions, TopologyBuilder},
+    daemons, dot, edge_list, generate, gml,
+    graph::Topology,
+    graphml, json,
+};
 use crate::text::{self, Text};
-
-/// How a file is read. Wiring between our own crates, and no promise.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct ReadOptions {
-    /// Takes a link's published quality as its loss. That makes a run far slower, so it is not the default.
-    pub link_quality: bool,
-}
 
 impl Topology {
     /// Generates the network that `spec` describes, or else reads the file of that name.

@@ -14,6 +14,6 @@ mod lookalikes;
 mod quality;
 mod tokens;
 
-pub use graph::{Link, Topology};
 #[doc(hidden)]
-pub use load::ReadOptions;
+pub use builder::ReadOptions;
+pub use graph::{Link, Topology};

@@ -2,6 +2,7 @@
 
 mod actions;
 mod effects;
+mod names;
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
@@ -16,19 +17,21 @@ use qspn_identity::{Effect, Notice};
 use smallvec::SmallVec;
 
 use super::{
-    QUIET_PERIOD,
     bridges::BridgeHistory,
     cabling::{Cabling, cable, node_at},
+    connectivity,
     cpu::{CpuQueue, ReceivedFrame},
     medium::Wire,
     naming::{NameHistory, SimNaming},
     node::{MachineId, SimNode},
-    oracle::AddressGuard,
     queue::EventQueue,
     scenario::Scenario,
+    stability::AddressGuard,
     traffic::{self, COUNT_INTERVAL},
 };
 
+/// The network counts as quiet after this long with nothing sent but hellos, beats and probes, and no route changed.
+const QUIET_PERIOD: Duration = Duration::from_secs(3);
 /// More timers than this for one node in one instant mean that a machine never lets time pass.
 const MAX_SPINS: u32 = 100_000;
 
@@ -150,12 +153,12 @@ impl<'a> Engine<'a> {
     }
 
     pub fn is_alive(&self, node: usize) -> bool {
-        self.nodes[node].daemon.is_some()
+        self.nodes[node].is_alive()
     }
 
     /// The nodes that frames from a live node can reach.
     pub fn neighbours(&self, node: usize) -> impl Iterator<Item = usize> {
-        self.nodes[node].wires.iter().filter(|wire| wire.carries() && self.is_alive(wire.to)).map(|wire| wire.to)
+        connectivity::neighbours(&self.nodes, node)
     }
 
     /// The nodes to which a node's daemon has a link that is up, in order.
@@ -173,6 +176,12 @@ impl<'a> Engine<'a> {
 
     pub fn is_quiet(&self) -> bool {
         self.now - self.last_activity >= QUIET_PERIOD && self.is_idle()
+    }
+
+    pub fn review_addresses(&mut self) {
+        if self.guard.wants_review(self.totals.version) && self.is_quiet() {
+            self.guard.review(self.now, self.totals.version, self.scenario, &self.nodes);
+        }
     }
 
     /// Whether no machine waits for anything, and each node uses exactly the links that work.

@@ -3,8 +3,9 @@
 use fastrand::Rng;
 use rustc_hash::FxHashMap;
 
-use super::network::{NetworkSnapshot, SAMPLE, reach};
+use super::network::{NetworkSnapshot, SAMPLE};
 use crate::sim::{
+    connectivity::reach,
     engine::Engine,
     kernel::{Gateway, Mac, bits},
 };
@@ -144,7 +145,9 @@ impl NetworkSnapshot<'_> {
         let (mut problems, mut sum, mut pairs) = (Vec::new(), 0.0, 0u64);
         for (target, ip) in targets.iter().filter_map(|&target| Some((target, address(target)?))) {
             let (mut check, mut problem) = (self.check(bits(ip), Some(target)), None);
-            for (source, shortest) in reach(self.engine, target, |node| address(node).is_some()).into_iter().skip(1) {
+            for (source, shortest) in
+                reach(&self.engine.nodes, target, |node| address(node).is_some()).into_iter().skip(1)
+            {
                 match check.from(source) {
                     PacketFate::Arrives(hops) => {
                         sum += hops / f64::from(shortest);
@@ -167,7 +170,8 @@ impl NetworkSnapshot<'_> {
             // The lowest level's address has the highest top position.
             for (level, address) in (1..self.depth).zip(addresses.rev()) {
                 let (mut check, gnode) = (self.check(bits(address.ip), Some(target)), &positions[..self.depth - level]);
-                let members = reach(self.engine, target, |node| self.is_in(node, gnode)).into_iter().map(|it| it.0);
+                let members =
+                    reach(&self.engine.nodes, target, |node| self.is_in(node, gnode)).into_iter().map(|it| it.0);
                 let mut sources = members.filter(|&node| main(node).is_some_and(|it| it.starts_with(gnode)));
                 problems.extend(sources.find_map(|it| self.problem(check.from(it), "an internal address", it, target)));
             }

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::network::{NetworkSnapshot, reach};
-use crate::sim::{cabling::node_at, kernel::bits};
+use super::network::NetworkSnapshot;
+use crate::sim::{cabling::node_at, connectivity::reach, kernel::bits};
 
 /// The cost of a clean link. Where any costs more, damping and multipath may add up to this for every hop.
 const SLACK: u64 = 100;
@@ -58,7 +58,8 @@ impl NetworkSnapshot<'_> {
     fn is_connected(&self, gnode: &[u32], members: &[usize], without: Option<usize>) -> bool {
         let mut rest = members.iter().copied().filter(|&node| Some(node) != without);
         let Some(first) = rest.next() else { return true };
-        reach(self.engine, first, |node| Some(node) != without && self.is_in(node, gnode)).len() == rest.count() + 1
+        reach(&self.engine.nodes, first, |node| Some(node) != without && self.is_in(node, gnode)).len()
+            == rest.count() + 1
     }
 
     pub(super) fn split_gnodes(&self) -> Vec<String> {

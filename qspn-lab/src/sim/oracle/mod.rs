@@ -6,21 +6,17 @@ mod hierarchy;
 mod names;
 mod network;
 mod prefixes;
-mod stability;
 
 pub(super) use delivery::trace;
 use fastrand::Rng;
 pub(super) use names::judge as judge_names;
 use network::{NetworkSnapshot, SAMPLE};
-pub(super) use network::{components, reach};
 pub(super) use prefixes::{PrefixFate, follow as follow_prefix};
 use qspn_identity::Phase;
-pub(super) use stability::AddressGuard;
 
 use super::engine::Engine;
+use crate::text::EXAMPLES;
 
-/// The most problems of one kind that are spelt out.
-const EXAMPLES: usize = 3;
 /// Above this many nodes, routes are followed to a sample of them.
 const EXHAUSTIVE: usize = 2000;
 

@@ -6,8 +6,7 @@ use std::{collections::BTreeMap, time::Duration};
 use fastrand::Rng;
 use qspn_names::{ClaimReport, ClaimState, KeyId, Name, NamesReport, Query, Resolution};
 
-use super::network::components;
-use crate::sim::engine::Engine;
+use crate::sim::{connectivity::components, engine::Engine};
 
 /// About so many lookups are made in each part of the network, and at least two for each name.
 const LOOKUPS: usize = 100;
@@ -31,7 +30,7 @@ pub(in crate::sim) fn judge(engine: &mut Engine) -> Vec<String> {
         engine.run_until(engine.now + SETTLING);
     }
     let (mut problems, mut rng) = (strangers(engine), Rng::with_seed(engine.scenario.seed));
-    for nodes in components(engine) {
+    for nodes in components(&engine.nodes) {
         let takes_part =
             |node: usize| engine.nodes[node].kernel.current().is_some() && !engine.scenario.nameless.contains(&node);
         let reports = nodes.iter().filter(|&&node| takes_part(node)).map(|&node| (node, engine.names_report(node)));

@@ -3,7 +3,7 @@
 use qspn_identity::IdentityReport;
 use rustc_hash::FxHashSet;
 
-use crate::sim::engine::Engine;
+use crate::sim::{connectivity::components, engine::Engine};
 
 /// How many targets or addresses are tried where trying all would take too long.
 pub(super) const SAMPLE: usize = 200;
@@ -37,38 +37,11 @@ impl<'a> NetworkSnapshot<'a> {
             bridging.extend((0..own.len()).filter(|&index| own[index].bridge.is_some()).map(|index| (node, index)));
             identities.push(own.iter().map(positions).collect());
         }
-        Self { engine, depth: depth.into(), identities, bridging, components: components(engine) }
+        Self { engine, depth: depth.into(), identities, bridging, components: components(&engine.nodes) }
     }
 
     /// Whether any identity of the node is in the g-node.
     pub fn is_in(&self, node: usize, gnode: &[u32]) -> bool {
         self.identities[node].iter().any(|positions| positions.starts_with(gnode))
     }
-}
-
-/// The nodes that can be reached from `start` through those that `admits`, nearest first, with their hop counts.
-pub(in crate::sim) fn reach(engine: &Engine, start: usize, admits: impl Fn(usize) -> bool) -> Vec<(usize, u32)> {
-    let (mut found, mut seen) = (vec![(start, 0)], FxHashSet::from_iter([start]));
-    let mut next = 0;
-    while let Some(&(node, hops)) = found.get(next) {
-        next += 1;
-        found.extend(engine.neighbours(node).filter(|&it| admits(it) && seen.insert(it)).map(|it| (it, hops + 1)));
-    }
-    found
-}
-
-/// The connected sets of live nodes.
-pub(in crate::sim) fn components(engine: &Engine) -> Vec<Vec<usize>> {
-    let mut seen = vec![false; engine.nodes.len()];
-    let mut components = Vec::new();
-    for node in 0..engine.nodes.len() {
-        if engine.is_alive(node) && !seen[node] {
-            let component: Vec<_> = reach(engine, node, |_| true).into_iter().map(|(node, _)| node).collect();
-            for &member in &component {
-                seen[member] = true;
-            }
-            components.push(component);
-        }
-    }
-    components
 }

@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use qspn_hier::Prefix;
 use rustc_hash::FxHashMap;
 
-use super::network::{NetworkSnapshot, SAMPLE, reach};
-use crate::sim::engine::Engine;
+use super::network::{NetworkSnapshot, SAMPLE};
+use crate::sim::{connectivity::reach, engine::Engine};
 
 /// Where the packets from one node end, on the worst branch.
 #[derive(Clone, Copy)]
@@ -76,7 +76,7 @@ impl NetworkSnapshot<'_> {
             component.iter().filter(|&&node| has_address(node) && engine.nodes[node].sharing.announces(prefix))
         {
             if !is_filtered && !served.contains(&owner) {
-                served.extend(reach(engine, owner, has_address).into_iter().map(|(node, _)| node));
+                served.extend(reach(&engine.nodes, owner, has_address).into_iter().map(|(node, _)| node));
             }
         }
         for &node in component {

@@ -5,22 +5,19 @@ use std::{collections::BTreeSet, net::IpAddr};
 use qspn_core::Time;
 use qspn_identity::{Notice, Obstacle};
 
-use super::{EXAMPLES, network::components};
-use crate::{
-    events::Action,
-    sim::{engine::Engine, node::SimNode},
-};
+use super::{connectivity::components, node::SimNode, scenario::Scenario};
+use crate::{events::Action, text::EXAMPLES};
 
 /// Knows whether addresses have to stay just now, and keeps the changes that came all the same.
 ///
 /// They have to from when the network is settled: quiet, connected, and every live node placed. That lasts until
 /// something happens that may rightly move a node, and begins again when the network has settled anew.
 #[derive(Default)]
-pub(in crate::sim) struct AddressGuard {
+pub(super) struct AddressGuard {
     /// Since when addresses have to stay.
     pub since: Option<Time>,
     /// The nodes whose stored state is not their own, or is out of date, so that their next start may clash.
-    doubtful: BTreeSet<usize>,
+    may_clash: BTreeSet<usize>,
     /// The engine's version when the network was last found quiet but not settled.
     unsettled_at: Option<u64>,
     problems: Vec<String>,
@@ -28,21 +25,20 @@ pub(in crate::sim) struct AddressGuard {
 }
 
 impl AddressGuard {
-    /// Puts the guard in force if the network has settled.
-    pub fn review(engine: &mut Engine) {
-        let (guard, version) = (&engine.guard, Some(engine.totals.version));
-        if guard.since.is_some() || guard.unsettled_at == version || !engine.is_quiet() {
-            return;
-        }
-        let nodes = 0..engine.nodes.len();
-        let all_bridge = nodes.clone().all(|node| !engine.scenario.settings_of(node).bridge_time.is_zero());
-        let is_placed = |&node: &usize| engine.nodes[node].kernel.current().is_some();
-        if all_bridge && matches!(&components(engine)[..], [all] if all.iter().all(is_placed)) {
-            let outdated = Vec::from_iter(nodes.filter(|&it| !engine.is_alive(it) && may_clash(&engine.nodes, it)));
-            engine.guard.doubtful.extend(outdated);
-            engine.guard.since = Some(engine.now);
+    /// Whether a review could change anything. `version` is the engine's.
+    pub fn wants_review(&self, version: u64) -> bool {
+        self.since.is_none() && self.unsettled_at != Some(version)
+    }
+
+    /// Puts the guard in force if the network, which is quiet, has settled.
+    pub fn review(&mut self, now: Time, version: u64, scenario: &Scenario, nodes: &[SimNode]) {
+        let all_bridge = (0..nodes.len()).all(|node| !scenario.settings_of(node).bridge_time.is_zero());
+        let is_placed = |&node: &usize| nodes[node].kernel.current().is_some();
+        if all_bridge && matches!(&components(nodes)[..], [all] if all.iter().all(is_placed)) {
+            self.may_clash.extend((0..nodes.len()).filter(|&node| !nodes[node].is_alive() && may_clash(nodes, node)));
+            self.since = Some(now);
         } else {
-            engine.guard.unsettled_at = version;
+            self.unsettled_at = Some(version);
         }
     }
 
@@ -50,7 +46,7 @@ impl AddressGuard {
     pub fn acted(&mut self, action: Action, nodes: &[SimNode]) {
         match action {
             Action::Start(node) if nodes[node].daemon.is_none() => {
-                if self.doubtful.remove(&node) || nodes[node].stored.as_ref().is_none_or(|it| it.seat.is_none()) {
+                if self.may_clash.remove(&node) || nodes[node].stored.as_ref().is_none_or(|it| it.seat.is_none()) {
                     self.since = None;
                 }
             }
@@ -63,7 +59,7 @@ impl AddressGuard {
     }
 
     pub fn state_replaced(&mut self, node: usize) {
-        self.doubtful.insert(node);
+        self.may_clash.insert(node);
         self.since = None;
     }
 
