@@ -1,6 +1,6 @@
 //! The machine for announced prefixes.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, net::IpAddr, sync::Arc, time::Duration};
 
 use litemap::LiteMap;
 use qspn_core::{
@@ -10,6 +10,7 @@ use qspn_core::{
     wire::{EtpRequest, Message},
 };
 use qspn_hier::{Address, Coordinate, IdentityId, Plan, Prefix};
+use qspn_overlay::PrefixWay;
 
 use crate::{
     messages::{MAX_ANNOUNCED, MAX_PREFIXES, PrefixInput, PrefixOutput},
@@ -126,9 +127,11 @@ impl PrefixRouter {
         self.schedule_round(now);
     }
 
-    /// The next hops for the longest prefix around an address, other than a default route. `Some(None)` if it is our own.
-    pub fn longest_match(&self, ip: std::net::IpAddr) -> Option<Option<&[qspn_core::kernel::NextHop]>> {
-        (1..=128).rev().find_map(|length| self.routes.next_hops(Prefix::around(ip, length)?))
+    /// Where the longest prefix around an address leads, other than a default route.
+    pub fn longest_match(&self, ip: IpAddr) -> PrefixWay {
+        let selection = (1..=128).rev().find_map(|length| self.routes.selection(Prefix::around(ip, length)?));
+        let Some(selection) = selection else { return PrefixWay::NotAnnounced };
+        selection.next_hops().map_or(PrefixWay::Here, |next_hops| PrefixWay::Via(next_hops.to_vec()))
     }
 
     pub fn set_delay(&mut self, delay: Duration) {

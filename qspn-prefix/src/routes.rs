@@ -89,7 +89,8 @@ impl Selection {
         }
     }
 
-    fn next_hops(&self) -> Option<&[NextHop]> {
+    /// `None` for our own prefix.
+    pub fn next_hops(&self) -> Option<&[NextHop]> {
         match self {
             Self::Own => None,
             Self::Routed { next_hops, .. } => Some(next_hops),
@@ -121,11 +122,6 @@ impl RouteTable {
     pub fn after(&self, start: Option<Prefix>) -> impl Iterator<Item = (Prefix, &PrefixEntry)> {
         let start = start.map_or(Bound::Unbounded, Bound::Excluded);
         self.entries.range((start, Bound::Unbounded)).map(|(&prefix, entry)| (prefix, entry))
-    }
-
-    /// Its next hops, or with `Some(None)` that it is our own.
-    pub fn next_hops(&self, prefix: Prefix) -> Option<Option<&[NextHop]>> {
-        Some(self.selection(prefix)?.next_hops())
     }
 
     pub fn selection(&self, prefix: Prefix) -> Option<&Selection> {

@@ -36,11 +36,7 @@ impl Routes for SystemRoutes<'_> {
     }
 
     fn toward_announcer(&self, ip: IpAddr) -> PrefixWay {
-        match self.prefixes.and_then(|router| router.longest_match(ip)) {
-            Some(Some(next_hops)) => PrefixWay::Via(next_hops.to_vec()),
-            Some(None) => PrefixWay::Here,
-            None => PrefixWay::NotAnnounced,
-        }
+        self.prefixes.map_or(PrefixWay::NotAnnounced, |router| router.longest_match(ip))
     }
 }
 
