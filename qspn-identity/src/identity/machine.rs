@@ -29,7 +29,7 @@ use super::{
 use crate::{
     messages::{IdentityEvent, Peer, SystemEvent, Vacancies},
     notice::Origin,
-    system::Settings,
+    settings::Settings,
 };
 
 /// One address in the hierarchy, and its part in keeping addresses unique and g-nodes connected.

@@ -10,7 +10,7 @@ use qspn_core::{
 };
 use qspn_hier::{Address, Coordinate, IdentityId, Level, Plan, Position, Summary};
 
-use crate::{messages::Peer, system::Settings};
+use crate::{messages::Peer, settings::Settings};
 
 /// Another g-node in one of our parents, and the first hop of the best path to it.
 pub(super) struct SiblingRoute {

@@ -9,11 +9,8 @@ use litemap::LiteMap;
 use qspn_core::Time;
 use qspn_hier::{Address, IdentityId, Level};
 
-use super::{context::SystemContext, identities::NewIdentity, machine::System};
-use crate::{
-    messages::IdentityEvent,
-    notice::{Notice, Origin},
-};
+use super::{context::SystemContext, identities::Identities};
+use crate::{messages::IdentityEvent, notice::Notice};
 
 /// What a connectivity identity bridges.
 #[derive(Clone, Debug)]
@@ -44,6 +41,24 @@ impl Bridges {
         self.since.values().min().map(|&since| since + self.lifetime)
     }
 
+    pub fn add(&mut self, now: Time, id: IdentityId) {
+        self.since.insert(id, now);
+    }
+
+    /// Tells the identities whose time is up to end their bridges.
+    pub fn expire(&mut self, cx: &mut SystemContext, identities: &Identities) {
+        self.since.retain(|&id, &since| {
+            let is_over = since + self.lifetime <= cx.now;
+            if is_over
+                && let Some((gnode, level)) = identities.get(id).and_then(|own| bridged_gnode(own.member().address))
+            {
+                cx.notice(Notice::BridgeExpired(gnode, level));
+                cx.tell_identity(id, IdentityEvent::EndBridge);
+            }
+            !is_over
+        });
+    }
+
     /// An identity that replaces part of a bridge goes on with its time.
     pub fn inherit(&mut self, old: IdentityId, new: IdentityId) {
         if let Some(&since) = self.since.get(&old) {
@@ -64,38 +79,4 @@ impl Bridges {
 /// The smallest real g-node of a connectivity identity, and its level.
 fn bridged_gnode(address: Address) -> Option<(Address, Level)> {
     address.virtual_level().map(|level| (address.gnode(level + 1), level + 1))
-}
-
-impl System {
-    /// Sees that one of our identities is in a g-node, and stays for `span` even if it does not seem needed.
-    pub(super) fn join_bridge(&mut self, cx: &mut SystemContext, gnode: Address, level: Level, span: Duration) {
-        let inside = self.identities.staying().find(|member| member.address.shares(&gnode, level));
-        let id = match inside {
-            Some(member) => member.id(),
-            None => {
-                // If we held this g-node together before, the split is the end of an outage, and nothing is left to heal.
-                let origin = if self.storage.holds(gnode, level) { Origin::LeftBehind } else { Origin::Bridge };
-                let new = NewIdentity::connectivity(&mut self.rng, gnode, level - 1, origin, level - 1);
-                let Some(id) = self.start_identity(cx, new, None) else { return };
-                if origin == Origin::Bridge {
-                    self.bridges.since.insert(id, cx.now);
-                }
-                id
-            }
-        };
-        cx.tell_identity(id, IdentityEvent::StayFor(span));
-    }
-
-    pub(super) fn end_expired_bridges(&mut self, cx: &mut SystemContext) {
-        let Bridges { lifetime, since } = &mut self.bridges;
-        since.retain(|&id, &since| {
-            let is_over = since + *lifetime <= cx.now;
-            let own = self.identities.get(id).filter(|_| is_over);
-            if let Some((gnode, level)) = own.and_then(|own| bridged_gnode(own.member().address)) {
-                cx.notice(Notice::BridgeExpired(gnode, level));
-                cx.tell_identity(id, IdentityEvent::EndBridge);
-            }
-            !is_over
-        });
-    }
 }

@@ -14,13 +14,14 @@ use qspn_core::{
 };
 use qspn_hier::{Address, Coordinate, Fingerprint, IdentityId, Level, Position};
 
-use super::{context::SystemContext, settings::Settings};
+use super::context::SystemContext;
 use crate::{
     effect::Effect,
     identity::Identity,
     limits::Limit,
     messages::Vacancies,
     notice::{Notice, Origin},
+    settings::Settings,
 };
 
 /// How long a new identity waits for its first full ETP before it takes itself to be alone in its g-node.

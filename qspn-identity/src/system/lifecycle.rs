@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use qspn_core::{
     link::LinkKey,
+    parts::jitter,
     wire::{Grant, Member, Move, Role, SystemId},
 };
 use qspn_hier::{Address, Fingerprint, IdentityId, Level};
@@ -19,7 +20,7 @@ use crate::{
     messages::{Departure, IdentityEvent, Vacancies},
     notice::{Notice, Origin, Refusal},
     stored::Seat,
-    timing::{ORDER_TIMEOUT, jitter},
+    timing::ORDER_TIMEOUT,
 };
 
 /// After losing its address a system waits this long before it hooks, for the maps to show what its own position hid.
@@ -112,6 +113,25 @@ impl System {
             let new = NewIdentity::connectivity(&mut self.rng, gnode, level - 1, Origin::LeftBehind, level - 1);
             self.start_identity(cx, new, None);
         }
+    }
+
+    /// Sees that one of our identities is in a g-node, and stays for `span` even if it does not seem needed.
+    pub(super) fn join_bridge(&mut self, cx: &mut SystemContext, gnode: Address, level: Level, span: Duration) {
+        let inside = self.identities.staying().find(|member| member.address.shares(&gnode, level));
+        let id = match inside {
+            Some(member) => member.id(),
+            None => {
+                // If we held this g-node together before, the split is the end of an outage, and nothing is left to heal.
+                let origin = if self.storage.holds(gnode, level) { Origin::LeftBehind } else { Origin::Bridge };
+                let new = NewIdentity::connectivity(&mut self.rng, gnode, level - 1, origin, level - 1);
+                let Some(id) = self.start_identity(cx, new, None) else { return };
+                if origin == Origin::Bridge {
+                    self.bridges.add(cx.now, id);
+                }
+                id
+            }
+        };
+        cx.tell_identity(id, IdentityEvent::StayFor(span));
     }
 
     /// Starts a connectivity identity beside `old`'s g-node of `level`, to carry the traffic that `old` carried.

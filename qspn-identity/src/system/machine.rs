@@ -26,13 +26,13 @@ use super::{
     pleas::PleaHandler,
     recent_signals::RecentSignals,
     rosters::RosterSender,
-    settings::Settings,
     storage::Storage,
 };
 use crate::{
     effect::Effect,
     machine::Machine,
     messages::{Internal, SystemEvent, SystemInput},
+    settings::Settings,
     stored::Stored,
 };
 
@@ -310,7 +310,7 @@ impl Machine for System {
         }
         self.storage.wake(cx, &self.identities);
         self.plea_handler.wake(now);
-        self.end_expired_bridges(cx);
+        self.bridges.expire(cx, &self.identities);
         self.identities.expire(cx);
         self.propagate(cx);
         if let Self { placement: Placement::Hooking(hooking), plan, neighbours, rng, pacing, .. } = self

@@ -37,10 +37,8 @@ mod receive;
 mod recent_signals;
 mod report;
 mod rosters;
-mod settings;
 mod storage;
 
 pub use bridges::BridgeReport;
 pub use machine::System;
 pub use report::{IdentityReport, NeighbourReport, Phase, SystemReport};
-pub use settings::Settings;

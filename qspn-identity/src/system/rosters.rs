@@ -8,7 +8,8 @@ use qspn_core::{
     wire::{Consent, Features, Message, Roster, RosterRequest},
 };
 
-use super::{context::SystemContext, neighbours::Neighbours, settings::Settings};
+use super::{context::SystemContext, neighbours::Neighbours};
+use crate::settings::Settings;
 
 /// The least time between two rosters, unless the second tells of an identity that has come or gone.
 const GAP: Duration = Duration::from_millis(5);
