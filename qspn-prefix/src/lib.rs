@@ -19,6 +19,8 @@
 #![warn(missing_docs)]
 
 mod messages;
+#[doc(hidden)]
+pub mod modes;
 mod policy;
 mod report;
 mod router;
