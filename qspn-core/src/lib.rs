@@ -48,6 +48,8 @@
 #[cfg(feature = "classic")]
 pub mod classic;
 pub mod kernel;
+#[doc(hidden)]
+pub mod lanes;
 pub mod link;
 mod load;
 pub mod map;
