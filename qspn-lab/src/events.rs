@@ -200,7 +200,10 @@ impl<'a> EventColumns<'a> {
     fn operands<'r>(&self, row: &'r Row) -> Vec<&'r str> {
         let is_action = |verb: &str| row.get(self.action).eq_ignore_ascii_case(verb);
         let takes_name = FORMS.iter().any(|&(verb, form)| form == "NODE NAME" && is_action(verb));
-        let columns = self.node_and_name.as_ref().filter(|_| takes_name).map_or(&self.operands[..], |it| it);
+        let columns = match &self.node_and_name {
+            Some(columns) if takes_name => &columns[..],
+            _ => &self.operands[..],
+        };
         let mut fields: Vec<&str> = match columns {
             [] => row.fields.iter().skip(self.action + 1).collect(),
             columns => columns.iter().map(|&column| row.get(column)).collect(),

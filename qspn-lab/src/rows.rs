@@ -130,8 +130,10 @@ fn without_remark(line: &str) -> &str {
 /// The csv crate keeps quotes that follow a space, as in `a, "b"`.
 fn unpadded(field: &str) -> &str {
     let value = trim(field);
-    let inner = value.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
-    inner.filter(|_| !field.starts_with('"')).map_or(value, trim)
+    match value.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
+        Some(inner) if !field.starts_with('"') => trim(inner),
+        _ => value,
+    }
 }
 
 /// The words of a line up to a comment, or `None` if a quote stays open. Quotes double inside quotes, as in CSV.

@@ -1,9 +1,10 @@
-//! The one place where the bytes of a file become text, however an editor saved them.
+//! Text: the one place where the bytes of a file become it, however an editor saved them, and words for messages.
 
 use std::{fmt::Display, fs::File, io::Read, path::Path};
 
 use anyhow::{Context, Error, Result, anyhow, ensure};
 use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use qspn_core::Time;
 use unicode_normalization::UnicodeNormalization;
 
 const MAX_BYTES: usize = 32 << 20;
@@ -31,6 +32,25 @@ pub(crate) fn quoted(value: &str) -> String {
         Some((end, _)) => format!("{:?}...", &value[..end]),
         None => format!("{value:?}"),
     }
+}
+
+pub(crate) fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// Joins the first few of `count` things, and shows whether there are more.
+pub(crate) fn some_of(examples: &[String], count: usize) -> String {
+    examples.join(", ") + if count > examples.len() { ", ..." } else { "" }
+}
+
+/// As [`some_of`], for values from a file.
+pub(crate) fn some_quoted<'a>(examples: impl IntoIterator<Item = &'a String>, count: usize) -> String {
+    some_of(&Vec::from_iter(examples.into_iter().map(|value| quoted(value))), count)
+}
+
+/// A virtual time as reports give it.
+pub(crate) fn seconds(time: Time) -> f64 {
+    (time - Time::ZERO).as_secs_f64()
 }
 
 /// Removes the spaces, and the invisible marks that pasting leaves, from around a value.

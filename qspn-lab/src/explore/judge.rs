@@ -20,8 +20,8 @@ pub(super) fn judge(nodes: &[Explorer], node: usize, sense: Sense) -> RouteCheck
         links.fold(Duration::ZERO, |sum, link| sum.saturating_add(link.cost(sense)))
     };
     let mut check = RouteCheck::default();
-    for (other, least) in cheapest(nodes, node, sense).into_iter().enumerate() {
-        let Some(least) = least.filter(|_| other != node) else { continue };
+    for (other, least) in cheapest(nodes, node, sense).into_iter().enumerate().filter(|&(other, _)| other != node) {
+        let Some(least) = least else { continue };
         check.connected += 1;
         match nodes[node].best_route(other, sense).map(price) {
             None => check.missing.push(other),

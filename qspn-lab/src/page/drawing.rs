@@ -12,7 +12,7 @@ use super::{
     html::{Escaped, put, shortened},
     layout::{NetworkLayout, WIDTH},
 };
-use crate::topology::Topology;
+use crate::{text::counted, topology::Topology};
 
 const LEGEND_ENTRIES: usize = 16;
 
@@ -88,7 +88,7 @@ impl Drawing<'_> {
         for link in &self.topology.links {
             let (a, b) = (link.a, link.b);
             let shared =
-                levels.iter().map_while(|level| level.of_node[a].filter(|_| level.of_node[a] == level.of_node[b]));
+                levels.iter().map_while(|level| level.of_node[a].filter(|&gnode| level.of_node[b] == Some(gnode)));
             let spoke = degrees[a].max(degrees[b]) > HUB_LINKS && degrees[a].min(degrees[b]) <= HUB_LINKS / 4;
             let faint = spoke || self.is_dead(a) || self.is_dead(b);
             let path = if cut.contains(&(a, b)) {
@@ -213,7 +213,7 @@ fn write_controls(out: &mut String, levels: &[Colouring]) {
         let checked = if telling == Some(at) { " checked" } else { "" };
         let (number, count) = (levels.len() - at, level.gnodes.len());
         put!(out, "<label><input type=radio name=level value={at}{checked}>level {number} ");
-        put!(out, "<small>{count} g-node{}</small></label>", if count == 1 { "" } else { "s" });
+        put!(out, "<small>{}</small></label>", counted(count, "g-node"));
     }
     out.push_str(
         "<span><small>Ctrl and the wheel zoom, dragging pans</small>\
@@ -228,9 +228,8 @@ fn write_legends(out: &mut String, levels: &[Colouring]) {
         put!(out, "<ul class=\"legend gnodes level{at}\">");
         for (index, gnode) in level.gnodes.iter().take(LEGEND_ENTRIES).enumerate() {
             put!(out, "<li class=k{at}-{index}><i style=\"background:{}\"></i>", gnode.colour);
-            let plural = if gnode.members == 1 { "" } else { "s" };
             let name = gnode.path.join(".") + &".*".repeat(levels.len() - at);
-            put!(out, "{} <small>{} node{plural}</small>", Escaped(&name), gnode.members);
+            put!(out, "{} <small>{}</small>", Escaped(&name), counted(gnode.members, "node"));
         }
         if level.gnodes.len() > LEGEND_ENTRIES {
             put!(out, "<li><small>and {} more, in the same colours</small>", level.gnodes.len() - LEGEND_ENTRIES);

@@ -16,6 +16,8 @@ pub(crate) use plot::Marker;
 pub use plot::{Plot, Series};
 pub use scale::Axis;
 
+use crate::text::counted;
+
 /// Problems beyond these fold away, so that they do not bury the rest of the page.
 const PROBLEMS_IN_VIEW: usize = 10;
 
@@ -160,7 +162,7 @@ impl HtmlPage {
         if count == 0 {
             return;
         }
-        put!(out, "<section class=\"wide problems\"><h2>{count} problem{}</h2>", if count == 1 { "" } else { "s" });
+        put!(out, "<section class=\"wide problems\"><h2>{}</h2>", counted(count, "problem"));
         let (shown, folded) = self.problems.split_at(self.problems.len().min(PROBLEMS_IN_VIEW));
         list(out, shown);
         if !folded.is_empty() {

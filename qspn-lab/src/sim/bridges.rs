@@ -8,6 +8,7 @@ use qspn_identity::{BridgeReport, Notice, Obstacle, Origin};
 use serde::Serialize;
 
 use super::{connectivity::reach, node::SimNode};
+use crate::text::seconds;
 
 /// The identities that a g-node gains with no longer pause between them are one bridge.
 const SAME_BRIDGE: Duration = Duration::from_secs(3);
@@ -118,8 +119,7 @@ impl BridgeHistory {
         self.given_up.retain(|&(gnode, level), &mut (at, cause, systems)| {
             let (is_recent, was_member) = (now - at <= MOVE_TIME, from.shares(&gnode, level));
             if is_recent && was_member {
-                let at_s = (now - Time::ZERO).as_secs_f64();
-                self.unbridged.push(UnbridgedSplit { at_s, gnode: gnode.label(level), cause, systems });
+                self.unbridged.push(UnbridgedSplit { at_s: seconds(now), gnode: gnode.label(level), cause, systems });
             }
             is_recent && !was_member
         });

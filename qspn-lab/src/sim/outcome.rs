@@ -16,7 +16,7 @@ use super::{
     steady::{Sample, SteadyState},
     weak_points::{self, EXAMPLES, WeakPoint},
 };
-use crate::topology::Topology;
+use crate::{text::seconds, topology::Topology};
 
 /// How many events that name a missing link get a note.
 const MOST_NOTES: usize = 10;
@@ -151,10 +151,6 @@ pub(super) struct OutcomeRecorder {
     reliability: Option<LinkReliability>,
 }
 
-fn seconds(time: Time) -> f64 {
-    (time - Time::ZERO).as_secs_f64()
-}
-
 impl OutcomeRecorder {
     pub fn new(scenario: &Scenario) -> Self {
         let events = vec![EventOutcome { event: "boot".into(), ..Default::default() }];
@@ -182,8 +178,8 @@ impl OutcomeRecorder {
         if changed {
             self.latest = engine.totals;
             self.reach = self.pairs.get_or_insert_with(|| PairSample::draw(engine, self.seed)).measure(engine);
-            let since = self.delivering_since.or(Some(engine.last_route_change));
-            self.delivering_since = since.filter(|_| self.reach.is_complete);
+            let since = self.delivering_since.unwrap_or(engine.last_route_change);
+            self.delivering_since = self.reach.is_complete.then_some(since);
         }
         let at_s = seconds(engine.now);
         if changed || self.samples.last().is_none_or(|last| at_s - last.at_s >= 1.0) {
@@ -242,8 +238,9 @@ impl OutcomeRecorder {
         let most_name_records = records.max().unwrap_or(0);
         let bridges = bridges::standing(engine.now, &engine.nodes, &scenario.topology.names);
         let unreliable = self.reliability.map(|it| it.unreliable()).unwrap_or_default();
-        let dependent = reach::depending_on(&engine, &unreliable);
-        let apart = reach::parts(&engine).into_iter().skip(1).flatten().chain(dependent.iter().copied()).collect();
+        let parts = reach::parts(&engine);
+        let dependent = parts.first().map_or(Vec::new(), |largest| reach::depending_on(&engine, largest, &unreliable));
+        let apart = parts.into_iter().skip(1).flatten().chain(dependent.iter().copied()).collect();
         let name = |node: usize| scenario.topology.names[node].clone();
         let not_quiet = (judged && !quiet).then(|| "the network did not fall quiet".to_owned());
         // The maps are dropped on the way, which makes room for a copy of the routes.
@@ -284,7 +281,7 @@ impl OutcomeRecorder {
             problem_count: engine.faults.len() + not_quiet.iter().len() + verdict.count,
             judged,
             without_address: state.iter().filter(|node| node.alive && node.address.is_none()).count(),
-            steady: SteadyState::of(&self.samples, routes.len()).filter(|_| scenario.is_lossy()),
+            steady: if scenario.is_lossy() { SteadyState::of(&self.samples, routes.len()) } else { None },
             unreliable_links: unreliable.iter().map(|&(a, b)| [name(a), name(b)]).collect(),
             unreliable_nodes: dependent.into_iter().map(name).collect(),
             apart,

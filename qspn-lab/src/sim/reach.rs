@@ -16,9 +16,8 @@ pub(super) fn parts(engine: &Engine) -> Vec<Vec<usize>> {
     parts
 }
 
-/// The live nodes that only `links` join to the largest part.
-pub(super) fn depending_on(engine: &Engine, links: &[(usize, usize)]) -> Vec<usize> {
-    let Some(largest) = parts(engine).into_iter().next() else { return Vec::new() };
+/// The live nodes that only `links` join to the `largest` part.
+pub(super) fn depending_on(engine: &Engine, largest: &[usize], links: &[(usize, usize)]) -> Vec<usize> {
     let working = largest.iter().flat_map(|&a| engine.neighbours(a).map(move |b| (a.min(b), a.max(b))));
     let others = working.filter(|link| links.binary_search(link).is_err());
     let members: FxHashSet<usize> = largest.iter().copied().collect();

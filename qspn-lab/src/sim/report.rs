@@ -9,12 +9,12 @@ use super::{
     outcome::{EventOutcome, Outcome},
     scenario::Scenario,
     steady::Sample,
-    verdict::{TERMS, counted, some_of},
+    verdict::TERMS,
     weak_points::{EXAMPLES, WeakPoint},
 };
 use crate::{
     page::{Axis, Drawing, DrawnNode, HtmlPage, Marker, Plot, Series},
-    text::quoted,
+    text::{counted, quoted, some_of, some_quoted},
 };
 
 /// The last is shown only for a network with gateways.
@@ -62,7 +62,7 @@ fn weak_rows(points: &[WeakPoint], most: usize) -> Vec<Vec<String>> {
             format!("{} {names}", if point.nodes.len() == 1 { "node" } else { "link" }),
             point.cut_off.to_string(),
             point.without_internet.map_or("-".into(), |count| count.to_string()),
-            some_of(&point.cut_off_examples, point.cut_off),
+            some_quoted(&point.cut_off_examples, point.cut_off),
         ]
     };
     (1..).zip(points).take(most).map(row).collect()
@@ -150,11 +150,8 @@ impl Outcome {
         }
         if let count @ 1.. = self.unreliable_links.len() {
             let first = self.unreliable_links.iter().take(EXAMPLES);
-            let links = Vec::from_iter(first.map(|[a, b]| format!("{} to {}", quoted(a), quoted(b)))).join(", ");
-            facts.push((
-                "unreliable links",
-                format!("{count} ({links}{})", if count > EXAMPLES { ", ..." } else { "" }),
-            ));
+            let links = Vec::from_iter(first.map(|[a, b]| format!("{} to {}", quoted(a), quoted(b))));
+            facts.push(("unreliable links", format!("{count} ({})", some_of(&links, count))));
         }
         if self.most_name_records > 0 {
             facts.push(("records of names a node", format!("at most {}", self.most_name_records)));

@@ -6,7 +6,10 @@ use qspn_core::Time;
 use qspn_identity::{Notice, Obstacle};
 
 use super::{connectivity::components, node::SimNode, scenario::Scenario};
-use crate::{events::Action, text::EXAMPLES};
+use crate::{
+    events::Action,
+    text::{EXAMPLES, seconds},
+};
 
 /// Knows whether addresses have to stay just now, and keeps the changes that came all the same.
 ///
@@ -75,7 +78,7 @@ impl AddressGuard {
         let Some(since) = self.since else { return };
         self.changes += 1;
         if self.problems.len() < EXAMPLES {
-            let [now, since] = [now, since].map(|time| (time - Time::ZERO).as_secs_f64());
+            let [now, since] = [now, since].map(seconds);
             self.problems.push(format!(
                 "node {name:?} changed its address from {from} to {to} at {now:.3} s, \
                  with nothing but outages since the network settled at {since:.1} s"

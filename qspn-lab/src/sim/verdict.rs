@@ -4,7 +4,10 @@ use super::{
     outcome::{EventOutcome, Outcome},
     weak_points::EXAMPLES,
 };
-use crate::{page::Grade, text::quoted};
+use crate::{
+    page::Grade,
+    text::{counted, quoted, some_quoted},
+};
 
 pub(super) const TERMS: [(&str, &str); 12] = [
     (
@@ -30,23 +33,13 @@ pub(super) const TERMS: [(&str, &str); 12] = [
     ("weak point", "A link or node whose failure alone cuts others off, or takes their Internet away."),
 ];
 
-pub(super) fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
-
-/// The first few of `count` names.
-pub(super) fn some_of(names: &[String], count: usize) -> String {
-    let more = if count > names.len() { ", ..." } else { "" };
-    Vec::from_iter(names.iter().map(|name| quoted(name))).join(", ") + more
-}
-
 impl EventOutcome {
     fn when(&self) -> String {
         format!("After {} at {:.2} s", quoted(&self.event), self.at_s)
     }
 
     fn damage(&self) -> String {
-        let (nodes, names) = (counted(self.cut_off, "node"), some_of(&self.cut_off_examples, self.cut_off));
+        let (nodes, names) = (counted(self.cut_off, "node"), some_quoted(&self.cut_off_examples, self.cut_off));
         format!("{} parts, with {nodes} cut off ({names})", self.parts)
     }
 }
@@ -83,7 +76,7 @@ impl Outcome {
             faults.push(format!("{} it had {} without Internet.", worst.when(), counted(offline(worst), "node")));
         }
         if let count @ 1.. = self.unreliable_nodes.len() {
-            let names = some_of(&self.unreliable_nodes[..count.min(EXAMPLES)], count);
+            let names = some_quoted(self.unreliable_nodes.iter().take(EXAMPLES), count);
             faults.push(format!("Only unreliable links lead to {} ({names}).", counted(count, "node")));
         }
         let grade = match (self.problem_count, faults.is_empty() && self.steady.is_none()) {

@@ -8,10 +8,9 @@ use super::{
     graph::{Link, MAX_LINKS, MAX_NODES, Topology},
     quality::{LinkQuality, Property},
 };
-use crate::text::{canonical, quoted, trim};
+use crate::text::{EXAMPLES, canonical, quoted, some_of, some_quoted, trim};
 
 const MAX_NAME_CHARS: usize = 200;
-const EXAMPLES: usize = 3;
 /// How many ignored keys a note names.
 const MAX_IGNORED: usize = 100;
 
@@ -63,8 +62,7 @@ impl Tally {
     }
 
     fn note(&self, what: &str) -> Option<String> {
-        let more = if self.count > EXAMPLES { ", ..." } else { "" };
-        (self.count > 0).then(|| format!("{what}: {} ({}{more})", self.count, self.examples.join(", ")))
+        (self.count > 0).then(|| format!("{what}: {} ({})", self.count, some_of(&self.examples, self.count)))
     }
 }
 
@@ -134,7 +132,9 @@ impl TopologyBuilder {
                 let example = || format!("{} to {}", quoted(source), quoted(target));
                 let mut first = *place.get();
                 // Maps of real meshes list a link for each pair of radios, and routers use the best.
-                if let Some((a, b)) = first.loss.zip(quality.loss).filter(|_| self.options.link_quality) {
+                if self.options.link_quality
+                    && let Some((a, b)) = first.loss.zip(quality.loss)
+                {
                     (first.loss, quality.loss) = (Some(a.min(b)), Some(a.min(b)));
                 }
                 self.repeated_links.add(example);
@@ -212,11 +212,10 @@ fn note_on_ignored(owner: Owner, keys: &BTreeSet<String>) -> Option<String> {
         Owner::Node => "nodes",
         Owner::File => "the file",
     };
-    let names = Vec::from_iter(keys.iter().take(MAX_IGNORED).map(|key| quoted(key))).join(", ");
-    let more = if keys.len() > MAX_IGNORED { ", ..." } else { "" };
+    let names = some_quoted(keys.iter().take(MAX_IGNORED), keys.len());
     let has_quality = keys.iter().any(|key| Property::named(key).is_some_and(|it| it.is_published_quality()));
     let hint = if has_quality { "; `ntkd sim --link-quality` takes published qualities as loss" } else { "" };
-    (!keys.is_empty()).then(|| format!("ignored keys or columns of {owner}: {names}{more}{hint}"))
+    (!keys.is_empty()).then(|| format!("ignored keys or columns of {owner}: {names}{hint}"))
 }
 
 /// Names a node of each smaller part, since a stray part often comes from a misspelt name.

@@ -61,7 +61,10 @@ pub(super) fn read_olsrd(text: &Text, mut builder: TopologyBuilder) -> Result<To
             }
         } else if let Some((_, rest)) = line.split_once(TOPOLOGY_COLUMNS[1]) {
             (columns, has_topology) = (Some(Vec::from_iter(rest.split_whitespace())), true);
-        } else if let Some(columns) = columns.as_ref().filter(|_| !line.is_empty() && !line.starts_with('#')) {
+        } else if let Some(columns) = &columns
+            && !line.is_empty()
+            && !line.starts_with('#')
+        {
             let is_dead = add_link(&mut builder, columns, line).map_err(|cause| text.error(number, cause))?;
             dead_links += usize::from(is_dead);
         }

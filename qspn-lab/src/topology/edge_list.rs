@@ -172,20 +172,18 @@ fn could_be_header(rows: &[Row]) -> bool {
     };
     let links = Vec::from_iter(below.iter().map(|row| (number(row.get(0)), number(row.get(1)))));
     let ends = [first.get(0), first.get(1)];
-    let is_usual = |word: String| {
-        ENDS.iter().any(|&(source, target)| word == source || word == target)
-            || STEMS.contains(&word.as_str())
-            || word == "id"
-    };
+    let is_usual = |word: String| names_an_end(&word) || STEMS.contains(&word.as_str()) || word == "id";
     let is_one_part = || below.len() > 1 && Topology::from_links(numbers.len(), links).parts().len() == 1;
     ends.iter().all(|end| is_word(end) && !numbers.contains_key(end))
         && (ends.into_iter().map(plain).any(is_usual) || (ends[0] != ends[1] && is_one_part()))
 }
 
 fn is_half_a_header(row: &Row, rows: &[Row]) -> bool {
-    let first = plain(row.get(0));
-    rows.last().is_some_and(|last| last.fields.len() == row.fields.len())
-        && ENDS.iter().any(|&(source, target)| first == source || first == target)
+    rows.last().is_some_and(|last| last.fields.len() == row.fields.len()) && names_an_end(&plain(row.get(0)))
+}
+
+fn names_an_end(word: &str) -> bool {
+    ENDS.iter().any(|&(source, target)| word == source || word == target)
 }
 
 /// Reads `row` as a header, if its words show that it is one.

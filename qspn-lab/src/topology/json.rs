@@ -29,7 +29,7 @@ pub(super) fn read(text: &Text, mut builder: TopologyBuilder) -> Result<Topology
     }
     let mut top: Object = serde_json::from_str(&text.body)
         .map_err(|error| text.error(error.line(), format!("not a graph in JSON: {error}")))?;
-    let Some(collection) = top.remove("collection").filter(|_| !top.contains_key("links")) else {
+    let (Some(collection), false) = (top.remove("collection"), top.contains_key("links")) else {
         add_graph(text, &mut builder, top, None)?;
         return Ok(builder);
     };
@@ -93,11 +93,11 @@ fn add_graph(text: &Text, builder: &mut TopologyBuilder, mut graph: Object, raw:
     if by_index {
         builder.note("the links' numbers are places in the list of nodes, counted from 0".into());
     }
-    let name = |end: &RawValue| match index(end).filter(|_| by_index) {
-        Some(index) => listed.get(index).cloned().with_context(|| {
+    let name = |end: &RawValue| match index(end) {
+        Some(index) if by_index => listed.get(index).cloned().with_context(|| {
             format!("no node has the id {index}, and the list of nodes ends at place {}", listed.len() - 1)
         }),
-        None => id(end),
+        _ => id(end),
     };
     for JsonLink { raw, ends, quality } in parsed {
         let added = name(ends[0]).and_then(|source| builder.link(&source, &name(ends[1])?, quality));

@@ -64,12 +64,15 @@ fn gml_string(input: &mut &str) -> Parsed<String> {
 
 /// DOT's `<...>`, in which the brackets pair up.
 fn html(input: &mut &str) -> Parsed<String> {
+    if !input.starts_with('<') {
+        return Err(EmptyError);
+    }
     let mut depth = 0;
     let end = input.find(|c| {
         depth += i64::from(c == '<') - i64::from(c == '>');
         depth == 0
     });
-    let (inside, rest) = input.split_at(end.filter(|_| input.starts_with('<')).ok_or(EmptyError)?);
+    let (inside, rest) = input.split_at(end.ok_or(EmptyError)?);
     *input = &rest[1..];
     Ok(inside[1..].into())
 }

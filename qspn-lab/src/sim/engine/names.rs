@@ -2,7 +2,6 @@
 
 use std::{net::IpAddr, time::Duration};
 
-use qspn_core::Time;
 use qspn_identity::{Effect, SystemInput};
 use qspn_names::{Claim, Name, NameInput, NameKey, NameNotice, NameSettings, NamesReport, Query, Resolution};
 
@@ -10,6 +9,7 @@ use super::Engine;
 use crate::{
     events::Action,
     sim::naming::{LookupOutcome, SimLookup},
+    text::seconds,
 };
 
 impl Engine<'_> {
@@ -111,7 +111,7 @@ impl Engine<'_> {
                 _ => ("no answer", Vec::new()),
             };
             outcomes.push(LookupOutcome {
-                at_s: (lookup.at - Time::ZERO).as_secs_f64(),
+                at_s: seconds(lookup.at),
                 node: self.scenario.topology.names[lookup.node].clone(),
                 name: name.to_string(),
                 result,

@@ -62,8 +62,10 @@ pub(in crate::sim) fn trace(engine: &Engine, from: usize, to: usize, flow: usize
     let mut packet = PacketAt::at(from);
     let mut path = vec![from];
     while let ForwardingDecision::Forwarded(gateways) = forward(engine, packet, address) {
-        let gateway = gateways.get(flow.checked_rem(gateways.len())?).filter(|_| path.len() < HOP_LIMIT)?;
-        packet = through(engine, packet.node, *gateway)?;
+        if gateways.is_empty() || path.len() >= HOP_LIMIT {
+            return None;
+        }
+        packet = through(engine, packet.node, gateways[flow % gateways.len()])?;
         path.push(packet.node);
     }
     (packet.node == to).then_some(path)

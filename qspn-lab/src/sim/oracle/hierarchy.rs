@@ -121,10 +121,12 @@ impl NetworkSnapshot<'_> {
                 let parent = &gnodes[&gnode[..gnode.len() - 1]];
                 let simple =
                     |&node: &usize| matches!(&self.identities[node][..], [positions] if positions.len() == self.depth);
-                let target = members.iter().find(|node| targets.contains(node)).filter(|_| parent.iter().all(simple));
+                let target = members.iter().find(|node| targets.contains(node));
                 let Some(address) = target.and_then(|&node| self.engine.nodes[node].kernel.current()) else { continue };
-                let check = DetourCheck { network: self, costs: &costs, address: bits(address), gnode };
-                problems.extend(check.detour(parent, if uniform { 0 } else { SLACK }));
+                if parent.iter().all(simple) {
+                    let check = DetourCheck { network: self, costs: &costs, address: bits(address), gnode };
+                    problems.extend(check.detour(parent, if uniform { 0 } else { SLACK }));
+                }
             }
         }
         problems
@@ -153,10 +155,11 @@ impl DetourCheck<'_> {
             }
         }
         while let Some(node) = ready.pop() {
-            let next = self.network.next_nodes(node, self.address).filter(|_| !self.network.is_in(node, self.gnode));
+            let next = self.network.next_nodes(node, self.address);
             let via = |next| Some((self.costs[node].get(&next)?, known.get(&next)?));
             let dearest = next.filter_map(via).map(|(link, (cost, hops))| (link + cost, hops + 1)).max();
-            known.insert(node, dearest.unwrap_or((0, 0)));
+            let has_arrived = self.network.is_in(node, self.gnode);
+            known.insert(node, if has_arrived { (0, 0) } else { dearest.unwrap_or((0, 0)) });
             for earlier in before.remove(&node).unwrap_or_default() {
                 let count = waiting.entry(earlier).and_modify(|count| *count -= 1).or_default();
                 if *count == 0 {

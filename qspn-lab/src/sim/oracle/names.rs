@@ -174,14 +174,15 @@ impl Part {
 /// turned away, one that came to nothing is made once more, alone.
 fn look_up(engine: &mut Engine, wave: &[(usize, Name)]) -> Vec<usize> {
     let is_narrow = engine.nodes.iter().flat_map(|node| &node.wires).any(|wire| wire.bandwidth.is_some());
-    let refused = |engine: &Engine| -> u64 {
-        (0..engine.nodes.len()).filter(|_| is_narrow).map(|node| engine.names_report(node).refused).sum()
-    };
-    let before = refused(engine);
+    let refused =
+        |engine: &Engine| -> u64 { (0..engine.nodes.len()).map(|node| engine.names_report(node).refused).sum() };
+    let before = is_narrow.then(|| refused(engine));
     let mut numbers = Vec::from_iter(wave.iter().map(|&(node, name)| engine.look_up(node, Query::Name(name), false)));
     engine.await_lookups(&numbers);
-    let was_over_budget = refused(engine) > before;
-    for (number, &(node, name)) in numbers.iter_mut().zip(wave).filter(|_| was_over_budget) {
+    if before.is_none_or(|before| refused(engine) <= before) {
+        return numbers;
+    }
+    for (number, &(node, name)) in numbers.iter_mut().zip(wave) {
         if matches!(engine.names.lookups[*number].end, Some((_, Resolution::NoAnswer | Resolution::Reserved(_)))) {
             engine.run_until(engine.now + SETTLING);
             *number = engine.look_up(node, Query::Name(name), false);
