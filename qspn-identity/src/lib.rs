@@ -37,22 +37,33 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
-mod effect;
 mod identity;
 mod limits;
 mod machine;
 mod messages;
 mod notice;
+mod output;
+mod released;
 mod settings;
 mod stored;
 mod system;
 mod timing;
 
-pub use effect::Effect;
 pub use identity::Identity;
-pub use machine::Machine;
-pub use messages::{IdentityInput, SystemInput};
+pub use messages::IdentityInput;
 pub use notice::{Notice, Obstacle, Origin, Refusal};
+pub use released::{Effect, Machine, SystemInput};
 pub use settings::Settings;
 pub use stored::{Seat, Stored};
 pub use system::{BridgeReport, IdentityReport, NeighbourReport, Phase, System, SystemReport};
+
+/// What the daemon and the simulator drive the machines by. Wiring between our own crates, and no promise.
+#[doc(hidden)]
+pub mod driver {
+    pub use crate::{
+        machine::Machine,
+        messages::{Input, ServiceData},
+        output::Output,
+        system::services::lanes::ReportLanes,
+    };
+}

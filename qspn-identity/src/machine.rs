@@ -2,105 +2,104 @@
 
 use qspn_core::{
     Time,
-    link::{Link, LinkInput, LinkKey, LinkOutput},
-    map::{Map, MapInput, MapOutput},
-    radar::{Radar, RadarInput, RadarOutput},
+    link::{self, Link, LinkKey},
+    map::{self, Map, MapOutput},
+    radar::{self, Radar, RadarInput},
 };
 use qspn_hier::IdentityId;
 
 use crate::{
-    effect::Effect,
     identity::{Identity, IdentityOutput},
     limits::Limit,
     messages::{IdentityEvent, IdentityInput, SystemEvent},
     notice::Notice,
+    output::Output,
 };
 
-/// A state machine, as a driver sees it. It takes the time and an input, yields effects, and names its next timer.
+/// A state machine, as a driver sees it. It takes the time and an input, yields outputs, and names its next timer.
+#[doc(hidden)]
 pub trait Machine {
     /// What it can be told.
     type Input;
 
     /// Takes one input, and adds what follows from it to `out`.
-    fn handle(&mut self, now: Time, input: Self::Input, out: &mut Vec<Effect>);
+    fn handle(&mut self, now: Time, input: Self::Input, out: &mut Vec<Output>);
 
     /// When to call [`Machine::wake`]. It may change with every call of the others.
     fn deadline(&self) -> Option<Time>;
 
     /// Runs the timers that are due. An early call does no harm.
-    fn wake(&mut self, now: Time, out: &mut Vec<Effect>);
+    fn wake(&mut self, now: Time, out: &mut Vec<Output>);
 
     /// Whether no timer is pending but periodic ones.
     fn is_quiet(&self) -> bool;
 }
 
-fn radar_effect(output: RadarOutput) -> Effect {
+fn radar_output(output: radar::Output) -> Output {
     match output {
-        RadarOutput::Transmit { port, to, frame } => Effect::Transmit { port, to, frame },
-        RadarOutput::StartLink(link) => Effect::StartLink(link),
-        RadarOutput::ToLink(key, input) => Effect::Link(key, input),
-        RadarOutput::StopLink(key) => Effect::StopLink(key),
-        RadarOutput::Locked(port, from, trouble) => Effect::Notice(Notice::LinkBlocked(port, from, trouble)),
-        RadarOutput::Crowded => Effect::to_system(SystemEvent::LimitReached(Limit::Strangers)),
-        RadarOutput::Refused => Effect::to_system(SystemEvent::LimitReached(Limit::Links)),
+        radar::Output::Transmit { port, to, frame } => Output::Transmit { port, to, frame },
+        radar::Output::StartLink(link) => Output::StartLink(link),
+        radar::Output::ToLink(key, input) => Output::Link(key, input),
+        radar::Output::StopLink(key) => Output::StopLink(key),
+        radar::Output::Locked(port, from, trouble) => Output::Notice(Notice::LinkBlocked(port, from, trouble)),
+        radar::Output::Crowded => Output::to_system(SystemEvent::LimitReached(Limit::Strangers)),
+        radar::Output::Refused => Output::to_system(SystemEvent::LimitReached(Limit::Links)),
     }
 }
 
-fn link_effect(key: LinkKey, output: LinkOutput) -> Effect {
+fn link_output(key: LinkKey, output: link::Output) -> Output {
     match output {
-        LinkOutput::Event(event) => Effect::to_system(SystemEvent::Link(key, event)),
-        LinkOutput::ToRadar(request) => Effect::Radar(RadarInput::FromLink(key, request)),
+        link::Output::Event(event) => Output::to_system(SystemEvent::Link(key, event)),
+        link::Output::ToRadar(request) => Output::Radar(RadarInput::FromLink(key, request)),
     }
 }
 
-fn push_map_effects(id: IdentityId, output: MapOutput, out: &mut Vec<Effect>) {
-    if cfg!(feature = "names")
-        && let MapOutput::View(view) = &output
-    {
+fn push_map_outputs(id: IdentityId, output: MapOutput, out: &mut Vec<Output>) {
+    if let MapOutput::View(view) = &output {
         let changes = view.changes.iter().map(|(gnode, sibling)| (*gnode, sibling.as_ref().map(|it| it.summary)));
-        out.push(Effect::to_system(SystemEvent::Siblings(id, changes.collect())));
+        out.push(Output::to_system(SystemEvent::Siblings(id, changes.collect())));
     }
-    out.push(map_effect(id, output));
+    out.push(map_output(id, output));
 }
 
-fn map_effect(id: IdentityId, output: MapOutput) -> Effect {
+fn map_output(id: IdentityId, output: MapOutput) -> Output {
     match output {
-        MapOutput::Send(port, message) => Effect::send(port, message),
-        MapOutput::Routes(changes) => Effect::to_system(SystemEvent::Routes(id, changes)),
-        MapOutput::View(view) => Effect::Identity(id, IdentityInput(IdentityEvent::View(view))),
-        MapOutput::Unproved => Effect::to_system(SystemEvent::Unproved),
-        MapOutput::TooLong => Effect::to_system(SystemEvent::LimitReached(Limit::Hops)),
-        MapOutput::Refused => Effect::to_system(SystemEvent::LimitReached(Limit::Destinations)),
+        MapOutput::Send(port, message) => Output::send(port, message),
+        MapOutput::Routes(changes) => Output::to_system(SystemEvent::Routes(id, changes)),
+        MapOutput::View(view) => Output::Identity(id, IdentityInput(IdentityEvent::View(view))),
+        MapOutput::Unproved => Output::to_system(SystemEvent::Unproved),
+        MapOutput::TooLong => Output::to_system(SystemEvent::LimitReached(Limit::Hops)),
+        MapOutput::Refused => Output::to_system(SystemEvent::LimitReached(Limit::Destinations)),
     }
 }
 
-fn offers_effect(map: &mut Map) -> Option<Effect> {
+fn offers_output(map: &mut Map) -> Option<Output> {
     let offers = map.take_offers();
-    (!offers.is_empty()).then(|| Effect::to_system(SystemEvent::Offers(map.id(), offers)))
+    (!offers.is_empty()).then(|| Output::to_system(SystemEvent::Offers(map.id(), offers)))
 }
 
-fn identity_effect(output: IdentityOutput) -> Effect {
+fn identity_output(output: IdentityOutput) -> Output {
     match output {
-        IdentityOutput::Send(port, message) => Effect::send(port, message),
-        IdentityOutput::ToSystem(event) => Effect::to_system(event),
+        IdentityOutput::Send(port, message) => Output::send(port, message),
+        IdentityOutput::ToSystem(event) => Output::to_system(event),
     }
 }
 
 impl Machine for Radar {
     type Input = RadarInput;
 
-    fn handle(&mut self, now: Time, input: RadarInput, out: &mut Vec<Effect>) {
-        self.handle(now, input, &mut |output| out.push(radar_effect(output)));
-        out.extend(self.take_advice().map(SystemEvent::Advice).map(Effect::to_system));
+    fn handle(&mut self, now: Time, input: RadarInput, out: &mut Vec<Output>) {
+        self.step(now, input, &mut |output| out.push(radar_output(output)));
+        out.extend(self.take_advice().map(SystemEvent::Advice).map(Output::to_system));
     }
 
     fn deadline(&self) -> Option<Time> {
         self.deadline()
     }
 
-    fn wake(&mut self, now: Time, out: &mut Vec<Effect>) {
-        self.wake(now, &mut |output| out.push(radar_effect(output)));
-        out.extend(self.take_advice().map(SystemEvent::Advice).map(Effect::to_system));
+    fn wake(&mut self, now: Time, out: &mut Vec<Output>) {
+        self.run_timers(now, &mut |output| out.push(radar_output(output)));
+        out.extend(self.take_advice().map(SystemEvent::Advice).map(Output::to_system));
     }
 
     fn is_quiet(&self) -> bool {
@@ -109,20 +108,20 @@ impl Machine for Radar {
 }
 
 impl Machine for Link {
-    type Input = LinkInput;
+    type Input = link::Input;
 
-    fn handle(&mut self, now: Time, input: LinkInput, out: &mut Vec<Effect>) {
+    fn handle(&mut self, now: Time, input: link::Input, out: &mut Vec<Output>) {
         let key = self.key();
-        self.handle(now, input, &mut |output| out.push(link_effect(key, output)));
+        self.step(now, input, &mut |output| out.push(link_output(key, output)));
     }
 
     fn deadline(&self) -> Option<Time> {
         self.deadline()
     }
 
-    fn wake(&mut self, now: Time, out: &mut Vec<Effect>) {
+    fn wake(&mut self, now: Time, out: &mut Vec<Output>) {
         let key = self.key();
-        self.wake(now, &mut |output| out.push(link_effect(key, output)));
+        self.run_timers(now, &mut |output| out.push(link_output(key, output)));
     }
 
     fn is_quiet(&self) -> bool {
@@ -131,22 +130,22 @@ impl Machine for Link {
 }
 
 impl Machine for Map {
-    type Input = MapInput;
+    type Input = map::Input;
 
-    fn handle(&mut self, now: Time, input: MapInput, out: &mut Vec<Effect>) {
+    fn handle(&mut self, now: Time, input: map::Input, out: &mut Vec<Output>) {
         let id = self.id();
-        self.handle(now, input, &mut |output| push_map_effects(id, output, out));
-        out.extend(offers_effect(self));
+        self.step(now, input, &mut |output| push_map_outputs(id, output, out));
+        out.extend(offers_output(self));
     }
 
     fn deadline(&self) -> Option<Time> {
         self.deadline()
     }
 
-    fn wake(&mut self, now: Time, out: &mut Vec<Effect>) {
+    fn wake(&mut self, now: Time, out: &mut Vec<Output>) {
         let id = self.id();
-        self.wake(now, &mut |output| push_map_effects(id, output, out));
-        out.extend(offers_effect(self));
+        self.run_timers(now, &mut |output| push_map_outputs(id, output, out));
+        out.extend(offers_output(self));
     }
 
     fn is_quiet(&self) -> bool {
@@ -157,16 +156,16 @@ impl Machine for Map {
 impl Machine for Identity {
     type Input = IdentityInput;
 
-    fn handle(&mut self, now: Time, input: IdentityInput, out: &mut Vec<Effect>) {
-        self.handle_event(now, input.0, &mut |output| out.push(identity_effect(output)));
+    fn handle(&mut self, now: Time, input: IdentityInput, out: &mut Vec<Output>) {
+        self.handle_event(now, input.0, &mut |output| out.push(identity_output(output)));
     }
 
     fn deadline(&self) -> Option<Time> {
         self.next_timer()
     }
 
-    fn wake(&mut self, now: Time, out: &mut Vec<Effect>) {
-        self.run_timers(now, &mut |output| out.push(identity_effect(output)));
+    fn wake(&mut self, now: Time, out: &mut Vec<Output>) {
+        self.run_timers(now, &mut |output| out.push(identity_output(output)));
     }
 
     fn is_quiet(&self) -> bool {

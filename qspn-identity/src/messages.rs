@@ -1,16 +1,20 @@
 //! What a system and its identities are told, by the driver and by the other machines.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    any::Any,
+    panic::{RefUnwindSafe, UnwindSafe},
+    sync::Arc,
+    time::Duration,
+};
 
 use qspn_core::{
     PortId,
-    link::{LinkEvent, LinkKey},
+    link::{self, LinkKey},
     map::{Forwarding, GnodeOffers, Neighbour, View},
     radar::Advice,
-    wire::{Features, Member, Message, Move, SignalBody},
+    wire::{Features, Member, Message, Move, SignalBody, overlay::ServiceNumber},
 };
 use qspn_hier::{Address, Coordinate, Cost, IdentityId, Level, LevelSet, Summary};
-use qspn_prefix::PrefixInput;
 
 use crate::{
     limits::Limit,
@@ -18,50 +22,56 @@ use crate::{
 };
 
 /// An input of a [`System`](crate::System).
-#[derive(Debug)]
-#[non_exhaustive]
-pub enum SystemInput {
-    /// An operator's order to move this node's g-node of a level. [`Effect::Migrated`](crate::Effect::Migrated) answers it.
+#[doc(hidden)]
+pub enum Input {
+    /// An operator's order to move this node's g-node of a level.
     Migrate(Level),
-    /// From another machine. A driver only passes it on.
-    Internal(Internal),
+    FromMachine(FromMachine),
     /// The features that depend on the host, for one interface. The neighbours there are told.
-    /// Wiring between our own crates, and no promise.
-    #[doc(hidden)]
     Features(PortId, Features),
-    /// Asks for a [`Notice::Lanes`](crate::Notice::Lanes) whenever it would say something new.
-    /// Wiring between our own crates, and no promise.
-    #[doc(hidden)]
-    ReportLanes,
-    /// What to announce and accept. From the first of these on, the driver gets
-    /// [`Notice::PrefixRoutes`](crate::Notice::PrefixRoutes), and has to put them in the kernel.
-    Prefixes(PrefixInput),
-    /// Asks that paths of unequal bandwidth share traffic too. From now on a [`Route`](qspn_core::kernel::Route) may
-    /// list a next hop several times, and the driver has to give it as many shares of the flows.
-    /// Wiring between our own crates, and no promise.
-    #[doc(hidden)]
+    /// Asks that paths of unequal bandwidth share traffic too. From now on a route may list a next hop several times, and
+    /// the driver has to give it as many shares of the flows.
     WeighPaths,
-    /// What to claim or to look up. From the first of these on, the system takes part in names, and the driver gets
-    /// [`Notice::Names`](crate::Notice::Names).
-    #[cfg(feature = "names")]
-    Names(qspn_names::NameInput),
+    /// Each service makes these from its own input with `into`.
+    Service(ServiceNumber, ServiceData),
 }
 
 /// Keeps a [`SystemEvent`] opaque to drivers.
 #[derive(Debug)]
-pub struct Internal(pub(crate) SystemEvent);
+pub struct FromMachine(pub(crate) SystemEvent);
+
+/// Has the auto traits that the released types have, so that they can hold one.
+pub trait Plain: Any + Send + Sync + UnwindSafe + RefUnwindSafe {}
+
+impl<T: Any + Send + Sync + UnwindSafe + RefUnwindSafe> Plain for T {}
+
+/// What a service and its side in the driver tell each other. Nothing between them needs to know its type.
+#[doc(hidden)]
+pub struct ServiceData(Box<dyn Plain>);
+
+impl ServiceData {
+    pub fn new(value: impl Plain) -> Self {
+        Self(Box::new(value))
+    }
+
+    /// `None` if it is of another type.
+    pub fn open<T: Any>(self) -> Option<T> {
+        let value: Box<dyn Any> = self.0;
+        value.downcast().ok().map(|value| *value)
+    }
+}
 
 /// What the other machines tell the system.
 #[derive(Debug)]
 pub(crate) enum SystemEvent {
-    Link(LinkKey, LinkEvent),
+    Link(LinkKey, link::Event),
     /// From the radar, on overload.
     Advice(Advice),
     /// A message from one of our identities to the others.
     Local(Arc<Message>),
     /// From an identity's map: the g-nodes whose next hops have changed.
     Routes(IdentityId, Vec<(Coordinate, Option<Forwarding>)>),
-    /// From an identity's map, for announced prefixes.
+    /// From an identity's map, once a service has asked for them.
     Offers(IdentityId, Vec<GnodeOffers>),
     /// From an identity's map, for the overlay: the g-nodes whose summaries may have changed.
     Siblings(IdentityId, Vec<(Coordinate, Option<Summary>)>),

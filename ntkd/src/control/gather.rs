@@ -29,8 +29,8 @@ use crate::{
     kernel::LanReport,
     log,
     view::{
-        GnodeView, IdentityView, InterfaceView, KeyUse, LookupVerdict, LookupView, MapView, NeighbourView, NextHopView,
-        NodeAddress, PathView, PeerView, ResolutionView, RouteView, Status,
+        GnodeView, IdentityView, InterfaceView, KeyUse, LookupVerdict, LookupView, MapView, NamesView, NeighbourView,
+        NextHopView, NodeAddress, PathView, PeerView, ResolutionView, RouteView, Status,
     },
 };
 
@@ -150,9 +150,9 @@ pub async fn status(backend: &Backend) -> Result<Status> {
     let summary = backend.prefixes.summary(daemon).await?;
     let lacking = sharing_status::neighbours_without_prefixes(&summary, &describer, &system, &links);
     problems.extend(sharing_status::problems(&summary, &describer, &system, &lacking));
-    let name_view = daemon.names.view().await.ok();
+    let name_view = name_view(daemon).await.ok();
     problems.extend(name_view.iter().flat_map(|view| name_text::problems(view, system.address.is_some())));
-    problems.extend(daemon.names.troubles());
+    problems.extend(daemon.services.iter().flat_map(|service| service.problems()));
     problems.extend(daemon.state.troubles());
     problems.extend(daemon.settings.problems());
     problems.extend(backend.listener_problems());
@@ -303,10 +303,14 @@ pub async fn map(daemon: &Daemon) -> Result<MapView> {
     })
 }
 
+pub async fn name_view(daemon: &Daemon) -> Result<NamesView> {
+    daemon.services.directory()?.view().await
+}
+
 /// Takes a name, an IP address or a node's hierarchical address.
 pub async fn resolve(daemon: &Daemon, text: &str) -> Result<ResolutionView> {
     let node = LookupTarget::parse(text, &daemon.plan).ok().filter(|it| it.level == 0 && it.length.is_none());
-    daemon.names.resolve(&node.map_or(text.into(), |node| node.ip.to_string())).await
+    daemon.services.directory()?.resolve(&node.map_or(text.into(), |node| node.ip.to_string())).await
 }
 
 /// What `route` is asked about, and the name that it was found by, if any.
@@ -315,7 +319,8 @@ async fn route_target(daemon: &Daemon, text: &str) -> Result<(LookupTarget, Opti
         Ok(target) => return Ok((target, None)),
         Err(error) => error,
     };
-    let Ok(found) = daemon.names.resolve(text).await else { return Err(no_address) };
+    let Ok(directory) = daemon.services.directory() else { return Err(no_address) };
+    let Ok(found) = directory.resolve(text).await else { return Err(no_address) };
     match (name_text::failure(&found), found.addresses.first()) {
         (None, Some(&ip)) => Ok((LookupTarget { ip, level: 0, length: None }, found.names.into_iter().next())),
         (why, _) => bail!("{text:?} is no address here, and {}", why.unwrap_or("that name has none".into())),

@@ -10,7 +10,8 @@ pub(super) struct KnownNames(Vec<(Address, String)>);
 impl KnownNames {
     /// It does not wait for the mesh: a router that is not known yet is asked, for the next call.
     pub async fn ask(daemon: &Daemon, routers: Vec<Address>) -> Self {
-        Self(daemon.names.known(routers).await)
+        let Ok(directory) = daemon.services.directory() else { return Self(Vec::new()) };
+        Self(directory.known(routers).await)
     }
 
     pub fn of(&self, router: Address) -> Option<String> {

@@ -115,7 +115,7 @@ async fn answer(line: &[u8], backend: &Backend, sequel: &mut Option<Sequel>) -> 
         ControlCommand::Route => {
             encode(gather::lookup(backend, &address.context("the request names no address")?).await?)
         }
-        ControlCommand::Names => encode(daemon.names.view().await?),
+        ControlCommand::Names => encode(gather::name_view(daemon).await?),
         ControlCommand::Resolve => {
             encode(gather::resolve(daemon, &address.context("the request names nothing")?).await?)
         }

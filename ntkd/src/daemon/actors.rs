@@ -6,7 +6,7 @@ use actix::{Addr, AsyncContext, Context};
 use anyhow::{Context as _, Result};
 use qspn_core::radar::{Radar, RadarInput};
 use qspn_hier::{Address, Level, Plan};
-use qspn_identity::{Refusal, Stored, System, SystemInput};
+use qspn_identity::{Refusal, Stored, System, driver::Input};
 use tokio::time::timeout;
 use tracing::warn;
 
@@ -19,10 +19,10 @@ use super::{
     kernel::KernelActor,
     kernel_queue::KernelQueue,
     mailbox::Mailboxes,
-    names::Names,
     ports::PortsActor,
     reader::FrameReader,
     reload::Reloader,
+    service::Services,
     store::{FileKind, StateFile, StateFolder},
     timers::Timers,
     traffic::TrafficSampler,
@@ -79,7 +79,7 @@ pub struct Daemon {
     pub kernel: Addr<KernelActor>,
     pub state: StateFolder,
     pub event_log: Rc<EventLog>,
-    pub names: Rc<Names>,
+    pub services: Services,
     pub settings: Rc<Reloader>,
     dispatcher: Rc<Dispatcher>,
 }
@@ -110,8 +110,11 @@ impl Daemon {
         let (radar, system) = (Driver::mailbox(&radar_context), Driver::mailbox(&system_context));
         let ports: Addr<PortsActor> = ports_context.address();
 
-        system.send(SystemInput::WeighPaths);
-        let names = Names::start(system.clone(), clock, &settings.naming, &mut state);
+        system.send(Input::WeighPaths);
+        let services = Services::new(vec![
+            #[cfg(feature = "names")]
+            super::names::Names::start(system.clone(), clock, &settings.naming, &mut state),
+        ]);
         state.start();
         let mailboxes = Rc::new(Mailboxes::new(radar.clone(), system.clone()));
         let kernel = KernelActor::spawn(
@@ -135,7 +138,7 @@ impl Daemon {
                 }
             }),
             event_log: event_log.clone(),
-            names: names.clone(),
+            services: services.clone(),
             migration: RefCell::default(),
         });
         dispatcher.start(radar_context, Radar::new(plan, settings.keys(), radar_seed));
@@ -143,10 +146,10 @@ impl Daemon {
         let wanted = settings.interfaces.clone();
         ports_context.run(PortsActor::new(radar.clone(), kernel.clone(), reader.clone(), traffic, wanted));
         let reloader =
-            Reloader::new(flags, settings.clone(), radar, ports.clone(), kernel.clone(), reader, names.clone());
+            Reloader::new(flags, settings.clone(), radar, ports.clone(), kernel.clone(), reader, services.clone());
         let settings = Rc::new(reloader);
         task::spawn(watchdog::feed(mailboxes.clone()));
-        Ok(Self { clock, plan, mailboxes, ports, kernel, state, event_log, names, settings, dispatcher })
+        Ok(Self { clock, plan, mailboxes, ports, kernel, state, event_log, services, settings, dispatcher })
     }
 
     /// Migrates this node's g-node of a level, and returns the new address. `None` if the daemon stops first.

@@ -1,4 +1,4 @@
-//! Carries out the machines' effects: passes inputs between machines, starts and stops their actors, and hands frames,
+//! Carries out the machines' outputs: passes inputs between machines, starts and stops their actors, and hands frames,
 //! routes, stored state and notices to the parts that touch the host.
 //!
 //! All drivers share one dispatcher. So any machine reaches any live machine, in order, as in the simulator.
@@ -7,16 +7,19 @@ use std::{cell::RefCell, rc::Rc};
 
 use actix::{Addr, Context};
 use qspn_hier::{Address, Level};
-use qspn_identity::{Effect, Machine, Notice, Refusal, Stored, SystemInput};
+use qspn_identity::{
+    Refusal, Stored,
+    driver::{Input, Machine, Output},
+};
 use tokio::sync::oneshot;
 
 use super::{
-    driver::{Driver, EffectSink},
+    driver::{Driver, OutputSink},
     event_log::EventLog,
     kernel_queue::KernelQueue,
     mailbox::{IdentityMailboxes, Mailbox, Mailboxes},
-    names::Names,
     ports::{PortsActor, Transmit},
+    service::Services,
     timers::Timers,
 };
 
@@ -32,7 +35,7 @@ pub struct Dispatcher {
     pub kernel: KernelQueue,
     pub store: Box<dyn Fn(Stored)>,
     pub event_log: Rc<EventLog>,
-    pub names: Rc<Names>,
+    pub services: Services,
     /// The operator who waits for the outcome of `ntkd migrate`.
     pub migration: RefCell<Option<oneshot::Sender<MigrationOutcome>>>,
 }
@@ -55,71 +58,72 @@ impl Dispatcher {
         }
         let (sender, outcome) = oneshot::channel();
         self.migration.replace(Some(sender));
-        self.mailboxes.system.send(SystemInput::Migrate(level));
+        self.mailboxes.system.send(Input::Migrate(level));
         outcome.await.ok()
     }
 }
 
-impl EffectSink for Dispatcher {
-    fn deliver(self: Rc<Self>, effect: Effect) {
+impl OutputSink for Dispatcher {
+    fn deliver(self: Rc<Self>, output: Output) {
         let Mailboxes { radar, system, links, identities } = &*self.mailboxes;
-        match effect {
-            Effect::Radar(input) => radar.send(input),
-            Effect::System(input) => system.send(input),
-            Effect::Link(key, input) => {
+        match output {
+            Output::Radar(input) => radar.send(input),
+            Output::System(input) => system.send(input),
+            Output::Link(key, input) => {
                 if let Some(link) = links.get(&key) {
                     link.send(input);
                 }
             }
-            Effect::Identity(id, input) => {
+            Output::Identity(id, input) => {
                 if let Some(mailboxes) = identities.borrow().get(&id) {
                     mailboxes.identity.send(input);
                 }
             }
-            Effect::Map(id, input) => {
+            Output::Map(id, input) => {
                 if let Some(mailboxes) = identities.borrow().get(&id) {
                     mailboxes.map.send(input);
                 }
             }
-            Effect::StartLink(link) => {
+            Output::StartLink(link) => {
                 let mut context = Context::new();
                 context.set_mailbox_capacity(LINK_QUEUE);
                 links.insert(link.key(), self.start(context, *link));
             }
-            Effect::StopLink(key) => {
+            Output::StopLink(key) => {
                 if let Some((_, link)) = links.remove(&key) {
                     link.stop();
                 }
             }
-            Effect::StartIdentity(identity, map) => {
+            Output::StartIdentity(identity, map) => {
                 let id = identity.id();
                 let identity = self.start(Context::new(), *identity);
                 let map = self.start(Context::new(), *map);
                 identities.borrow_mut().insert(id, IdentityMailboxes { identity, map });
             }
-            Effect::StopIdentity(id) => {
+            Output::StopIdentity(id) => {
                 if let Some(IdentityMailboxes { identity, map }) = identities.borrow_mut().remove(&id) {
                     identity.stop();
                     map.stop();
                 }
             }
-            Effect::Transmit { port, to, frame } => self.ports.do_send(Transmit { port, to, frame }),
-            Effect::Kernel(changes) => {
+            Output::Transmit { port, to, frame } => self.ports.do_send(Transmit { port, to, frame }),
+            Output::Kernel(changes) => {
                 self.event_log.record_routes(&changes);
                 self.kernel.send(changes);
             }
-            Effect::Store(stored) => (self.store)(stored),
-            Effect::Notice(Notice::Lanes(links)) => self.kernel.send_lane_links(links),
-            Effect::Notice(Notice::PrefixRoutes(routes)) => {
+            Output::Store(stored) => (self.store)(stored),
+            Output::LaneLinks(links) => self.kernel.send_lane_links(links),
+            Output::AnnouncedRoutes(routes) => {
                 self.event_log.record_prefix_routes(&routes);
                 self.kernel.send_announced(routes);
             }
-            Effect::Notice(notice) => {
-                if let Some(notice) = self.names.take_notice(notice) {
-                    self.event_log.record_notice(notice);
+            Output::Notice(notice) => self.event_log.record_notice(notice),
+            Output::Service(number, data) => {
+                if let Some(service) = self.services.iter().find(|service| service.number() == number) {
+                    service.handle(data);
                 }
             }
-            Effect::Migrated(outcome) => {
+            Output::Migrated(outcome) => {
                 if let Some(operator) = self.migration.take() {
                     // The operator may have hung up.
                     let _ = operator.send(outcome);
@@ -131,39 +135,33 @@ impl EffectSink for Dispatcher {
 
 #[cfg(test)]
 mod tests {
-    use std::{path::Path, sync::Arc};
-
     use actix::{Actor, AsyncContext, Handler};
     use qspn_core::{
         PortId, Time,
         link::LinkKey,
-        map::{Map, MapInput},
-        wire::Message,
+        map::{self, Map},
     };
     use qspn_hier::Plan;
     use qspn_identity::{Settings, System};
 
     use super::*;
-    use crate::{
-        daemon::{clock::Clock, mailbox::MachineMessage, store::StateFolder},
-        settings::Naming,
-    };
+    use crate::daemon::{clock::Clock, mailbox::MachineMessage};
 
-    /// A machine that yields whichever effect it is given.
+    /// A machine that yields whichever output it is given.
     struct Echo;
 
     impl Machine for Echo {
-        type Input = Effect;
+        type Input = Output;
 
-        fn handle(&mut self, _: Time, effect: Effect, out: &mut Vec<Effect>) {
-            out.push(effect);
+        fn handle(&mut self, _: Time, output: Output, out: &mut Vec<Output>) {
+            out.push(output);
         }
 
         fn deadline(&self) -> Option<Time> {
             None
         }
 
-        fn wake(&mut self, _: Time, _: &mut Vec<Effect>) {}
+        fn wake(&mut self, _: Time, _: &mut Vec<Output>) {}
 
         fn is_quiet(&self) -> bool {
             true
@@ -185,7 +183,7 @@ mod tests {
 
         fn handle(&mut self, message: MachineMessage<Map>, _: &mut Context<Self>) {
             match message {
-                MachineMessage::Input(MapInput::Message(link, _)) => self.ports.borrow_mut().push(link.port.0),
+                MachineMessage::Input(map::Input::Bandwidth(link, _)) => self.ports.borrow_mut().push(link.port.0),
                 MachineMessage::Stop => self.map.stop(),
                 _ => {}
             }
@@ -195,10 +193,8 @@ mod tests {
     /// One with no radar, system, ports or kernel behind it.
     fn dispatcher() -> Rc<Dispatcher> {
         let ports = Context::new().address();
-        let no_folder = &mut StateFolder::new(Path::new("/dev/null"));
-        let names = Names::start(Driver::mailbox(&Context::new()), Clock::start(), &Naming::default(), no_folder);
         Rc::new(Dispatcher {
-            names,
+            services: Services::default(),
             mailboxes: Rc::new(Mailboxes::new(Driver::mailbox(&Context::new()), Driver::mailbox(&Context::new()))),
             timers: Timers::start(Clock::start()).unwrap(),
             kernel: KernelQueue::new(Context::new().address()),
@@ -209,14 +205,14 @@ mod tests {
         })
     }
 
-    /// The effect by which a lone system starts its first identity.
-    fn first_identity() -> Effect {
+    /// The output by which a lone system starts its first identity.
+    fn first_identity() -> Output {
         let mut system = System::new(Time::ZERO, Settings::new(Plan::default()), None, 1, [0; 32]);
         for _ in 0..100 {
-            let mut effects = Vec::new();
+            let mut outputs = Vec::new();
             let deadline = Machine::deadline(&system).unwrap();
-            Machine::wake(&mut system, deadline, &mut effects);
-            if let Some(start) = effects.into_iter().find(|effect| matches!(effect, Effect::StartIdentity(..))) {
+            Machine::wake(&mut system, deadline, &mut outputs);
+            if let Some(start) = outputs.into_iter().find(|output| matches!(output, Output::StartIdentity(..))) {
                 return start;
             }
         }
@@ -229,7 +225,7 @@ mod tests {
             let dispatcher = dispatcher();
             let [starter, sender] = [Echo, Echo].map(|echo| dispatcher.start(Context::new(), echo));
             let start = first_identity();
-            let Effect::StartIdentity(identity, _) = &start else { unreachable!() };
+            let Output::StartIdentity(identity, _) = &start else { unreachable!() };
             let id = identity.id();
             starter.send(start);
             starter.inspect(|_| ()).await.unwrap();
@@ -241,10 +237,10 @@ mod tests {
             dispatcher.mailboxes.identities.borrow_mut().get_mut(&id).unwrap().map = tap.clone();
             for port in 0..100 {
                 if port == 90 {
-                    sender.send(Effect::StopIdentity(id));
+                    sender.send(Output::StopIdentity(id));
                 }
                 let link = LinkKey { port: PortId(port), ..LinkKey::LOCAL };
-                sender.send(Effect::Map(id, MapInput::Message(link, Arc::new(Message::Gap))));
+                sender.send(Output::Map(id, map::Input::Bandwidth(link, None)));
             }
             sender.inspect(|_| ()).await.unwrap();
             // The tap drops this unanswered, once it has handled all that came before.

@@ -1,27 +1,27 @@
 //! The actor that runs one protocol machine, of any kind.
 //!
 //! It owns the machine and its timer. It takes inputs from its mailbox, gives them to the machine along with the time,
-//! and yields the machine's effects to an [`EffectSink`]. It decides nothing itself.
+//! and yields the machine's outputs to an [`OutputSink`]. It decides nothing itself.
 
 use std::rc::Rc;
 
 use actix::{Actor, ActorContext, AsyncContext, Context, Handler};
 use qspn_core::{Time, radar::RadarInput};
-use qspn_identity::{Effect, Machine};
+use qspn_identity::driver::{Machine, Output};
 
 use super::{
     mailbox::{MachineMessage, Mailbox},
     timers::{TimerExpired, TimerId, Timers},
 };
 
-/// Where effects go. The dispatcher starts drivers, so drivers know it only by this trait.
-pub trait EffectSink {
-    fn deliver(self: Rc<Self>, effect: Effect);
+/// Where outputs go. The dispatcher starts drivers, so drivers know it only by this trait.
+pub trait OutputSink {
+    fn deliver(self: Rc<Self>, output: Output);
 }
 
 pub struct Driver<M> {
     machine: M,
-    sink: Rc<dyn EffectSink>,
+    sink: Rc<dyn OutputSink>,
     timers: Rc<Timers>,
     timer: Option<TimerId>,
     /// When the timer was set. A deadline may be long past by then, and that part of the delay is not our lag.
@@ -29,7 +29,7 @@ pub struct Driver<M> {
 }
 
 impl<M: Machine<Input: Send> + Unpin + 'static> Driver<M> {
-    pub fn new(machine: M, sink: Rc<dyn EffectSink>, timers: Rc<Timers>) -> Self {
+    pub fn new(machine: M, sink: Rc<dyn OutputSink>, timers: Rc<Timers>) -> Self {
         Self { machine, sink, timers, timer: None, timer_set: Time::ZERO }
     }
 
@@ -38,10 +38,10 @@ impl<M: Machine<Input: Send> + Unpin + 'static> Driver<M> {
         Mailbox::new(context.address().recipient())
     }
 
-    /// Delivers the effects of one step, and moves the timer to the machine's new deadline.
-    fn finish_step(&mut self, now: Time, effects: Vec<Effect>, context: &Context<Self>) {
-        for effect in effects {
-            self.sink.clone().deliver(effect);
+    /// Delivers the outputs of one step, and moves the timer to the machine's new deadline.
+    fn finish_step(&mut self, now: Time, outputs: Vec<Output>, context: &Context<Self>) {
+        for output in outputs {
+            self.sink.clone().deliver(output);
         }
         // A deadline that is due already goes through the timer too, so that the other actors get their turn and
         // changes are sent in batches.
@@ -79,13 +79,13 @@ impl<M: Machine<Input: Send> + Unpin + 'static> Handler<TimerExpired> for Driver
         }
         self.timer = None;
         let now = self.timers.clock.now();
-        let mut effects = Vec::new();
+        let mut outputs = Vec::new();
         // A timer that expires late shows lag, which the radar keeps track of.
         if let Some(lag) = RadarInput::waited(now - timer.deadline.max(self.timer_set)) {
-            effects.push(Effect::Radar(lag));
+            outputs.push(Output::Radar(lag));
         }
-        self.machine.wake(now, &mut effects);
-        self.finish_step(now, effects, context);
+        self.machine.wake(now, &mut outputs);
+        self.finish_step(now, outputs, context);
     }
 }
 
@@ -96,9 +96,9 @@ impl<M: Machine<Input: Send> + Unpin + 'static> Handler<MachineMessage<M>> for D
         match message {
             MachineMessage::Input(input) => {
                 let now = self.timers.clock.now();
-                let mut effects = Vec::new();
-                self.machine.handle(now, input, &mut effects);
-                self.finish_step(now, effects, context);
+                let mut outputs = Vec::new();
+                self.machine.handle(now, input, &mut outputs);
+                self.finish_step(now, outputs, context);
             }
             MachineMessage::Inspect(read) => read(&self.machine),
             MachineMessage::Stop => context.stop(),

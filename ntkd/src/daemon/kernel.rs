@@ -13,7 +13,10 @@ use qspn_core::{
     kernel::{KernelChange, LaneLink, NextHop},
 };
 use qspn_hier::Prefix;
-use qspn_identity::{System, SystemInput};
+use qspn_identity::{
+    System,
+    driver::{Input, ReportLanes},
+};
 use tokio::{io::Interest, sync::Notify};
 use tracing::error;
 
@@ -137,11 +140,11 @@ impl KernelActor {
         let result = work(kernel);
         if self.has_lanes {
             for (port, features) in kernel.take_features() {
-                self.system.send(SystemInput::Features(port, features));
+                self.system.send(Input::Features(port, features));
             }
         }
         for input in kernel.take_prefix_inputs() {
-            self.system.send(SystemInput::Prefixes(input));
+            self.system.send(input.into());
         }
         let deadlines = [kernel.deadline(), kernel.probe_deadline(Instant::now()), kernel.prefix_deadline()];
         self.set_timer(deadlines.into_iter().flatten().min(), context);
@@ -171,7 +174,7 @@ impl KernelActor {
 
     fn start_probing(&mut self, context: &mut Context<Self>) {
         let (true, Some(kernel), actor) = (self.has_lanes, &mut self.kernel, context.address()) else { return };
-        self.system.send(SystemInput::ReportLanes);
+        self.system.send(ReportLanes.into());
         let probes = match kernel.start_probing().map(|socket| readiness::register(socket, Interest::READABLE)) {
             None => return,
             Some(Ok(probes)) => probes,

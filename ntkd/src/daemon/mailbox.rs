@@ -12,7 +12,7 @@ use qspn_core::{
     radar::Radar,
 };
 use qspn_hier::IdentityId;
-use qspn_identity::{Identity, Machine, System};
+use qspn_identity::{Identity, System, driver::Machine};
 use tokio::sync::oneshot;
 
 /// All kinds wait in one queue, and are handled in the order in which they were sent.

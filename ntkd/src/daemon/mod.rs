@@ -11,7 +11,7 @@
 //! ```
 //!
 //! `Radar`, `Link`, `System`, `Identity` and `Map` are the protocol's machines. Each runs in a `driver`, and every
-//! arrow that leaves one is an effect, which the `dispatcher` carries out. `actors` starts them all.
+//! arrow that leaves one is an output, which the `dispatcher` carries out. `actors` starts them all.
 //!
 //! The radar also hears from `traffic` how busy each port is, and from `radios` how fast each neighbour is.
 //!
@@ -28,7 +28,7 @@ mod heap;
 mod kernel;
 mod kernel_queue;
 mod mailbox;
-#[cfg_attr(not(feature = "names"), path = "no_names.rs")]
+#[cfg(feature = "names")]
 mod names;
 mod notify;
 mod open_port;
@@ -39,6 +39,7 @@ mod reader;
 mod readiness;
 mod reload;
 mod send_health;
+mod service;
 mod store;
 mod timers;
 mod traffic;

@@ -12,7 +12,7 @@ use std::{
 
 use qspn_core::{
     Endpoint, PortId, Transport,
-    link::{LinkInput, LinkKey},
+    link::{self, LinkKey},
     radar::{MAX_SIZE_PROBE, RadarInput},
     wire::{Frame, Keyring, Malformed},
 };
@@ -129,7 +129,7 @@ impl FrameReader {
             increment(&self.received);
             return self.mailboxes.radar.send(RadarInput::Stranger(port, from, Arc::new(frame)));
         };
-        if link.try_send(LinkInput::Frame(from, Arc::new(frame))) {
+        if link.try_send(link::Input::Frame(from, Arc::new(frame))) {
             increment(&self.received);
         } else {
             increment(&self.dropped);

@@ -9,8 +9,8 @@ use tokio::{sync::watch, time::timeout};
 use tracing::{info, warn};
 
 use super::{
-    call::tell, kernel::KernelActor, mailbox::Mailbox, names::Names, notify::notify, ports::PortsActor,
-    reader::FrameReader,
+    call::tell, kernel::KernelActor, mailbox::Mailbox, notify::notify, ports::PortsActor, reader::FrameReader,
+    service::Services,
 };
 use crate::{
     blocking, log,
@@ -34,7 +34,7 @@ pub struct Reloader {
     ports: Addr<PortsActor>,
     kernel: Addr<KernelActor>,
     reader: Rc<FrameReader>,
-    names: Rc<Names>,
+    services: Services,
     metrics_address: watch::Sender<Option<SocketAddr>>,
 }
 
@@ -46,7 +46,7 @@ impl Reloader {
         ports: Addr<PortsActor>,
         kernel: Addr<KernelActor>,
         reader: Rc<FrameReader>,
-        names: Rc<Names>,
+        services: Services,
     ) -> Self {
         Self {
             flags: Arc::new(flags).into(),
@@ -57,7 +57,7 @@ impl Reloader {
             ports,
             kernel,
             reader,
-            names,
+            services,
         }
     }
 
@@ -94,14 +94,10 @@ impl Reloader {
         notify("RELOADING=1");
         // All that can fail comes first, so that bad settings change nothing.
         let wanted = self.read(&flags).await.context("the old settings stay until a reload succeeds");
-        let has_new_key = match &wanted {
-            Ok(wanted) => self.names.reload(wanted.naming.clone()).await,
-            Err(_) => false,
+        let outcome = match wanted {
+            Ok(wanted) => Ok(self.apply(&wanted).await),
+            Err(error) => Err(error),
         };
-        let mut outcome = wanted.map(|wanted| self.apply(&wanted));
-        if let (Ok(reloaded), true) = (&mut outcome, has_new_key) {
-            reloaded.applied.push("names.key".into());
-        }
         let trouble = match &outcome {
             Ok(reloaded) => {
                 info!(target: "settings", "{}", reloaded.summary());
@@ -133,7 +129,11 @@ impl Reloader {
         timeout(blocking::PATIENCE, reading).await.ok().context(HUNG)??
     }
 
-    fn apply(&self, wanted: &Settings) -> Reloaded {
+    async fn apply(&self, wanted: &Settings) -> Reloaded {
+        let mut also_changed = Vec::new();
+        for service in self.services.iter() {
+            also_changed.extend(service.reload(wanted).await.map(String::from));
+        }
         let settings = &mut *self.in_force.borrow_mut();
         // To make a setting reloadable, take it over here and put it to work below.
         let mut next = Settings {
@@ -165,7 +165,8 @@ impl Reloader {
             self.metrics_address.send_replace(next.metrics);
         }
 
-        let reloaded = Reloaded { applied: next.differences(settings), needs_restart: next.differences(wanted) };
+        let applied = [next.differences(settings), also_changed].concat();
+        let reloaded = Reloaded { applied, needs_restart: next.differences(wanted) };
         *settings = next;
         reloaded
     }

@@ -32,8 +32,6 @@ pub use keys::generate as generate_key;
 #[cfg(feature = "names")]
 pub use keys::{new_key_line, read_keys};
 use layers::{Layers, Section};
-#[cfg(not(feature = "names"))]
-pub use naming::NO_NAMES;
 pub use naming::Naming;
 use network::{key_file, key_optional, keyring, protocol};
 use qspn_core::wire::Keyring;
@@ -43,6 +41,8 @@ use tracing::Level;
 use values::{listener, log_format, log_level, number, path};
 
 use crate::{kernel, log::LogFormat, sharing::Sharing};
+
+pub const NO_NAMES: &str = "this ntkd was built without names: rebuild it with `--features names`";
 
 const DEFAULT_FOLDER: &str = "/etc/ntkd";
 const DEFAULT_FILE: &str = "/etc/ntkd/ntkd.toml";

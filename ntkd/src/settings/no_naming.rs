@@ -2,9 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use super::{layers::Section, toml::TomlEntry, values::is_off};
-
-pub const NO_NAMES: &str = "this ntkd was built without names: rebuild it with `--features names`";
+use super::{NO_NAMES, layers::Section, toml::TomlEntry, values::is_off};
 
 #[derive(Clone, Debug, Default)]
 pub struct Naming;

@@ -10,7 +10,7 @@ use crate::{
 
 /// The offers for one g-node that are below our own cost. Wiring between our own crates, and no promise.
 #[doc(hidden)]
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct GnodeOffers {
     pub gnode: Coordinate,
     /// What we advertise.

@@ -2,16 +2,13 @@
 
 use qspn_core::{
     link::{LinkKey, Quality},
-    map::{ArcEnd, MapInput, Neighbour},
+    map::{self, ArcEnd, Neighbour},
     wire::{Features, Member, Role},
 };
 use qspn_hier::IdentityId;
 
 use super::context::SystemContext;
-use crate::{
-    effect::Effect,
-    messages::{IdentityEvent, Peer},
-};
+use crate::messages::{IdentityEvent, Peer};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct IdentityPair {
@@ -80,9 +77,9 @@ impl LinkArcs {
             if has_changed || (has_arcs && cause != PairingCause::OurIdentities) {
                 let end = |it: &Member| ArcEnd { id: it.id(), address: it.address, draining: it.retiring && !it.ready };
                 let ends = theirs.iter().filter(|peer| has_arc(peer)).map(end).collect();
-                cx.out.push(Effect::Map(id, MapInput::Arcs(link, quality, ends)));
+                cx.tell_map(id, map::Input::Arcs(link, quality, ends));
                 if has_arcs && bandwidth.is_some() {
-                    cx.out.push(Effect::Map(id, qspn_core::map::Input::Bandwidth(link, bandwidth).into()));
+                    cx.tell_map(id, map::Input::Bandwidth(link, bandwidth));
                 }
             }
             // The main identity may have to move, so it needs to know of room beyond its arcs too.

@@ -1,40 +1,38 @@
-//! The time of one input or timer of the system, and where its effects go.
-
-use std::sync::Arc;
+//! The time of one input or timer of the system, and where its outputs go.
 
 use qspn_core::{
     PortId, Time,
     kernel::KernelChange,
-    link::LinkKey,
-    map::{MapInput, Neighbour},
+    map::{self, Neighbour},
     wire::{Message, Signal, SignalBody},
 };
 use qspn_hier::IdentityId;
 
 use crate::{
-    effect::Effect,
-    messages::{IdentityEvent, IdentityInput},
+    limits::Limit,
+    messages::{IdentityEvent, IdentityInput, SystemEvent},
     notice::Notice,
+    output::Output,
 };
 
 pub(super) struct SystemContext<'a> {
     pub now: Time,
-    pub out: &'a mut Vec<Effect>,
+    pub out: &'a mut Vec<Output>,
 }
 
 impl SystemContext<'_> {
     pub fn notice(&mut self, notice: Notice) {
-        self.out.push(Effect::Notice(notice));
+        self.out.push(Output::Notice(notice));
     }
 
     pub fn change_kernel(&mut self, changes: Vec<KernelChange>) {
         if !changes.is_empty() {
-            self.out.push(Effect::Kernel(changes));
+            self.out.push(Output::Kernel(changes));
         }
     }
 
     pub fn send(&mut self, port: PortId, message: Message) {
-        self.out.push(Effect::send(port, message));
+        self.out.push(Output::send(port, message));
     }
 
     pub fn signal(&mut self, from: IdentityId, to: Neighbour, token: u64, body: SignalBody) {
@@ -42,11 +40,14 @@ impl SystemContext<'_> {
     }
 
     pub fn tell_identity(&mut self, id: IdentityId, event: IdentityEvent) {
-        self.out.push(Effect::Identity(id, IdentityInput(event)));
+        self.out.push(Output::Identity(id, IdentityInput(event)));
     }
 
-    /// Gives an identity's map a message as having come over `link`.
-    pub fn tell_map(&mut self, id: IdentityId, link: LinkKey, message: Arc<Message>) {
-        self.out.push(Effect::Map(id, MapInput::Message(link, message)));
+    pub fn tell_map(&mut self, id: IdentityId, input: map::Input) {
+        self.out.push(Output::Map(id, input));
+    }
+
+    pub fn limit_reached(&mut self, limit: Limit) {
+        self.out.push(Output::to_system(SystemEvent::LimitReached(limit)));
     }
 }

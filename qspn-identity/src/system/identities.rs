@@ -16,11 +16,11 @@ use qspn_hier::{Address, Coordinate, Fingerprint, IdentityId, Level, Position};
 
 use super::context::SystemContext;
 use crate::{
-    effect::Effect,
     identity::Identity,
     limits::Limit,
     messages::Vacancies,
     notice::{Notice, Origin},
+    output::Output,
     settings::Settings,
 };
 
@@ -208,7 +208,7 @@ impl Identities {
         let setup =
             MapSetup { address, fingerprint, entry: entry.unwrap_or(0), patience, delay, max_paths, seed, signer };
         let identity = Identity::new(cx.now, &self.settings, &own.member(), origin, entry, rng.u64(..));
-        cx.out.push(Effect::StartIdentity(Box::new(identity), Box::new(Map::new(cx.now, setup))));
+        cx.out.push(Output::StartIdentity(Box::new(identity), Box::new(Map::new(cx.now, setup))));
         if is_virtual {
             cx.notice(Notice::IdentityAdded(address, origin));
         }
@@ -270,7 +270,7 @@ impl Identities {
 
     pub fn stop(&mut self, cx: &mut SystemContext, id: IdentityId) {
         self.all.remove(&id);
-        cx.out.push(Effect::StopIdentity(id));
+        cx.out.push(Output::StopIdentity(id));
         self.changes.reshapes.push(Reshape::Remove(id));
         self.changes.has_new_arcs = true;
     }

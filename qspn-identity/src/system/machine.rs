@@ -1,56 +1,42 @@
-//! The system's machine: its parts, its inputs and timers, and how a change in one part reaches the others.
+//! The system's machine: which of its parts gets each input, and how a change in one part reaches the others.
 
-use fastrand::Rng;
+use std::{any::Any, sync::Arc};
+
 use qspn_core::{
     Time,
-    kernel::KernelChange,
-    link::LinkKey,
+    link::{self, LinkKey, Trouble},
+    map::{self, Neighbour},
+    parts::earliest,
     radar::Advice,
-    table::{Reshape, Table},
-    wire::{Roster, SystemId},
+    table::Table,
+    wire::{Admission, EtpRequest, Message, Signal, SignalBody},
 };
-use qspn_hier::Plan;
-use qspn_prefix::PrefixRouter;
+use qspn_overlay::Overlay;
+use tracing::debug;
 
 use super::{
     arcs::PairingCause,
-    bridges::Bridges,
     context::SystemContext,
     counters::Counters,
-    hooking::{Hooking, HookingInputs},
-    identities::{Identities, IdentityChanges},
-    lanes::LaneTracker,
-    names::NameService,
+    hooking::Hooking,
+    identities::IdentityChanges,
+    lifecycle::Lifecycle,
     neighbours::{NeighbourChange, Neighbours},
-    pacing::PortPacing,
-    pleas::PleaHandler,
+    pleas::ReceivedPlea,
     recent_signals::RecentSignals,
+    report::SystemReport,
     rosters::RosterSender,
-    storage::Storage,
+    services::{Change, ServiceEvent, Services, Surroundings},
 };
 use crate::{
-    effect::Effect,
+    limits::Limit,
     machine::Machine,
-    messages::{Internal, SystemEvent, SystemInput},
+    messages::{FromMachine, IdentityEvent, Input, SystemEvent},
+    notice::Notice,
+    output::Output,
     settings::Settings,
     stored::Stored,
 };
-
-/// Whether the system has a main identity.
-pub(super) enum Placement {
-    Hooking(Box<Hooking>),
-    /// It has one, which may still be in bootstrap.
-    HasMain,
-}
-
-impl Placement {
-    pub fn hooking(&self) -> Option<&Hooking> {
-        match self {
-            Self::Hooking(hooking) => Some(hooking),
-            Self::HasMain => None,
-        }
-    }
-}
 
 /// One router, above its links and below its identities.
 ///
@@ -58,30 +44,13 @@ impl Placement {
 /// links receive, the maps' routes and the identities' requests. It yields rosters, inputs for the maps and identities,
 /// changes for the kernel, the state to store, and notices for the operator.
 pub struct System {
-    pub(super) plan: Plan,
-    pub(super) rng: Rng,
-    pub(super) neighbours: Neighbours,
-    pub(super) identities: Identities,
-    pub(super) placement: Placement,
-    pub(super) plea_handler: PleaHandler,
-    pub(super) bridges: Bridges,
-    pub(super) rosters: RosterSender,
-    pub(super) pacing: PortPacing,
-    pub(super) storage: Storage,
-    pub(super) recent_signals: RecentSignals,
-    pub(super) counters: Counters,
-    /// Only if the driver routes announced prefixes.
-    pub(super) prefixes: Option<Box<PrefixRouter>>,
-    pub(super) name_service: NameService,
-    pub(super) table: Table,
-    lanes: LaneTracker,
-    /// How often the address was lost lately, and when last.
-    pub(super) address_losses: u32,
-    pub(super) last_address_loss: Time,
-    /// When an operator's order to migrate has failed, unless it is carried out before.
-    pub(super) order_until: Option<Time>,
-    /// When to remove what an earlier run left in the kernel.
-    pub(super) sweep_at: Option<Time>,
+    neighbours: Neighbours,
+    lifecycle: Lifecycle,
+    rosters: RosterSender,
+    table: Table,
+    services: Services,
+    recent_signals: RecentSignals,
+    counters: Counters,
 }
 
 impl System {
@@ -90,76 +59,74 @@ impl System {
     /// `seed` must differ from run to run: it keeps hosts cloned from one disk apart. `secret` must be
     /// random too, and unrelated: in a signed mesh all keys are made from it.
     pub fn new(now: Time, settings: Settings, stored: Option<Stored>, seed: u64, secret: [u8; 32]) -> Self {
-        let (plan, mut rng) = (settings.plan, Rng::with_seed(seed));
-        let stored = stored.unwrap_or_else(|| Stored::new(SystemId(rng.u64(..)), None)).within(&plan);
         Self {
-            plan,
             neighbours: Neighbours::new(),
-            identities: Identities::new(settings, secret),
-            placement: Placement::Hooking(Box::new(Hooking::new(now, &mut rng, stored.seat))),
-            plea_handler: PleaHandler::default(),
-            bridges: Bridges::new(settings.bridge_time),
+            lifecycle: Lifecycle::new(now, settings, stored, seed, secret),
             rosters: RosterSender::new(now, &settings),
-            pacing: PortPacing::default(),
+            table: Table::new(settings.plan),
+            services: Services::new(settings.plan, seed),
             recent_signals: RecentSignals::default(),
             counters: Counters::default(),
-            prefixes: None,
-            name_service: NameService::new(plan, seed),
-            table: Table::new(plan),
-            lanes: LaneTracker::default(),
-            address_losses: 0,
-            last_address_loss: now,
-            order_until: None,
-            // With no address to resume, the routes that a killed daemon left can only mislead.
-            sweep_at: stored.seat.is_none().then_some(now),
-            storage: Storage::new(now, stored),
-            rng,
         }
     }
 
-    fn roster(&self) -> Roster {
-        Roster {
-            system: self.storage.system(),
-            wants_reply: false,
-            members: self.identities.members().collect(),
-            candidate: self.placement.hooking().filter(|_| self.identities.is_empty()).and_then(Hooking::candidate),
-            hub: self.neighbours.is_hub(),
-        }
+    /// Its state as it is now.
+    pub fn report(&self, now: Time) -> SystemReport {
+        SystemReport::new(now, &self.lifecycle, &self.neighbours, &self.counters)
+    }
+
+    /// The service of a type, and the overlay that it runs on. Wiring between our own crates, and no promise.
+    #[doc(hidden)]
+    pub fn service<S: Any>(&self) -> Option<(&S, &Overlay)> {
+        self.services.find()
+    }
+
+    fn serve(&mut self, cx: &mut SystemContext, event: ServiceEvent) {
+        let (neighbours, identities) = (&self.neighbours, self.lifecycle.identities());
+        self.services.run(cx, Surroundings { neighbours, identities, table: &mut self.table }, event);
+    }
+
+    fn tell_services(&mut self, cx: &mut SystemContext, change: Change) {
+        self.serve(cx, ServiceEvent::Change(change));
     }
 
     /// Acts on all that has changed among the identities and the neighbours, and on what follows from that in turn.
     /// It runs after every input and timer.
-    pub(super) fn propagate(&mut self, cx: &mut SystemContext) {
+    fn propagate(&mut self, cx: &mut SystemContext) {
         loop {
-            let changes = self.identities.take_changes();
+            let changes = self.lifecycle.take_changes(cx.now);
             self.identities_changed(cx, changes);
-            match self.neighbours.poll_change() {
-                Some(change) => self.neighbours_changed(cx, change),
-                None => return,
+            if self.lifecycle.take_new_roster() {
+                self.rosters.schedule_all(&self.neighbours);
             }
+            let Some(change) = self.neighbours.poll_change() else { return };
+            self.neighbours_changed(cx, change);
         }
     }
 
     fn identities_changed(&mut self, cx: &mut SystemContext, changes: IdentityChanges) {
-        self.update_prefix_identities(cx, &changes.reshapes);
-        self.name_service.update_identities(&changes.reshapes);
-        self.reshape_table(cx, changes.reshapes);
+        if !changes.reshapes.is_empty() || changes.has_new_arcs || changes.has_new_status {
+            self.tell_services(cx, Change::Identities(&changes.reshapes));
+        }
+        if !changes.reshapes.is_empty() {
+            cx.change_kernel(self.table.reshape(changes.reshapes));
+        }
         if !changes.has_new_arcs && !changes.has_new_status {
             return;
         }
-        let roster = self.roster();
+        let roster = self.lifecycle.roster(&self.neighbours);
         self.rosters.schedule_all(&self.neighbours);
         if changes.has_new_arcs {
             // At once, so that the neighbours know a new identity before its first message.
             self.rosters.send(cx, &mut self.neighbours, &roster, None);
-            self.storage.identities_changed(cx.now, &self.identities);
-            for link in Vec::from_iter(self.neighbours.remote().map(|(link, _)| link)) {
-                self.neighbours.update_arcs(cx, link, &roster.members, PairingCause::OurIdentities);
-                self.update_prefix_arcs(cx, link);
-            }
+            self.update_arcs(cx, &self.remote_links(), PairingCause::OurIdentities);
         }
         // Our identities see each other as they see neighbours.
         self.neighbours.set_roster(LinkKey::LOCAL, Some(roster));
+    }
+
+    fn remote_links(&self) -> Vec<LinkKey> {
+        self.neighbours.remote().map(|(link, _)| link).collect()
     }
 
     fn neighbours_changed(&mut self, cx: &mut SystemContext, change: NeighbourChange) {
@@ -167,175 +134,243 @@ impl System {
             NeighbourChange::WantsRoster(port) => self.rosters.schedule(port),
             NeighbourChange::HubStatus => self.rosters.schedule_all(&self.neighbours),
             NeighbourChange::Link(link) => {
-                self.update_arcs(cx, link, PairingCause::Link);
-                self.name_service.update_link(cx.now, link, &self.neighbours);
+                self.update_arcs(cx, &[link], PairingCause::Link);
+                self.tell_services(cx, Change::Link(link));
             }
             NeighbourChange::Members(link) => {
-                self.update_arcs(cx, link, PairingCause::TheirIdentities);
+                self.update_arcs(cx, &[link], PairingCause::TheirIdentities);
                 if link != LinkKey::LOCAL {
-                    self.yield_to_duplicate(cx, link);
-                    self.resume_connectivity(cx, link);
+                    self.lifecycle.yield_to_duplicate(cx, &self.neighbours, link);
+                    self.lifecycle.resume_connectivity(cx, &self.neighbours, link);
                 }
             }
-            NeighbourChange::Roster => {
-                if let Placement::Hooking(hooking) = &mut self.placement
-                    && hooking.rosters_changed(cx.now, &self.neighbours)
-                {
-                    self.rosters.schedule_all(&self.neighbours);
-                }
-            }
+            NeighbourChange::Roster => self.lifecycle.rosters_changed(cx.now, &self.neighbours),
         }
     }
 
-    fn update_arcs(&mut self, cx: &mut SystemContext, link: LinkKey, cause: PairingCause) {
-        self.neighbours.update_arcs(cx, link, &Vec::from_iter(self.identities.members()), cause);
-        self.update_prefix_arcs(cx, link);
-        self.update_lanes(cx);
-    }
-
-    fn update_lanes(&mut self, cx: &mut SystemContext) {
-        if !self.plan.internal_levels().is_empty() {
-            let reshapes = self.lanes.update(cx, &self.neighbours, &self.identities);
-            self.reshape_table(cx, reshapes);
+    fn update_arcs(&mut self, cx: &mut SystemContext, links: &[LinkKey], cause: PairingCause) {
+        let members = Vec::from_iter(self.lifecycle.identities().members());
+        for &link in links {
+            self.neighbours.update_arcs(cx, link, &members, cause);
         }
-    }
-
-    fn reshape_table(&mut self, cx: &mut SystemContext, reshapes: Vec<Reshape>) {
-        if !reshapes.is_empty() {
-            cx.change_kernel(self.table.reshape(reshapes));
-        }
+        self.tell_services(cx, Change::Arcs(links));
     }
 
     fn handle_event(&mut self, cx: &mut SystemContext, event: SystemEvent) {
+        let Self { lifecycle, neighbours, .. } = self;
         match event {
             SystemEvent::Link(link, event) => self.receive_link_event(cx, link, event),
             SystemEvent::Local(message) => self.receive_message(cx, LinkKey::LOCAL, message),
-            SystemEvent::Advice(advice) => self.follow_advice(cx, advice),
+            SystemEvent::Advice(Advice::Meeting(delay)) => lifecycle.postpone_founding(cx.now, delay),
+            SystemEvent::Advice(Advice::Bandwidth(link, bandwidth)) => neighbours.set_bandwidth(cx, link, bandwidth),
+            SystemEvent::Advice(Advice::Pacing(pacing)) => {
+                lifecycle.set_pacing(cx, pacing);
+                if !pacing.lag.is_zero() {
+                    lifecycle.postpone_founding(cx.now, pacing.lag);
+                }
+                self.tell_services(cx, Change::Pacing(pacing));
+                self.update_delay(cx);
+            }
             SystemEvent::Routes(id, changes) => {
-                let is_main = self.identities.main().is_some_and(|main| main.id() == id);
+                let is_main = lifecycle.identities().main().is_some_and(|main| main.id() == id);
                 cx.change_kernel(self.table.update(id, changes, is_main));
             }
-            SystemEvent::Offers(id, offers) => {
-                self.with_prefixes(cx, |router, cx, _| router.set_offers(cx.now, id, offers))
+            SystemEvent::Offers(id, offers) => self.tell_services(cx, Change::Offers(id, &offers)),
+            SystemEvent::Siblings(id, changes) => self.tell_services(cx, Change::Siblings(id, &changes)),
+            SystemEvent::Vacancies(id, vacancies) => {
+                if lifecycle.receive_vacancies(cx, id, vacancies) {
+                    self.propagate(cx);
+                    for link in self.remote_links() {
+                        self.lifecycle.yield_to_duplicate(cx, &self.neighbours, link);
+                    }
+                }
             }
-            SystemEvent::Siblings(id, changes) => self.name_service.set_siblings(cx.now, id, changes),
-            SystemEvent::Vacancies(id, vacancies) => self.receive_vacancies(cx, id, vacancies),
-            SystemEvent::Relocate(id, order) => self.relocate(cx, id, *order),
-            SystemEvent::Dismiss(id, departure) => self.dismiss(cx, id, departure),
-            SystemEvent::JoinBridge(bridge) => self.join_bridge(cx, bridge.0, bridge.1, bridge.2),
-            SystemEvent::BridgeBlocked(peer) => self.neighbours.note_blocked_bridge(cx.now, peer),
+            SystemEvent::Relocate(id, order) => lifecycle.relocate(cx, neighbours, id, *order),
+            SystemEvent::Dismiss(id, departure) => lifecycle.dismiss(cx, neighbours, id, departure),
+            SystemEvent::JoinBridge(bridge) => lifecycle.join_bridge(cx, *bridge),
+            SystemEvent::BridgeBlocked(peer) => neighbours.note_blocked_bridge(cx.now, peer),
             SystemEvent::Notice(notice) => cx.notice(*notice),
-            SystemEvent::MigrationRefused(refusal) => self.answer_order(cx, Err(refusal)),
+            SystemEvent::MigrationRefused(refusal) => lifecycle.order.answer(cx, Err(refusal)),
             SystemEvent::Unproved => self.counters.unproved += 1,
             SystemEvent::LimitReached(limit) => self.counters.limit_reached(cx, limit),
         }
     }
 
-    /// A neighbour that is slow, or whose link is still coming up, may know of a network. So we do not found one yet.
-    fn follow_advice(&mut self, cx: &mut SystemContext, advice: Advice) {
-        let delay = match advice {
-            Advice::Meeting(delay) => Some(delay),
-            Advice::Bandwidth(link, bandwidth) => return self.neighbours.set_bandwidth(cx, link, bandwidth),
-            Advice::Pacing(pacing) => {
-                self.pacing.set(cx, &self.identities, pacing);
-                self.name_service.set_pacing(pacing);
-                self.update_delay();
-                Some(pacing.lag).filter(|lag| !lag.is_zero())
+    fn update_delay(&mut self, cx: &mut SystemContext) {
+        let delay = self.lifecycle.lag().max(self.neighbours.longest_round_trip());
+        self.tell_services(cx, Change::Delay(delay));
+    }
+
+    fn receive_link_event(&mut self, cx: &mut SystemContext, link: LinkKey, event: link::Event) {
+        match event {
+            link::Event::Up(quality) => {
+                match self.neighbours.set_quality(link, quality) {
+                    None => cx.notice(Notice::LinkUp(link.port, quality.via)),
+                    Some(old) if old.is_suspect() == quality.is_suspect() || self.neighbours.has_successor(link) => {}
+                    Some(_) => cx.notice(Notice::LinkSuspect(link.port, quality.via, quality.is_suspect())),
+                }
+                self.update_delay(cx);
             }
-        };
-        if let (Some(delay), Placement::Hooking(hooking)) = (delay, &mut self.placement) {
-            hooking.postpone_founding(cx.now, delay);
+            link::Event::Down(trouble) => {
+                self.neighbours.set_roster(link, None);
+                self.propagate(cx);
+                match (self.neighbours.has_successor(link), self.neighbours.remove(link)) {
+                    (true, Some(endpoint)) => cx.notice(Notice::LinkReplaced(link.port, endpoint)),
+                    (false, Some(endpoint)) => cx.notice(Notice::LinkDown(link.port, endpoint, trouble)),
+                    (_, None) => {}
+                }
+                self.tell_services(cx, Change::Link(link));
+                self.update_delay(cx);
+            }
+            link::Event::Message(message) => self.receive_message(cx, link, message),
+            link::Event::Gap if self.neighbours.get(link).is_none() => {}
+            link::Event::Gap => {
+                for request in self.neighbours.exchange_full_etps(cx, link) {
+                    self.tell_services(cx, Change::Message(link, &request));
+                }
+                self.neighbours.note_gap(link);
+                self.tell_services(cx, Change::Gap(link));
+                self.counters.resyncs += 1;
+            }
+            link::Event::Replayed => self.counters.replayed += 1,
+            link::Event::Unsound => self.counters.unsound += 1,
+            link::Event::Blocked(endpoint, trouble) => {
+                // Other settings show at once, while the link to the neighbour's earlier run may still be up. A
+                // handshake takes longer to fail than that link does, so beside one that is up it is the earlier run's.
+                if trouble == Trouble::OtherSettings || self.neighbours.newest_at(link.port, endpoint).is_none() {
+                    self.counters.link_blocked(cx, Notice::LinkBlocked(link.port, endpoint, trouble));
+                }
+            }
         }
     }
 
-    /// What an exchange with the slowest neighbour takes, beyond that with a fast one.
-    pub(super) fn neighbour_delay(&self) -> std::time::Duration {
-        self.pacing.longest_delay().max(self.neighbours.longest_round_trip())
-    }
-
-    pub(super) fn update_delay(&mut self) {
-        let delay = self.neighbour_delay();
-        self.name_service.set_delay(delay);
-        if let Some(router) = &mut self.prefixes {
-            router.set_delay(delay);
+    /// All neighbours on an interface hear all its messages, so most that name an identity are not for us.
+    fn receive_message(&mut self, cx: &mut SystemContext, link: LinkKey, message: Arc<Message>) {
+        let Some(adjacency) = self.neighbours.get(link) else { return };
+        match &*message {
+            Message::Features(features) => self.neighbours.set_features(link, *features),
+            Message::RosterRequest(_) => self.neighbours.receive_roster_request(link),
+            Message::Consent(consent) => self.neighbours.receive_consent(link, consent.candidate),
+            Message::Roster(roster) => self.neighbours.receive_roster(link, roster),
+            Message::Etp(etp) => {
+                for arc in adjacency.arcs().filter(|arc| arc.peer == etp.from) {
+                    cx.tell_map(arc.own, map::Input::Message(link, message.clone()));
+                }
+            }
+            &Message::EtpRequest(EtpRequest { to, .. }) | &Message::Admission(Admission { to, .. }) => {
+                if self.lifecycle.identities().get(to).is_some() {
+                    cx.tell_map(to, map::Input::Message(link, message.clone()));
+                    self.tell_services(cx, Change::Message(link, &message));
+                }
+            }
+            Message::Signal(signal) => self.receive_signal(cx, link, signal),
+            Message::Unknown => {
+                debug!("a message from {} is ignored: this release does not know its kind", adjacency.endpoint());
+            }
+            _ => self.tell_services(cx, Change::Message(link, &message)),
         }
     }
 
-    /// The next timer but a bridge's end, and hooking's, which goes on for ever in a system that finds no room.
-    fn next_duty(&self) -> Option<Time> {
-        let parts = [self.identities.deadline(), self.plea_handler.deadline(), self.storage.deadline()];
-        let own = [self.rosters.deadline(self.pacing.longest_delay()), self.order_until, self.sweep_at];
-        let prefixes = self.prefixes.as_ref().and_then(|router| router.next_duty());
-        parts.into_iter().chain(own).chain([prefixes]).flatten().min()
+    fn receive_signal(&mut self, cx: &mut SystemContext, link: LinkKey, signal: &Signal) {
+        let Signal { to, token, .. } = *signal;
+        let (lifecycle, neighbours) = (&mut self.lifecycle, &mut self.neighbours);
+        let is_for_identity = lifecycle.identities().get(to).is_some();
+        if is_for_identity && !neighbours.admits_signal(cx.now, link) {
+            return self.counters.limit_reached(cx, Limit::Signals);
+        }
+        if !is_for_identity && !lifecycle.awaits(token) {
+            return;
+        }
+        if self.recent_signals.is_copy(cx.now, link, signal) {
+            return debug!("a signal from {} is ignored: it has come over another link already", signal.from);
+        }
+        let from = Neighbour { port: link.port, id: signal.from };
+        match &signal.body {
+            &SignalBody::Plea(plea) if is_for_identity => {
+                lifecycle.receive_plea(cx, neighbours, ReceivedPlea { from, to, token, plea });
+            }
+            body if is_for_identity => cx.tell_identity(to, IdentityEvent::Signal(from, token, body.clone())),
+            SignalBody::Reply(reply) => lifecycle.receive_answer(cx, neighbours, token, &reply.answer),
+            // A question of ours, which a relay passes on within our hearing.
+            _ => {}
+        }
+    }
+
+    fn roster_deadline(&self) -> Option<Time> {
+        self.rosters.deadline(self.lifecycle.lag())
     }
 }
 
 impl Machine for System {
-    type Input = SystemInput;
+    type Input = Input;
 
-    fn handle(&mut self, now: Time, input: SystemInput, out: &mut Vec<Effect>) {
+    fn handle(&mut self, now: Time, input: Input, out: &mut Vec<Output>) {
         let cx = &mut SystemContext { now, out };
         match input {
-            SystemInput::Internal(Internal(event)) => self.handle_event(cx, event),
-            SystemInput::Migrate(level) => self.order_migration(cx, level),
-            SystemInput::Features(port, features) => self.rosters.set_features(port, features),
-            SystemInput::Prefixes(input) => self.configure_prefixes(cx, input),
-            #[cfg(feature = "names")]
-            SystemInput::Names(input) => self.configure_names(cx, input),
-            SystemInput::WeighPaths => self.neighbours.weigh_paths(),
-            SystemInput::ReportLanes => {
-                self.lanes.report_to_driver();
-                self.update_lanes(cx);
+            Input::FromMachine(FromMachine(event)) => self.handle_event(cx, event),
+            Input::Migrate(level) => self.lifecycle.order_migration(cx, level),
+            Input::Features(port, features) => self.rosters.set_features(port, features),
+            Input::WeighPaths => self.neighbours.weigh_paths(),
+            Input::Service(number, data) => {
+                self.serve(cx, ServiceEvent::Input(number, data));
+                self.rosters.set_service_features(&self.neighbours, self.services.features());
             }
         }
         self.propagate(cx);
-        self.run_names(cx);
+        self.serve(cx, ServiceEvent::Settled);
     }
 
     fn deadline(&self) -> Option<Time> {
-        let prefixes = self.prefixes.as_ref().and_then(|router| router.deadline());
-        let [hooking, consent] =
-            [Hooking::deadline, Hooking::consent_due].map(|due| self.placement.hooking().and_then(due));
-        let parts = [prefixes, self.bridges.deadline(), self.name_service.deadline()];
-        parts.into_iter().chain([self.next_duty(), hooking, consent]).flatten().min()
+        earliest(&[self.lifecycle.deadline(), self.roster_deadline(), self.services.deadline()])
     }
 
-    fn wake(&mut self, now: Time, out: &mut Vec<Effect>) {
+    fn wake(&mut self, now: Time, out: &mut Vec<Output>) {
         let cx = &mut SystemContext { now, out };
-        if self.sweep_at.take_if(|at| *at <= now).is_some() {
-            cx.change_kernel(vec![KernelChange::Sweep]);
-        }
-        if self.order_until.is_some_and(|until| until <= now) {
-            self.end_overdue_order(cx);
-        }
-        self.storage.wake(cx, &self.identities);
-        self.plea_handler.wake(now);
-        self.bridges.expire(cx, &self.identities);
-        self.identities.expire(cx);
+        self.lifecycle.wake(cx);
         self.propagate(cx);
-        if let Self { placement: Placement::Hooking(hooking), plan, neighbours, rng, pacing, .. } = self
-            && let Some(outcome) =
-                hooking.wake(cx, &mut HookingInputs { plan, neighbours, rng, lag: pacing.longest_delay() })
-        {
-            self.follow_hooking(cx, outcome);
-            self.propagate(cx);
-        }
-        if let Placement::Hooking(hooking) = &mut self.placement
-            && hooking.poll_consent(now)
-        {
-            self.rosters.schedule_all(&self.neighbours);
-        }
-        if self.rosters.deadline(self.pacing.longest_delay()).is_some_and(|at| at <= now) {
-            let (roster, consent) = (self.roster(), self.placement.hooking().and_then(Hooking::consent));
+        self.lifecycle.wake_hooking(cx, &self.neighbours);
+        self.propagate(cx);
+        self.lifecycle.wake_consent(now);
+        self.propagate(cx);
+        if self.roster_deadline().is_some_and(|at| at <= now) {
+            let (roster, consent) =
+                (self.lifecycle.roster(&self.neighbours), self.lifecycle.hooking().and_then(Hooking::consent));
             self.rosters.send(cx, &mut self.neighbours, &roster, consent);
         }
-        self.wake_prefixes(cx);
-        self.name_service.wake(cx);
-        self.run_names(cx);
+        self.serve(cx, ServiceEvent::Wake);
+        self.serve(cx, ServiceEvent::Settled);
     }
 
     fn is_quiet(&self) -> bool {
-        self.next_duty().or(self.name_service.next_duty()).is_none()
-            && self.placement.hooking().is_none_or(Hooking::is_stuck)
+        earliest(&[self.lifecycle.next_duty(), self.roster_deadline(), self.services.next_duty()]).is_none()
+            && self.lifecycle.hooking().is_none_or(Hooking::is_stuck)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use qspn_core::{Endpoint, PortId, link::Quality};
+    use qspn_hier::{Cost, Plan};
+
+    use super::*;
+
+    #[test]
+    fn a_failed_handshake_is_not_logged_beside_a_link_that_is_up() {
+        let mut system = System::new(Time::ZERO, Settings::new(Plan::default()), None, 1, [0; 32]);
+        let (link, via) = (LinkKey { port: PortId(0), ..LinkKey::LOCAL }, Endpoint::Mac([2; 6]));
+        let events = [
+            link::Event::Blocked(via, Trouble::OneWay),
+            link::Event::Up(Quality { via, cost: Cost::HOP, round_trip: Duration::ZERO }),
+            link::Event::Blocked(via, Trouble::OneWay),
+            link::Event::Blocked(via, Trouble::OtherSettings),
+        ];
+        let is_logged = |event| {
+            let mut out = Vec::new();
+            system.receive_link_event(&mut SystemContext { now: Time::ZERO, out: &mut out }, link, event);
+            out.iter().any(|output| matches!(output, Output::Notice(_)))
+        };
+        assert_eq!(events.map(is_logged), [true, true, false, true]);
     }
 }

@@ -4,14 +4,15 @@
 
 use std::{
     collections::{BTreeMap, VecDeque},
+    sync::Arc,
     time::Duration,
 };
 
 use qspn_core::{
     Endpoint, Pace, PortId, Time,
     link::{LinkKey, Quality},
-    map::Neighbour,
-    wire::{Features, Member, Roster, Sender},
+    map::{self, Neighbour},
+    wire::{EtpRequest, Features, Member, Message, Roster, Sender},
 };
 use qspn_hier::{Cost, IdentityId, Level};
 
@@ -240,7 +241,7 @@ impl Neighbours {
         let Some(adjacency) = self.links.get_mut(&link).filter(|it| it.bandwidth != bandwidth) else { return };
         adjacency.bandwidth = bandwidth;
         for arc in adjacency.arcs().filter(|_| self.weighs_paths) {
-            cx.out.push(crate::Effect::Map(arc.own, qspn_core::map::Input::Bandwidth(link, bandwidth).into()));
+            cx.tell_map(arc.own, map::Input::Bandwidth(link, bandwidth));
         }
     }
 
@@ -289,6 +290,19 @@ impl Neighbours {
             adjacency.needs_roster = true;
             self.changes.push_back(NeighbourChange::WantsRoster(link.port));
         }
+    }
+
+    /// Has full ETPs go both ways, as over a new arc, since what was lost may have been a request for ours. Gives the
+    /// requests that our maps have got as if from their peers.
+    pub fn exchange_full_etps(&self, cx: &mut SystemContext, link: LinkKey) -> Vec<Arc<Message>> {
+        let mut requests = Vec::new();
+        for IdentityPair { own, peer } in self.get(link).into_iter().flat_map(Adjacency::arcs) {
+            cx.send(link.port, Message::EtpRequest(EtpRequest { from: own, to: peer }));
+            let request = Arc::new(Message::EtpRequest(EtpRequest { from: peer, to: own }));
+            cx.tell_map(own, map::Input::Message(link, request.clone()));
+            requests.push(request);
+        }
+        requests
     }
 
     /// The neighbours on a port whose rosters have to be asked for. They count as asked from now on.

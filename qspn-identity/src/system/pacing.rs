@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use litemap::LiteMap;
-use qspn_core::{Pacing, PortId};
+use qspn_core::{Pacing, PortId, map};
 use qspn_hier::IdentityId;
 
 use super::{context::SystemContext, identities::Identities};
@@ -33,7 +33,7 @@ impl PortPacing {
 
     fn tell(&self, cx: &mut SystemContext, id: IdentityId, ports: impl IntoIterator<Item = Pacing>) {
         for pacing in ports {
-            cx.out.push(crate::Effect::Map(id, qspn_core::map::Input::Pacing(pacing).into()));
+            cx.tell_map(id, map::Input::Pacing(pacing));
         }
         cx.tell_identity(id, IdentityEvent::Lag(self.longest_delay()));
     }

@@ -8,12 +8,8 @@ use qspn_core::{
     wire::{Features, Member, SystemId},
 };
 use qspn_hier::Address;
-use qspn_prefix::PrefixReport;
 
-use super::{
-    bridges::BridgeReport,
-    machine::{Placement, System},
-};
+use super::{bridges::BridgeReport, counters::Counters, lifecycle::Lifecycle, neighbours::Neighbours};
 use crate::notice::Origin;
 
 /// How far a system is on its way to an address.
@@ -34,7 +30,7 @@ pub enum Phase {
     Placed,
 }
 
-/// A snapshot of a [`System`].
+/// A snapshot of a [`System`](crate::System).
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct SystemReport {
@@ -93,37 +89,24 @@ pub struct NeighbourReport {
     pub blocked_bridge: Option<Duration>,
 }
 
-impl System {
-    /// The prefixes that it announces, takes or refuses, in order.
-    pub fn prefixes(&self) -> Vec<PrefixReport> {
-        self.prefixes_after(None, usize::MAX)
-    }
-
-    /// The first `limit` of [`System::prefixes`] that sort after `start`, for a driver that must not pause for long.
-    /// Wiring between our own crates, and no promise.
-    #[doc(hidden)]
-    pub fn prefixes_after(&self, start: Option<qspn_hier::Prefix>, limit: usize) -> Vec<PrefixReport> {
-        self.prefixes.as_ref().map(|router| router.report(start, limit)).unwrap_or_default()
-    }
-
-    /// Its state as it is now.
-    pub fn report(&self, now: Time) -> SystemReport {
-        let address = self.identities.main().filter(|main| main.ready).map(|main| main.address);
-        let phase = match &self.placement {
-            Placement::HasMain if address.is_some() => Phase::Placed,
-            Placement::HasMain => Phase::Bootstrapping,
-            Placement::Hooking(hooking) if hooking.is_resuming() => Phase::Resuming,
-            Placement::Hooking(_) if self.neighbours.sponsors().next().is_none() => Phase::Listening,
-            Placement::Hooking(hooking) if hooking.has_no_room() => Phase::NoRoom,
-            Placement::Hooking(_) => Phase::Hooking,
+impl SystemReport {
+    pub(super) fn new(now: Time, lifecycle: &Lifecycle, neighbours: &Neighbours, counters: &Counters) -> Self {
+        let address = lifecycle.identities().main().filter(|main| main.ready).map(|main| main.address);
+        let phase = match lifecycle.hooking() {
+            None if address.is_some() => Phase::Placed,
+            None => Phase::Bootstrapping,
+            Some(hooking) if hooking.is_resuming() => Phase::Resuming,
+            Some(_) if neighbours.sponsors().next().is_none() => Phase::Listening,
+            Some(hooking) if hooking.has_no_room() => Phase::NoRoom,
+            Some(_) => Phase::Hooking,
         };
-        let identities = self.identities.iter().map(|own| {
-            let (member, arcs) = (own.member(), self.neighbours.remote().flat_map(|(_, adjacency)| adjacency.arcs()));
+        let identities = lifecycle.identities().iter().map(|own| {
+            let (member, arcs) = (own.member(), neighbours.remote().flat_map(|(_, adjacency)| adjacency.arcs()));
             let arcs = arcs.filter(|arc| arc.own == member.id()).count();
-            let bridge = self.bridges.report(now, member.id(), member.address);
+            let bridge = lifecycle.bridges().report(now, member.id(), member.address);
             IdentityReport { member, origin: own.origin(), age: now - own.born(), arcs, bridge }
         });
-        let neighbours = self.neighbours.remote().filter_map(|(link, adjacency)| {
+        let neighbours = neighbours.remote().filter_map(|(link, adjacency)| {
             let (roster, features) = (adjacency.roster()?, adjacency.features());
             let blocked_bridge = adjacency.blocked_bridge().map(|at| now - at);
             Some(NeighbourReport {
@@ -134,17 +117,17 @@ impl System {
                 blocked_bridge,
             })
         });
-        SystemReport {
-            system: self.storage.system(),
+        Self {
+            system: lifecycle.system(),
             phase,
             address,
             identities: identities.collect(),
             neighbours: neighbours.collect(),
-            unsound: self.counters.unsound,
-            unproved: self.counters.unproved,
-            replayed: self.counters.replayed,
-            refused: self.counters.refused(),
-            resyncs: self.counters.resyncs,
+            unsound: counters.unsound,
+            unproved: counters.unproved,
+            replayed: counters.replayed,
+            refused: counters.refused(),
+            resyncs: counters.resyncs,
         }
     }
 }

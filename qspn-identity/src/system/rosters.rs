@@ -20,8 +20,9 @@ pub(super) struct RosterSender {
     last_sent: Time,
     /// What the driver has said of each port. One with no features has no entry.
     features: LiteMap<PortId, Features>,
-    /// Those that hold on every port.
-    common_features: Features,
+    /// Those that hold on every port: the system's own, and those of its services.
+    own_features: Features,
+    service_features: Features,
 }
 
 impl RosterSender {
@@ -31,7 +32,8 @@ impl RosterSender {
             due: LiteMap::new(),
             last_sent: now,
             features: LiteMap::new(),
-            common_features: Features::ROSTER_REQUESTS | Features::CONSENT | bridges,
+            own_features: Features::ROSTER_REQUESTS | Features::CONSENT | Features::OVERLAY | bridges,
+            service_features: Features::NONE,
         }
     }
 
@@ -45,9 +47,10 @@ impl RosterSender {
         }
     }
 
-    pub fn announce_support(&mut self, neighbours: &Neighbours, features: Features) {
-        self.common_features = self.common_features | features;
-        self.schedule_all(neighbours);
+    pub fn set_service_features(&mut self, neighbours: &Neighbours, features: Features) {
+        if std::mem::replace(&mut self.service_features, features) != features {
+            self.schedule_all(neighbours);
+        }
     }
 
     fn features_on(&self, port: PortId) -> Features {
@@ -69,7 +72,7 @@ impl RosterSender {
     pub fn send(&mut self, cx: &mut SystemContext, neighbours: &mut Neighbours, roster: &Roster, consent: Option<u64>) {
         self.last_sent = cx.now;
         for (port, ()) in std::mem::take(&mut self.due) {
-            cx.send(port, Message::Features(self.features_on(port) | self.common_features));
+            cx.send(port, Message::Features(self.features_on(port) | self.own_features | self.service_features));
             let unheard = neighbours.take_unheard(port);
             let wants_reply = !unheard.is_empty();
             if wants_reply {

@@ -10,8 +10,8 @@ use qspn_hier::{Address, Level};
 
 use super::{context::SystemContext, identities::Identities};
 use crate::{
-    effect::Effect,
     notice::Origin,
+    output::Output,
     stored::{Seat, Stored},
 };
 
@@ -114,7 +114,7 @@ impl Storage {
     fn store(&mut self, cx: &mut SystemContext, stored: Stored) {
         if self.stored != stored {
             self.stored = stored.clone();
-            cx.out.push(Effect::Store(stored));
+            cx.out.push(Output::Store(stored));
         }
     }
 }
@@ -145,6 +145,6 @@ mod tests {
             storage.wake(cx, &identities);
             assert!(step < 6 || storage.holds(gnode(0), 1), "step {step}");
         }
-        assert_eq!(out.iter().filter(|effect| matches!(effect, Effect::Store(_))).count(), 1);
+        assert_eq!(out.iter().filter(|effect| matches!(effect, Output::Store(_))).count(), 1);
     }
 }

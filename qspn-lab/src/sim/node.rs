@@ -9,7 +9,10 @@ use qspn_core::{
     radar::Radar,
 };
 use qspn_hier::IdentityId;
-use qspn_identity::{Effect, Identity, Machine, Stored, System};
+use qspn_identity::{
+    Identity, Stored, System,
+    driver::{Machine, Output},
+};
 use rustc_hash::FxHashMap;
 
 use super::{cabling::SimPort, cpu::CpuQueue, kernel::SimKernel, medium::Wire, naming::SimNaming, sharing::SimSharing};
@@ -45,13 +48,13 @@ impl<M: Machine> Timed<M> {
         self.timer
     }
 
-    pub fn handle(&mut self, now: Time, input: M::Input, out: &mut Vec<Effect>) -> Option<Time> {
+    pub fn handle(&mut self, now: Time, input: M::Input, out: &mut Vec<Output>) -> Option<Time> {
         self.machine.handle(now, input, out);
         self.rearm()
     }
 
     /// Handles a timer event, which may be stale: the machine wakes only if its deadline has come.
-    fn fire_timer(&mut self, now: Time, out: &mut Vec<Effect>) -> Option<Time> {
+    fn fire_timer(&mut self, now: Time, out: &mut Vec<Output>) -> Option<Time> {
         self.timer.take_if(|timer| *timer <= now)?;
         if self.machine.deadline().is_some_and(|at| at <= now) {
             self.machine.wake(now, out);
@@ -75,7 +78,7 @@ pub(super) struct SimDaemon {
 }
 
 impl SimDaemon {
-    pub fn fire_timer(&mut self, now: Time, machine: MachineId, out: &mut Vec<Effect>) -> Option<Time> {
+    pub fn fire_timer(&mut self, now: Time, machine: MachineId, out: &mut Vec<Output>) -> Option<Time> {
         match machine {
             MachineId::Radar => self.radar.fire_timer(now, out),
             MachineId::System => self.system.fire_timer(now, out),

@@ -103,7 +103,7 @@ fn may_clash(nodes: &[SimNode], node: usize) -> bool {
 #[cfg(test)]
 mod tests {
     use qspn_hier::Plan;
-    use qspn_identity::{Effect, SystemInput};
+    use qspn_identity::driver::{Input, Output};
 
     use crate::{
         sim::{Scenario, Simulation},
@@ -120,7 +120,7 @@ mod tests {
         let addresses = |it: &Simulation| Vec::from_iter(it.engine.nodes.iter().map(|it| it.kernel.current().unwrap()));
         let before = addresses(&simulation);
         let moved = (0..6).find(|&node| {
-            simulation.engine.deliver(node, Effect::System(SystemInput::Migrate(0)));
+            simulation.engine.deliver(node, Output::System(Input::Migrate(0)));
             simulation.settle();
             addresses(&simulation) != before
         });

@@ -83,7 +83,8 @@ impl Drop for SocketTasks {
 
 /// Answers where the settings say. When a reload changes that, it closes the old sockets first.
 pub async fn follow_settings(backend: Rc<Backend>) {
-    let names = backend.daemon.names.clone();
+    let as_names = |service: &Rc<_>| (Rc::clone(service) as Rc<dyn std::any::Any>).downcast::<Names>().ok();
+    let Some(names) = backend.daemon.services.iter().find_map(as_names) else { return };
     let networks: Vec<Prefix> = backend.daemon.plan.networks().collect();
     let (mut setting, mut addresses, mut tasks) = (names.naming(), Vec::new(), SocketTasks::default());
     let responder = Rc::new(Responder { names, zones: Zones { domain: String::new(), networks }.into() });

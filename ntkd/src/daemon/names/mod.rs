@@ -1,5 +1,5 @@
 //! The daemon's side of names: it gives the system its settings and key, stores what it is told to, and passes
-//! lookups on. `no_names.rs` stands in for it in a build without them.
+//! lookups on.
 
 mod key;
 mod lookups;
@@ -8,8 +8,9 @@ mod views;
 use std::{cell::Cell, rc::Rc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
+use qspn_core::wire::overlay::ServiceNumber;
 use qspn_hier::Address;
-use qspn_identity::{Notice, System, SystemInput};
+use qspn_identity::{System, driver::ServiceData};
 use qspn_names::{ClaimState, NameInput, NameNotice, NameSettings, NamesReport, Query, Resolution};
 use tokio::sync::{Notify, watch};
 use tracing::{info, warn};
@@ -18,10 +19,11 @@ use self::{key::KeyHolder, lookups::PendingLookups};
 use super::{
     clock::Clock,
     mailbox::Mailbox,
+    service::{Directory, Pending, Service},
     store::{FileKind, StateFile, StateFolder},
 };
 use crate::{
-    settings::Naming,
+    settings::{Naming, Settings},
     task,
     view::{DnsReplies, NamesView, ResolutionView},
 };
@@ -78,7 +80,7 @@ impl Names {
     }
 
     fn send(&self, input: NameInput) {
-        self.system.send(SystemInput::Names(input));
+        self.system.send(input.into());
     }
 
     fn configure(&self) {
@@ -88,16 +90,6 @@ impl Names {
         settings.name_time = naming.name_time;
         self.send(NameInput::Configure(settings));
         self.configured.notify_one();
-    }
-
-    /// The key comes first, so that no new name is claimed with a key that has just been replaced. Says whether
-    /// it has been.
-    pub(super) async fn reload(&self, naming: Naming) -> bool {
-        let before = self.key.key();
-        self.key.refresh(!naming.claims.is_empty()).await;
-        self.naming.send_replace(naming);
-        self.configure();
-        before.is_some() && before != self.key.key()
     }
 
     async fn retry_key(self: Rc<Self>) {
@@ -113,19 +105,6 @@ impl Names {
         }
     }
 
-    /// Gives back a notice that is not about names.
-    pub(super) fn take_notice(&self, notice: Notice) -> Option<Notice> {
-        let Notice::Names(notice) = notice else { return Some(notice) };
-        match notice {
-            NameNotice::Resolved(number, resolution) => self.lookups.finish(number, resolution),
-            NameNotice::Store(records) if records.is_empty() => self.lost.save(records),
-            NameNotice::Store(records) => self.lost.save([LOST_HEADER, &records].concat()),
-            NameNotice::Claim(_, ClaimState::Lost(_)) => warn!(target: "names", "{notice}"),
-            _ => info!(target: "names", "{notice}"),
-        }
-        None
-    }
-
     /// The settings, now and after each reload.
     pub fn naming(&self) -> watch::Receiver<Naming> {
         self.naming.subscribe()
@@ -136,48 +115,85 @@ impl Names {
         self.lookups.wait(patience, |number| self.send(NameInput::Lookup(number, query))).await
     }
 
-    /// Looks up a name or an IP address as an operator has written it.
-    pub async fn resolve(&self, text: &str) -> Result<ResolutionView> {
-        let domain = self.naming.borrow().domain.clone();
-        let query = views::query(text, &domain)?;
-        Ok(views::resolution(query, self.look_up(query, COMMAND_PATIENCE).await, &domain))
-    }
-
     async fn report(&self) -> Option<NamesReport> {
         let clock = self.clock;
         self.system.inspect(move |system| system.names(clock.now())).await
     }
+}
 
-    pub async fn view(&self) -> Result<NamesView> {
-        let report = self.report().await.context("the daemon is stopping")?;
-        let naming = self.naming.borrow();
-        Ok(NamesView {
-            domain: naming.domain.clone(),
-            key: report.key.map(|key| key.to_string()),
-            key_file: self.key.file.path().display().to_string(),
-            claims: report.claims.iter().map(views::claim).collect(),
-            records: report.records.len(),
-            in_use: report.is_in_use,
-            lookups: report.lookups,
-            refused: report.refused,
-            forged: report.forged,
-            dns: naming.dns.clone(),
-            dns_replies: self.dns_replies.get(),
+impl Service for Names {
+    fn number(&self) -> ServiceNumber {
+        ServiceNumber::NAMES
+    }
+
+    fn handle(&self, output: ServiceData) {
+        match output.open() {
+            Some(NameNotice::Resolved(number, resolution)) => self.lookups.finish(number, resolution),
+            Some(NameNotice::Store(records)) if records.is_empty() => self.lost.save(records),
+            Some(NameNotice::Store(records)) => self.lost.save([LOST_HEADER, &records].concat()),
+            Some(notice @ NameNotice::Claim(_, ClaimState::Lost(_))) => warn!(target: "names", "{notice}"),
+            Some(notice) => info!(target: "names", "{notice}"),
+            None => {}
+        }
+    }
+
+    /// The key comes first, so that no new name is claimed with a key that has just been replaced.
+    fn reload<'a>(&'a self, Settings { naming, .. }: &'a Settings) -> Pending<'a, Option<&'static str>> {
+        Box::pin(async {
+            let before = self.key.key();
+            self.key.refresh(!naming.claims.is_empty()).await;
+            self.naming.send_replace(naming.clone());
+            self.configure();
+            (before.is_some() && before != self.key.key()).then_some("names.key")
         })
     }
 
-    /// The names that are known for some routers. It does not wait for the others, but asks them for the next call.
-    pub async fn known(&self, mut routers: Vec<Address>) -> Vec<(Address, String)> {
-        let known = self.report().await.unwrap_or_default().known;
-        routers.retain(|router| known.iter().all(|(address, _)| address != router));
-        if !routers.is_empty() {
-            self.send(NameInput::Prefetch(routers));
-        }
-        known.iter().map(|(address, name)| (*address, name.to_string())).collect()
+    fn problems(&self) -> Vec<String> {
+        self.key.trouble().into_iter().collect()
     }
 
-    /// What is wrong with the key file.
-    pub fn troubles(&self) -> Vec<String> {
-        self.key.trouble().into_iter().collect()
+    fn directory(&self) -> Option<&dyn Directory> {
+        Some(self)
+    }
+}
+
+impl Directory for Names {
+    fn resolve<'a>(&'a self, text: &'a str) -> Pending<'a, Result<ResolutionView>> {
+        Box::pin(async {
+            let domain = self.naming.borrow().domain.clone();
+            let query = views::query(text, &domain)?;
+            Ok(views::resolution(query, self.look_up(query, COMMAND_PATIENCE).await, &domain))
+        })
+    }
+
+    fn view(&self) -> Pending<'_, Result<NamesView>> {
+        Box::pin(async {
+            let report = self.report().await.context("the daemon is stopping")?;
+            let naming = self.naming.borrow();
+            Ok(NamesView {
+                domain: naming.domain.clone(),
+                key: report.key.map(|key| key.to_string()),
+                key_file: self.key.file.path().display().to_string(),
+                claims: report.claims.iter().map(views::claim).collect(),
+                records: report.records.len(),
+                in_use: report.is_in_use,
+                lookups: report.lookups,
+                refused: report.refused,
+                forged: report.forged,
+                dns: naming.dns.clone(),
+                dns_replies: self.dns_replies.get(),
+            })
+        })
+    }
+
+    fn known(&self, mut routers: Vec<Address>) -> Pending<'_, Vec<(Address, String)>> {
+        Box::pin(async move {
+            let known = self.report().await.unwrap_or_default().known;
+            routers.retain(|router| known.iter().all(|(address, _)| address != router));
+            if !routers.is_empty() {
+                self.send(NameInput::Prefetch(routers));
+            }
+            known.iter().map(|(address, name)| (*address, name.to_string())).collect()
+        })
     }
 }

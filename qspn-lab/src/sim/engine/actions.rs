@@ -6,7 +6,10 @@ use qspn_core::{
     PortId,
     radar::{PacketSize, Radar, RadarInput},
 };
-use qspn_identity::{Effect, System, SystemInput};
+use qspn_identity::{
+    System,
+    driver::{Input, Output},
+};
 
 use super::Engine;
 use crate::{
@@ -49,7 +52,7 @@ impl Engine<'_> {
                 self.nodes[to].stored = self.nodes[from].stored.clone();
                 self.nodes[to].last_address = None;
             }
-            Action::Migrate(node, level) => self.deliver(node, Effect::System(SystemInput::Migrate(level))),
+            Action::Migrate(node, level) => self.deliver(node, Output::System(Input::Migrate(level))),
             Action::Announce(node, _)
             | Action::Withdraw(node, _)
             | Action::Uplink(node, _)
@@ -69,15 +72,15 @@ impl Engine<'_> {
 
     fn port_up(&mut self, node: usize, port: PortId) {
         let cost = self.nodes[node].ports[port.0 as usize].cost;
-        self.deliver(node, Effect::Radar(RadarInput::PortUp(port, cost)));
+        self.deliver(node, Output::Radar(RadarInput::PortUp(port, cost)));
         if !self.scenario.unwatched.contains(&node) {
-            self.deliver(node, Effect::Radar(RadarInput::Watch(port, Some(PacketSize::new(MTU, OVERHEAD)))));
+            self.deliver(node, Output::Radar(RadarInput::Watch(port, Some(PacketSize::new(MTU, OVERHEAD)))));
         }
     }
 
     fn configure_prefixes(&mut self, node: usize) {
         for input in self.nodes[node].sharing.inputs() {
-            self.deliver(node, Effect::System(SystemInput::Prefixes(input)));
+            self.deliver(node, Output::System(input.into()));
         }
     }
 
@@ -89,7 +92,7 @@ impl Engine<'_> {
         let timer = system.rearm();
         host.daemon = Some(SimDaemon { radar, system, links: Default::default(), identities: BTreeMap::new() });
         self.set_timer(node, MachineId::System, timer);
-        self.deliver(node, Effect::System(SystemInput::WeighPaths));
+        self.deliver(node, Output::System(Input::WeighPaths));
         self.configure_prefixes(node);
         self.start_names(node);
         for port in 0..self.nodes[node].ports.len() as u32 {

@@ -3,12 +3,11 @@
 use std::sync::Arc;
 
 use qspn_core::{
-    Endpoint, PortId, Time,
-    map::MapInput,
+    Endpoint, PortId, Time, map,
     radar::RadarInput,
     wire::{Frame, Message},
 };
-use qspn_identity::{Effect, Notice};
+use qspn_identity::{Notice, driver::Output};
 use qspn_names::NameNotice;
 use smallvec::SmallVec;
 
@@ -19,7 +18,7 @@ use crate::sim::{
 };
 
 impl Engine<'_> {
-    pub fn deliver(&mut self, node: usize, effect: Effect) {
+    pub fn deliver(&mut self, node: usize, effect: Output) {
         self.output.push(effect);
         self.drain(node);
     }
@@ -36,39 +35,39 @@ impl Engine<'_> {
     }
 
     /// If the effect is an input for a machine, gives that machine and the timer event that it now needs.
-    fn carry_out(&mut self, node: usize, effect: Effect) -> Option<(MachineId, Option<Time>)> {
+    fn carry_out(&mut self, node: usize, effect: Output) -> Option<(MachineId, Option<Time>)> {
         let (now, host, out) = (self.now, &mut self.nodes[node], &mut self.output);
         let daemon = host.daemon.as_mut()?;
-        self.etps_sent[node] += u64::from(matches!(effect, Effect::Radar(RadarInput::Send(_, Message::Etp(_)))));
+        self.etps_sent[node] += u64::from(matches!(effect, Output::Radar(RadarInput::Send(_, Message::Etp(_)))));
         match effect {
-            Effect::Radar(input) => return Some((MachineId::Radar, daemon.radar.handle(now, input, out))),
-            Effect::System(input) => return Some((MachineId::System, daemon.system.handle(now, input, out))),
-            Effect::Link(key, input) => {
+            Output::Radar(input) => return Some((MachineId::Radar, daemon.radar.handle(now, input, out))),
+            Output::System(input) => return Some((MachineId::System, daemon.system.handle(now, input, out))),
+            Output::Link(key, input) => {
                 return Some((MachineId::Link(key), daemon.links.get_mut(&key)?.handle(now, input, out)));
             }
-            Effect::Identity(id, input) => {
+            Output::Identity(id, input) => {
                 return Some((
                     MachineId::Identity(id),
                     daemon.identities.get_mut(&id)?.identity.handle(now, input, out),
                 ));
             }
-            Effect::Map(id, input) => {
+            Output::Map(id, input) => {
                 self.etps_heard[node] +=
-                    u64::from(matches!(&input, MapInput::Message(_, it) if matches!(**it, Message::Etp(_))));
+                    u64::from(matches!(&input, map::Input::Message(_, it) if matches!(**it, Message::Etp(_))));
                 return Some((MachineId::Map(id), daemon.identities.get_mut(&id)?.map.handle(now, input, out)));
             }
-            Effect::StartLink(link) => drop(daemon.links.insert(link.key(), Timed::new(*link))),
-            Effect::StopLink(key) => drop(daemon.links.remove(&key)),
-            Effect::StartIdentity(identity, map) => {
+            Output::StartLink(link) => drop(daemon.links.insert(link.key(), Timed::new(*link))),
+            Output::StopLink(key) => drop(daemon.links.remove(&key)),
+            Output::StartIdentity(identity, map) => {
                 let (id, mut identity, mut map) = (identity.id(), Timed::new(*identity), Timed::new(*map));
                 let (identity_timer, map_timer) = (identity.rearm(), map.rearm());
                 daemon.identities.insert(id, IdentityMachines { identity, map });
                 self.set_timer(node, MachineId::Identity(id), identity_timer);
                 self.set_timer(node, MachineId::Map(id), map_timer);
             }
-            Effect::StopIdentity(id) => drop(daemon.identities.remove(&id)),
-            Effect::Transmit { port, to, frame } => self.transmit(node, port, to, &frame),
-            Effect::Kernel(changes) => {
+            Output::StopIdentity(id) => drop(daemon.identities.remove(&id)),
+            Output::Transmit { port, to, frame } => self.transmit(node, port, to, &frame),
+            Output::Kernel(changes) => {
                 self.totals.route_changes += changes.len() as u64;
                 for change in changes {
                     host.kernel.apply(change, self.ipv6);
@@ -83,32 +82,34 @@ impl Engine<'_> {
                 self.last_activity = now;
                 self.last_route_change = now;
             }
-            Effect::Store(stored) => host.stored = Some(stored),
-            Effect::Notice(Notice::PrefixRoutes(routes)) => {
+            Output::Store(stored) => host.stored = Some(stored),
+            Output::AnnouncedRoutes(routes) => {
                 for route in &routes {
                     host.kernel.apply_prefix_route(route);
                 }
                 self.last_activity = now;
                 self.last_route_change = now;
             }
-            Effect::Notice(Notice::Names(notice @ (NameNotice::Resolved(..) | NameNotice::Store(_)))) => {
-                self.take_name_notice(node, notice);
-            }
-            Effect::Notice(notice) => {
-                self.totals.link_failures +=
-                    u64::from(matches!(notice, Notice::LinkDown(..) | Notice::LinkReplaced(..)));
-                self.guard.noticed(&notice);
-                // A bridge may expire just as the run falls quiet. Then the move is still to come.
-                if self.bridges.noticed(now, node, &notice) {
-                    self.last_activity = now;
-                }
-                if let Some(listener) = &mut self.listener {
-                    listener(now - Time::ZERO, node, &notice);
-                }
-            }
-            Effect::Migrated(_) => {}
+            Output::Service(_, data) => match data.open()? {
+                notice @ NameNotice::Claim(..) => self.take_notice(node, &Notice::Names(notice)),
+                notice => self.take_name_notice(node, notice),
+            },
+            Output::Notice(notice) => self.take_notice(node, &notice),
+            Output::LaneLinks(_) | Output::Migrated(_) => {}
         }
         None
+    }
+
+    fn take_notice(&mut self, node: usize, notice: &Notice) {
+        self.totals.link_failures += u64::from(matches!(notice, Notice::LinkDown(..) | Notice::LinkReplaced(..)));
+        self.guard.noticed(notice);
+        // A bridge may expire just as the run falls quiet. Then the move is still to come.
+        if self.bridges.noticed(self.now, node, notice) {
+            self.last_activity = self.now;
+        }
+        if let Some(listener) = &mut self.listener {
+            listener(self.now - Time::ZERO, node, notice);
+        }
     }
 
     /// Sends a frame to one endpoint or, with no `to`, to all on the port.

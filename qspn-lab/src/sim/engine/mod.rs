@@ -9,11 +9,11 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 use fastrand::Rng;
 use qspn_core::{
     PortId, Time,
-    link::{LinkInput, LinkKey},
+    link::{self, LinkKey},
     radar::RadarInput,
     wire::Frame,
 };
-use qspn_identity::{Effect, Notice};
+use qspn_identity::{Notice, driver::Output};
 use smallvec::SmallVec;
 
 use super::{
@@ -98,9 +98,9 @@ pub(super) struct Engine<'a> {
     queue: EventQueue<(usize, QueuedEvent)>,
     rng: Rng,
     /// The current node's effects that are still to be carried out.
-    effects: VecDeque<Effect>,
+    effects: VecDeque<Output>,
     /// The buffer that a machine writes its effects to.
-    output: Vec<Effect>,
+    output: Vec<Output>,
 }
 
 impl<'a> Engine<'a> {
@@ -223,7 +223,7 @@ impl<'a> Engine<'a> {
                 QueuedEvent::Read => self.read(node),
                 QueuedEvent::Count => {
                     for (port, counted) in traffic::count(&self.nodes, node, self.scenario.traffic, at) {
-                        self.deliver(node, Effect::Radar(RadarInput::Traffic(port, counted)));
+                        self.deliver(node, Output::Radar(RadarInput::Traffic(port, counted)));
                     }
                     self.push(at + COUNT_INTERVAL, node, QueuedEvent::Count);
                 }
@@ -296,7 +296,7 @@ impl<'a> Engine<'a> {
     /// Tells the radar how long work had to wait, from which it learns the node's lag.
     fn report_wait(&mut self, node: usize, wait: Duration) {
         if let Some(input) = RadarInput::waited(wait) {
-            self.deliver(node, Effect::Radar(input));
+            self.deliver(node, Output::Radar(input));
         }
     }
 
@@ -305,11 +305,11 @@ impl<'a> Engine<'a> {
         let Some(daemon) = &mut self.nodes[node].daemon else { return };
         match daemon.links.get_mut(&key) {
             Some(link) => {
-                let timer = link.handle(self.now, LinkInput::Frame(from, frame), &mut self.output);
+                let timer = link.handle(self.now, link::Input::Frame(from, frame), &mut self.output);
                 self.set_timer(node, MachineId::Link(key), timer);
                 self.drain(node);
             }
-            None => self.deliver(node, Effect::Radar(RadarInput::Stranger(port, from, frame))),
+            None => self.deliver(node, Output::Radar(RadarInput::Stranger(port, from, frame))),
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{net::IpAddr, time::Duration};
 
-use qspn_identity::{Effect, SystemInput};
+use qspn_identity::driver::Output;
 use qspn_names::{Claim, Name, NameInput, NameKey, NameNotice, NameSettings, NamesReport, Query, Resolution};
 
 use super::Engine;
@@ -60,7 +60,7 @@ impl Engine<'_> {
 
     fn tell_names(&mut self, node: usize, input: NameInput) {
         if !self.scenario.nameless.contains(&node) {
-            self.deliver(node, Effect::System(SystemInput::Names(input)));
+            self.deliver(node, Output::System(input.into()));
         }
     }
 

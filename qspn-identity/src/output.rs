@@ -4,62 +4,59 @@ use std::sync::Arc;
 
 use qspn_core::{
     Endpoint, PortId,
-    kernel::KernelChange,
-    link::{Link, LinkInput, LinkKey},
-    map::{Map, MapInput},
+    kernel::{KernelChange, LaneLink},
+    link::{self, Link, LinkKey},
+    map::{self, Map},
     radar::RadarInput,
-    wire::Message,
+    wire::{Message, overlay::ServiceNumber},
 };
 use qspn_hier::{Address, IdentityId};
+use qspn_prefix::PrefixRoute;
 
 use crate::{
     identity::Identity,
-    messages::{IdentityInput, Internal, SystemEvent, SystemInput},
+    messages::{FromMachine, IdentityInput, Input, ServiceData, SystemEvent},
     notice::{Notice, Refusal},
     stored::Stored,
 };
 
 /// Something for the driver to do. Messages from one machine to another must arrive in order; those to a machine that
 /// has been stopped are dropped.
-pub enum Effect {
-    /// Give the radar this input.
+#[doc(hidden)]
+pub enum Output {
     Radar(RadarInput),
-    /// Give the system this input.
-    System(SystemInput),
-    /// Give a link this input.
-    Link(LinkKey, LinkInput),
-    /// Give an identity this input.
+    System(Input),
+    Link(LinkKey, link::Input),
     Identity(IdentityId, IdentityInput),
-    /// Give an identity's map this input.
-    Map(IdentityId, MapInput),
-    /// Run this link. From now on, frames from its peer on its port go to it, and not to the radar.
+    Map(IdentityId, map::Input),
+    /// From now on, frames from its peer on its port go to it, and not to the radar.
     StartLink(Box<Link>),
-    /// Drop a link.
     StopLink(LinkKey),
-    /// Run this identity and its map.
     StartIdentity(Box<Identity>, Box<Map>),
-    /// Drop an identity and its map.
     StopIdentity(IdentityId),
-    /// Send a frame.
+    /// Send a frame to one neighbour, or with `None` to all.
     Transmit {
-        /// The interface.
         port: PortId,
-        /// One neighbour, or with `None` all.
         to: Option<Endpoint>,
-        /// The bytes, ready for the transport.
         frame: Arc<[u8]>,
     },
     /// Change the host's addresses and routes, all in one batch.
     Kernel(Vec<KernelChange>),
+    /// Change its routes to announced prefixes. Of several changes to one prefix, the last counts.
+    AnnouncedRoutes(Vec<PrefixRoute>),
+    /// All links over which lanes are reached.
+    LaneLinks(Vec<LaneLink>),
     /// Save this for the next run.
     Store(Stored),
-    /// Tell the operator. This enum cannot grow, so a few notices that a driver has asked for are for its kernel instead.
+    /// Tell the operator.
     Notice(Notice),
-    /// How a [`SystemInput::Migrate`] ended.
+    /// How an [`Input::Migrate`] ended.
     Migrated(Result<Address, Refusal>),
+    /// For the driver's side of a service, which knows its type.
+    Service(ServiceNumber, ServiceData),
 }
 
-impl Effect {
+impl Output {
     /// Sends to the neighbours on a port, or to this system's other identities.
     pub(crate) fn send(port: PortId, message: Message) -> Self {
         if port == LinkKey::LOCAL.port {
@@ -70,6 +67,6 @@ impl Effect {
     }
 
     pub(crate) fn to_system(event: SystemEvent) -> Self {
-        Self::System(SystemInput::Internal(Internal(event)))
+        Self::System(Input::FromMachine(FromMachine(event)))
     }
 }

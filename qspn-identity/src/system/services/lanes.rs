@@ -6,16 +6,29 @@ use qspn_core::{
     PortId,
     kernel::{Lane, LaneLink, NextHop},
     table::Reshape,
-    wire::Role,
+    wire::{Role, overlay::ServiceNumber},
 };
 use qspn_hier::IdentityId;
 
-use super::{context::SystemContext, identities::Identities, neighbours::Neighbours};
-use crate::notice::Notice;
+use super::service::{Change, Service, ServiceContext};
+use crate::{
+    messages::{Input, ServiceData},
+    output::Output,
+};
+
+/// Asks for an [`Output::LaneLinks`] whenever it would say something new.
+#[doc(hidden)]
+pub struct ReportLanes;
+
+impl From<ReportLanes> for Input {
+    fn from(input: ReportLanes) -> Self {
+        Self::Service(ServiceNumber::LANES, ServiceData::new(input))
+    }
+}
 
 /// What the table and the driver have been told.
 #[derive(Default)]
-pub(super) struct LaneTracker {
+pub(super) struct LaneService {
     /// For each of our identities with a lane, the ports on which it has arcs.
     own: LiteMap<IdentityId, Vec<PortId>>,
     /// The peers that we reach by a lane.
@@ -24,13 +37,26 @@ pub(super) struct LaneTracker {
     links: Option<Vec<LaneLink>>,
 }
 
-impl LaneTracker {
-    pub fn report_to_driver(&mut self) {
-        self.links = Some(Vec::new());
+impl Service for LaneService {
+    fn number(&self) -> ServiceNumber {
+        ServiceNumber::LANES
     }
 
-    /// Gives what the table has to know.
-    pub fn update(&mut self, cx: &mut SystemContext, neighbours: &Neighbours, identities: &Identities) -> Vec<Reshape> {
+    fn handle(&mut self, cx: &mut ServiceContext, _: ServiceData) {
+        self.links = Some(Vec::new());
+        self.update(cx);
+    }
+
+    fn follow(&mut self, cx: &mut ServiceContext, change: Change) {
+        if let Change::Arcs(_) = change {
+            self.update(cx);
+        }
+    }
+}
+
+impl LaneService {
+    fn update(&mut self, cx: &mut ServiceContext) {
+        let (neighbours, identities) = (cx.neighbours, cx.identities);
         let mut own = LiteMap::<_, Vec<_>>::new();
         let mut peers = LiteMap::<_, _>::new();
         let mut links = Vec::new();
@@ -54,7 +80,7 @@ impl LaneTracker {
             }
         }
         if let Some(told) = self.links.as_mut().filter(|told| **told != links) {
-            cx.notice(Notice::Lanes(links.clone()));
+            cx.system.out.push(Output::LaneLinks(links.clone()));
             *told = links;
         }
         let gone = self.peers.keys().filter(|id| !peers.contains_key(id)).map(|&id| Reshape::PeerLane(id, false));
@@ -67,6 +93,6 @@ impl LaneTracker {
         }
         self.own = own;
         self.peers = peers;
-        reshapes
+        cx.reshape_table(reshapes);
     }
 }

@@ -1,0 +1,16 @@
+//! What rides on routing. docs/architecture.md says how to add a service.
+//!
+//! [`service`] has the trait, [`list`] runs all services and the overlay, and [`registry`] names them.
+
+pub(crate) mod lanes;
+mod list;
+#[cfg(feature = "names")]
+pub(crate) mod names;
+pub(crate) mod prefixes;
+mod registry;
+mod service;
+
+pub(super) use self::{
+    list::{ServiceEvent, Services, Surroundings},
+    service::Change,
+};

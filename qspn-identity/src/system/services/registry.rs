@@ -1,0 +1,17 @@
+//! The services that this build has.
+
+use qspn_hier::Plan;
+
+use super::{lanes::LaneService, prefixes::PrefixService, service::Service};
+
+/// They hear of each change in this order.
+#[cfg_attr(not(feature = "names"), expect(unused_variables))]
+pub(super) fn all(plan: Plan, seed: u64) -> Vec<Box<dyn Service>> {
+    let mut services: Vec<Box<dyn Service>> = vec![Box::new(PrefixService::default())];
+    if !plan.internal_levels().is_empty() {
+        services.push(Box::new(LaneService::default()));
+    }
+    #[cfg(feature = "names")]
+    services.push(Box::new(super::names::NameService::new(seed.rotate_left(42))));
+    services
+}
