@@ -154,3 +154,66 @@ impl Routes for SystemRoutes<'_> {
         ways.find(|way| !matches!(way, PrefixWay::NotAnnounced)).unwrap_or(PrefixWay::NotAnnounced)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use qspn_core::wire::overlay::Payload;
+    use qspn_overlay::{Class, Destination, Failure};
+
+    use super::*;
+    use crate::{
+        messages::Vacancies, notice::Origin, output::Output, settings::Settings, system::identities::NewIdentity,
+    };
+
+    const ECHO: ServiceNumber = ServiceNumber(900);
+
+    /// A whole service. Its input is an address to ask, and its output the response.
+    struct Echo;
+
+    impl Service for Echo {
+        fn number(&self) -> ServiceNumber {
+            ECHO
+        }
+
+        fn handle(&mut self, cx: &mut ServiceContext, input: ServiceData) {
+            if let Some(router) = input.open() {
+                cx.overlay.request_for(cx.system.now, ECHO, Destination::Node(router), Class::Lookup, Payload::of(&7));
+            }
+        }
+
+        fn receive(&mut self, cx: &mut ServiceContext, event: Event) {
+            match event {
+                Event::Request(request) => cx.overlay.respond(request.from, Some(request.payload)),
+                Event::Response(_, response) => cx.system.out.push(Output::Service(ECHO, ServiceData::new(response))),
+                _ => {}
+            }
+        }
+    }
+
+    #[test]
+    fn a_service_that_is_only_registered_gets_its_requests_and_responses() {
+        let (plan, mut out) = (Plan::default(), Vec::new());
+        let [own, absent] = [1, 2].map(|position: u32| Address::from_fn(plan.depth(), |_| position.into()));
+        let (mut services, mut identities) = (Services::new(plan, 1), Identities::new(Settings::new(plan), [0; 32]));
+        services.list.push(Box::new(Echo));
+        let cx = &mut SystemContext { now: Time::ZERO, out: &mut out };
+        let new = NewIdentity { address: own, eldership: 0, origin: Origin::Founded, entry: None };
+        let id = identities.start(cx, &mut fastrand::Rng::with_seed(1), new, None).ok().unwrap();
+        identities.set_vacancies(cx.now, id, Vacancies::default());
+        let (reshapes, neighbours, table) =
+            (identities.take_changes().reshapes, &Neighbours::new(), &mut Table::new(plan));
+        for event in [
+            ServiceEvent::Change(Change::Identities(&reshapes)),
+            ServiceEvent::Change(Change::Siblings(id, &[])),
+            ServiceEvent::Input(ECHO, ServiceData::new(own)),
+            ServiceEvent::Settled,
+            ServiceEvent::Input(ECHO, ServiceData::new(absent)),
+            ServiceEvent::Settled,
+        ] {
+            services.run(cx, Surroundings { neighbours, identities: &identities, table }, event);
+        }
+        let response = |output| if let Output::Service(ECHO, data) = output { data.open() } else { None };
+        let responses: Vec<Result<Payload, Failure>> = out.into_iter().filter_map(response).collect();
+        assert_eq!(responses, [Ok(Payload::of(&7)), Err(Failure::Unreachable)]);
+    }
+}
