@@ -1,107 +1,98 @@
 //! What all neighbours are told: departures, a greeting, and that the overlay is in use. Only routers with names take part.
 
-use std::time::Duration;
-
 use litemap::LiteMap;
 use qspn_core::{
     PortId, Time,
     link::LinkKey,
-    wire::{
-        Message,
-        overlay::{Bulletin, ServiceNumber},
-    },
+    parts::{Timer, bases::BATCH_GAP},
+    wire::overlay::{Bulletin, Payload, ServiceNumber},
 };
 
-use crate::{
-    machine::{Job, Overlay},
-    messages::Event,
-};
+use crate::{departures::Departures, neighbours::Neighbours, view::grace};
 
-/// Departures that come together go on together.
-const BULLETIN_GAP: Duration = Duration::from_millis(20);
 /// So many fit a frame, with the default levels.
-const DEPARTURES_AT_ONCE: usize = 40;
+pub(crate) const DEPARTURES_AT_ONCE: usize = 40;
 
-impl Overlay {
-    pub(crate) fn schedule_bulletin(&mut self, now: Time) {
-        if self.is_in_use {
-            self.next_bulletin.get_or_insert(now + BULLETIN_GAP + self.delay);
-        }
+#[derive(Default)]
+pub(crate) struct Bulletins {
+    /// None is sent until a service here or elsewhere needs them.
+    is_in_use: bool,
+    greeting: Option<Payload>,
+    timer: Timer,
+    /// The ports whose neighbours have yet to hear from us, or to hear our new greeting.
+    to_greet: LiteMap<PortId, ()>,
+    /// When new neighbours get the departures that they have missed: the first of those on a port, and the last.
+    to_update: LiteMap<PortId, (Time, Time)>,
+}
+
+impl Bulletins {
+    pub fn is_in_use(&self) -> bool {
+        self.is_in_use
     }
 
-    pub(crate) fn receive_bulletin(&mut self, now: Time, link: LinkKey, bulletin: &Bulletin) {
-        self.start_use(now);
-        if let Some(greeting) = &bulletin.greeting {
-            self.neighbours.set_greeting(link, greeting);
-        }
-        for &departure in bulletin.departures.iter().take(DEPARTURES_AT_ONCE) {
-            if let Some(news) = self.departures.add(now, departure, Some(link)) {
-                self.jobs.push_back(Job::Yield(Event::Departure(news.gnode, news.level)));
-                self.schedule_bulletin(now);
+    pub fn start_use(&mut self, now: Time, neighbours: &Neighbours) {
+        if !std::mem::replace(&mut self.is_in_use, true) {
+            for link in neighbours.links(ServiceNumber::NAMES) {
+                self.resynchronise(now, neighbours, link.port);
             }
         }
     }
 
-    pub(crate) fn send_bulletins(&mut self, now: Time) {
-        let is_due = self.next_bulletin.take_if(|at| *at <= now).is_some();
-        if !is_due && self.to_update.values().all(|&(first, _)| first > now) {
-            return;
+    pub fn schedule(&mut self, now: Time, neighbours: &Neighbours) {
+        if self.is_in_use && !self.timer.is_set() {
+            self.timer.set(now + BATCH_GAP + neighbours.delay);
+        }
+    }
+
+    pub fn resynchronise(&mut self, now: Time, neighbours: &Neighbours, port: PortId) {
+        if self.is_in_use {
+            self.to_greet.insert(port, ());
+            self.schedule(now, neighbours);
+            // By then we see again whatever only we had lost, and need not report that.
+            let at = now + grace(neighbours.delay);
+            let (first, last) = self.to_update.entry(port).or_insert((at, at));
+            (*first, *last) = (at.min(*first), at.max(*last));
+        }
+    }
+
+    pub fn set_greeting(&mut self, now: Time, neighbours: &Neighbours, greeting: Payload) {
+        self.greeting = Some(greeting);
+        for link in neighbours.links(ServiceNumber::NAMES) {
+            self.to_greet.insert(link.port, ());
+        }
+        self.schedule(now, neighbours);
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.to_update.values().map(|&(first, _)| first).chain(self.timer.deadline()).min()
+    }
+
+    /// Gives those that are due.
+    pub fn wake(&mut self, now: Time, neighbours: &Neighbours, departures: &mut Departures) -> Vec<(PortId, Bulletin)> {
+        let mut due = Vec::new();
+        if !self.timer.fire(now) && self.to_update.values().all(|&(first, _)| first > now) {
+            return due;
         }
         let mut ports = LiteMap::<PortId, Vec<LinkKey>>::new();
-        for link in self.neighbours.links(ServiceNumber::NAMES) {
+        for link in neighbours.links(ServiceNumber::NAMES) {
             ports.entry(link.port).or_default().push(link);
         }
         for (port, links) in ports {
-            let news = self.departures.news(now, self.to_update.get(&port).is_some_and(|&(first, _)| first <= now));
+            let news = departures.news(now, self.to_update.get(&port).is_some_and(|&(first, _)| first <= now));
             let news = Vec::from_iter(news.filter(|it| it.1.is_none_or(|from| links != [from])).map(|it| it.0));
             if self.to_greet.contains_key(&port) {
-                let bulletin = Bulletin { departures: Vec::new(), greeting: self.greeting.clone() };
-                self.jobs.push_back(Job::Yield(Event::Send(port, Message::Bulletin(bulletin))));
+                due.push((port, Bulletin { departures: Vec::new(), greeting: self.greeting.clone() }));
             }
-            for departures in news.chunks(DEPARTURES_AT_ONCE) {
-                let bulletin = Bulletin { departures: departures.to_vec(), greeting: None };
-                self.jobs.push_back(Job::Yield(Event::Send(port, Message::Bulletin(bulletin))));
+            for part in news.chunks(DEPARTURES_AT_ONCE) {
+                due.push((port, Bulletin { departures: part.to_vec(), greeting: None }));
             }
         }
-        self.departures.mark_sent();
+        departures.mark_sent();
         self.to_greet.clear();
         self.to_update.retain(|_, (_, last)| *last > now);
         for (_, (first, last)) in self.to_update.iter_mut().filter(|(_, (first, _))| *first <= now) {
             *first = *last;
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use qspn_core::{
-        Endpoint,
-        wire::{Features, overlay::Departure},
-    };
-    use qspn_hier::{Address, IdentityId, Plan};
-
-    use super::*;
-
-    #[test]
-    fn neighbours_that_keep_coming_each_get_the_departures_that_they_missed() {
-        let (plan, at) = (Plan::default(), |millis| Time::ZERO + Duration::from_millis(millis));
-        let (mut overlay, mut sent) = (Overlay::new(plan, 1), Vec::new());
-        overlay.start_service(ServiceNumber::NAMES);
-        overlay.start_use(at(0));
-        let gnode = Address::from_fn(plan.depth(), |_| 1.into());
-        overlay.departures.add(at(0), Departure { gnode, level: 0, id: IdentityId(1), millis: 0 }, None);
-        overlay.departures.mark_sent();
-        for millis in (0..8000).step_by(100) {
-            if millis <= 4000 && millis % 1000 == 0 {
-                let link = LinkKey { port: PortId(0), ..LinkKey::LOCAL };
-                overlay.set_link(at(millis), link, None);
-                overlay.set_link(at(millis), link, Some((Endpoint::Mac([2; 6]), Features::NAMES)));
-            }
-            overlay.wake(at(millis));
-            let is_news =
-                |job| matches!(job, Job::Yield(Event::Send(_, Message::Bulletin(it))) if !it.departures.is_empty());
-            sent.extend(overlay.jobs.drain(..).any(is_news).then_some(millis));
-        }
-        assert_eq!(sent, [1500, 2500, 3500, 4500, 5500]);
+        due
     }
 }

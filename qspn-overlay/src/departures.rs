@@ -1,14 +1,13 @@
-//! The departures that have been seen or heard of lately, each of which is passed on once.
+//! The departures that have been seen or heard of lately, each of which is passed on once. The same one is not
+//! passed on again for [`MESSAGE_LIFE`], which also quietens a g-node that comes and goes.
 
 use std::time::Duration;
 
-use qspn_core::{Time, link::LinkKey, wire::overlay::Departure};
+use qspn_core::{Time, link::LinkKey, parts::bases::MESSAGE_LIFE, wire::overlay::Departure};
 use qspn_hier::{Address, IdentityId, Level};
 
 /// For this long a departure is passed on, to new neighbours too. That outlasts a link's silent failure.
 const NEWS: Duration = Duration::from_secs(15);
-/// For this long the same one is not passed on again, which also quietens a g-node that comes and goes.
-const MEMORY: Duration = Duration::from_secs(30);
 /// Any more count as one departure of the whole network.
 const MAX_DEPARTURES: usize = 1024;
 
@@ -57,10 +56,6 @@ impl Departures {
         }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
     /// Those that have not been sent, or with `all` any that are still news, each with the link that it came over.
     pub fn news(&self, now: Time, all: bool) -> impl Iterator<Item = (Departure, Option<LinkKey>)> {
         let news = self.0.iter().filter(move |it| it.age(now) < NEWS && (!it.is_sent || all && !it.is_back));
@@ -76,15 +71,15 @@ impl Departures {
     /// Until when a departure of this node could go unannounced, as a repetition.
     pub fn muted_until(&self, now: Time, node: Address) -> Option<Time> {
         let covering = self.0.iter().filter(|it| node.shares(&it.departure.gnode, it.departure.level));
-        covering.map(|entry| entry.heard + MEMORY).max().filter(|&until| until > now)
+        covering.map(|entry| entry.heard + MESSAGE_LIFE).max().filter(|&until| until > now)
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        self.0.last().map(|entry| entry.heard + MEMORY)
+        self.0.last().map(|entry| entry.heard + MESSAGE_LIFE)
     }
 
     pub fn forget(&mut self, now: Time) {
-        self.0.retain(|entry| now - entry.heard < MEMORY);
+        self.0.retain(|entry| now - entry.heard < MESSAGE_LIFE);
         if self.0.is_empty() {
             self.0 = Vec::new();
         }

@@ -10,19 +10,30 @@ use qspn_core::{
         },
     },
 };
-use qspn_hier::Address;
+use qspn_hier::{Address, Plan};
 
 use crate::{
-    machine::Overlay,
     messages::{Class, Destination, Event, Failure, Incoming, PrefixWay, ReturnPath, Routes},
+    neighbours::Neighbours,
     placement::ALL_REPLICAS,
+    requests::OwnRequests,
     routing::{Hop, Router},
+    view::Views,
 };
 
-impl Overlay {
-    pub(crate) fn try_request(&mut self, now: Time, routes: &dyn Routes, token: u64) -> Option<Event> {
+/// What one step of a request or response needs. Each gives the event that the step ends in, if any.
+pub(crate) struct Forwarder<'a> {
+    pub now: Time,
+    pub plan: &'a Plan,
+    pub views: &'a Views,
+    pub routes: &'a dyn Routes,
+    pub neighbours: &'a mut Neighbours,
+    pub requests: &'a mut OwnRequests,
+}
+
+impl Forwarder<'_> {
+    pub fn try_request(&mut self, token: u64) -> Option<Event> {
         let request = self.requests.get(token)?;
-        let service = request.service;
         let target = match request.destination {
             Destination::Node(address) => Target::Node(NodeTarget { address }),
             Destination::Key(key, replica) => {
@@ -33,71 +44,58 @@ impl Overlay {
             Destination::Ip(ip) => match self.plan.node_at(ip) {
                 Some(address) => Target::Node(NodeTarget { address }),
                 None if self.plan.networks().any(|network| network.contains(ip)) => Target::Unknown,
-                None if matches!(routes.toward_announcer(ip), PrefixWay::NotAnnounced) => {
-                    self.requests.close(token);
-                    return Some(Event::Response((service, token), Err(Failure::Outside)));
+                None if matches!(self.routes.toward_announcer(ip), PrefixWay::NotAnnounced) => {
+                    return self.fail(token, Failure::Outside);
                 }
                 None => Target::Announcer(AnnouncerTarget { ip: Ip(ip) }),
             },
         };
         let path = ReturnPath { token, is_lookup: request.class == Class::Lookup, trail: Vec::new() };
-        self.forward(now, routes, path, target, request.payload.clone().with_service(service))
+        self.forward(path, target, request.payload.clone().with_service(request.service))
     }
 
-    pub(crate) fn forward(
-        &mut self,
-        now: Time,
-        routes: &dyn Routes,
-        path: ReturnPath,
-        mut target: Target,
-        payload: Payload,
-    ) -> Option<Event> {
+    pub fn forward(&mut self, path: ReturnPath, mut target: Target, payload: Payload) -> Option<Event> {
         let (service, contents) = payload.split_service();
-        match (Router { overlay: self, routes, service }).next_hop(&mut target) {
+        let router = Router { views: self.views, neighbours: self.neighbours, routes: self.routes, service };
+        match router.next_hop(&mut target) {
             Hop::Here => {
                 let key = if let Target::Key(key) = target { Some(key) } else { None };
                 let (is_diverted, key) = (key.is_some_and(|it| it.is_diverted), key.map(|it| (it.key, it.replica)));
-                Some(Event::Request(Incoming {
-                    service,
-                    from: path,
-                    payload: Payload(contents.to_vec()),
-                    key,
-                    is_diverted,
-                }))
+                let payload = Payload(contents.to_vec());
+                Some(Event::Request(Incoming { service, from: path, payload, key, is_diverted }))
             }
             Hop::Via(link) if path.trail.len() < MAX_TRAIL => {
-                let envelope = self.envelope(now, link, path, payload.0.len(), false)?;
+                let envelope = self.envelope(link, path, payload.0.len(), false)?;
                 Some(Event::Send(link.port, Message::Request(Request { envelope, target, payload })))
             }
-            Hop::Via(_) | Hop::Blocked | Hop::NoRoute => self.pass_back(now, path, None),
+            Hop::Via(_) | Hop::Blocked | Hop::NoRoute => self.pass_back(path, None),
         }
     }
 
-    pub(crate) fn pass_back(&mut self, now: Time, mut path: ReturnPath, payload: Option<Payload>) -> Option<Event> {
+    pub fn pass_back(&mut self, mut path: ReturnPath, payload: Option<Payload>) -> Option<Event> {
         let token = path.token;
         match (path.trail.pop(), payload) {
             (Some(number), payload) => {
                 let link = self.neighbours.link(number)?;
-                let envelope = self.envelope(now, link, path, payload.as_ref().map_or(0, |it| it.0.len()), true)?;
+                let envelope = self.envelope(link, path, payload.as_ref().map_or(0, |it| it.0.len()), true)?;
                 Some(Event::Send(link.port, Message::Response(Response { envelope, payload })))
             }
-            (None, Some(payload)) => Some(Event::Response((self.requests.answered(now, token)?, token), Ok(payload))),
-            (None, None) if self.requests.get(token)?.class == Class::Upkeep => None,
-            (None, None) => {
-                let service = self.requests.get(token)?.service;
-                self.requests.close(token);
-                Some(Event::Response((service, token), Err(Failure::Unreachable)))
+            (None, Some(payload)) => {
+                Some(Event::Response((self.requests.answered(self.now, token)?, token), Ok(payload)))
             }
+            (None, None) if self.requests.get(token)?.class == Class::Upkeep => None,
+            (None, None) => self.fail(token, Failure::Unreachable),
         }
     }
 
+    fn fail(&mut self, token: u64, failure: Failure) -> Option<Event> {
+        Some(Event::Response((self.requests.close(token)?, token), Err(failure)))
+    }
+
     /// `None` if the port's budget is spent.
-    fn envelope(&mut self, now: Time, to: LinkKey, path: ReturnPath, bytes: usize, is_back: bool) -> Option<Envelope> {
+    fn envelope(&mut self, to: LinkKey, path: ReturnPath, bytes: usize, is_back: bool) -> Option<Envelope> {
         let ReturnPath { token, is_lookup, trail } = path;
-        if !self.neighbours.may_send(now, to.port, bytes, is_lookup, is_back) {
-            self.dropped += 1;
-            return None;
-        }
-        Some(Envelope { to: to.peer, token, is_lookup, trail })
+        let may_send = self.neighbours.may_send(self.now, to.port, bytes, is_lookup, is_back);
+        may_send.then_some(Envelope { to: to.peer, token, is_lookup, trail })
     }
 }

@@ -34,6 +34,8 @@ mod neighbours;
 mod placement;
 mod requests;
 mod routing;
+#[cfg(test)]
+mod tests;
 mod view;
 
 pub use machine::Overlay;

@@ -1,59 +1,43 @@
-//! The overlay's machine: what it is told of the system, and the course of requests, responses and bulletins.
+//! The overlay's machine: what it is told of the system, and what the services ask of it.
 
 use std::{collections::VecDeque, time::Duration};
 
-use litemap::LiteMap;
 use qspn_core::{
     Endpoint, Pacing, PortId, Time,
     link::LinkKey,
+    parts::earliest,
     wire::{
         Features, Message,
-        overlay::{Departure, Envelope, Payload, ServiceNumber, Target},
+        overlay::{Bulletin, Departure, Envelope, Payload, ServiceNumber, Target},
     },
 };
 use qspn_hier::{Address, Coordinate, IdentityId, Plan, Summary};
 
 use crate::{
+    bulletins::{Bulletins, DEPARTURES_AT_ONCE},
     departures::Departures,
+    forwarding::Forwarder,
     messages::{Class, Destination, Event, Failure, ReturnPath, Routes},
     neighbours::Neighbours,
-    requests::Requests,
-    view::View,
+    requests::{OwnRequest, OwnRequests},
+    view::{View, Views, grace, settling},
 };
 
-/// How long a g-node has to be gone or smaller for that to count. A map sends a count again only after a second.
-const GRACE: Duration = Duration::from_millis(1500);
-/// A new holder of a key has been given what belongs there after this long. It includes a restart's [`GRACE`].
-const SETTLING: Duration = Duration::from_secs(3);
-/// On slow links it takes longer, up to this.
-const LONGEST_SETTLING: Duration = Duration::from_secs(20);
-
 /// It owns the sizes of the g-nodes in view, our own open requests and the latest departures. It takes the system's
-/// identities, views and links, the neighbours' messages and the service's requests. Those only note what is to be done:
+/// identities, views and links, the neighbours' messages and the services' requests. Those only note what is to be done:
 /// [`Overlay::poll`] does it, and has to be called after each until it yields nothing.
 #[doc(hidden)]
 pub struct Overlay {
-    pub(crate) plan: Plan,
-    pub(crate) views: LiteMap<IdentityId, View>,
-    main: Option<IdentityId>,
-    pub(crate) neighbours: Neighbours,
-    pub(crate) requests: Requests,
-    pub(crate) departures: Departures,
-    pub(crate) jobs: VecDeque<Job>,
-    /// No bulletin is sent until a service here or elsewhere needs them.
-    pub(crate) is_in_use: bool,
-    pub(crate) greeting: Option<Payload>,
-    pub(crate) next_bulletin: Option<Time>,
-    /// The ports whose neighbours have yet to hear from us, or to hear our new greeting.
-    pub(crate) to_greet: LiteMap<PortId, ()>,
-    /// When new neighbours get the departures that they have missed: the first of those on a port, and the last.
-    pub(crate) to_update: LiteMap<PortId, (Time, Time)>,
-    /// What an exchange with the slowest neighbour takes, beyond that with a fast one.
-    pub(crate) delay: Duration,
-    pub(crate) dropped: u64,
+    plan: Plan,
+    views: Views,
+    neighbours: Neighbours,
+    requests: OwnRequests,
+    departures: Departures,
+    bulletins: Bulletins,
+    jobs: VecDeque<Job>,
 }
 
-pub(crate) enum Job {
+enum Job {
     /// Try one of our own requests.
     Try(u64),
     Forward(ReturnPath, Target, Payload),
@@ -66,19 +50,12 @@ impl Overlay {
     pub fn new(plan: Plan, seed: u64) -> Self {
         Self {
             plan,
-            views: LiteMap::new(),
-            main: None,
+            views: Views::default(),
             neighbours: Neighbours::default(),
-            requests: Requests::new(seed),
+            requests: OwnRequests::new(seed),
             departures: Departures::default(),
+            bulletins: Bulletins::default(),
             jobs: VecDeque::new(),
-            is_in_use: false,
-            greeting: None,
-            next_bulletin: None,
-            to_greet: LiteMap::new(),
-            to_update: LiteMap::new(),
-            delay: Duration::ZERO,
-            dropped: 0,
         }
     }
 
@@ -89,35 +66,35 @@ impl Overlay {
     }
 
     pub fn add_identity(&mut self, id: IdentityId, address: Address) {
-        self.views.insert(id, View::new(address));
+        self.views.all.insert(id, View::new(address));
     }
 
     pub fn remove_identity(&mut self, id: IdentityId) {
-        self.views.remove(&id);
+        self.views.all.remove(&id);
     }
 
     /// The identity that holds the system's address, once it is ready.
     pub fn set_main(&mut self, id: Option<IdentityId>) {
-        if std::mem::replace(&mut self.main, id) != id {
+        if std::mem::replace(&mut self.views.main, id) != id {
             self.jobs.push_back(Job::Yield(Event::ViewChanged));
         }
     }
 
     /// Takes changes from an identity's map.
     pub fn set_siblings(&mut self, now: Time, id: IdentityId, changes: Vec<(Coordinate, Option<Summary>)>) {
-        let (due, settling) = (now + GRACE + 4 * self.delay, self.settling());
-        let Some(view) = self.views.get_mut(&id) else { return };
+        let Some(view) = self.views.all.get_mut(&id) else { return };
+        // Without names no record would move for a passing change, so none has to last.
+        let due = if self.neighbours.we_have_names { now + grace(self.neighbours.delay) } else { now };
         let mut has_changed = view.set_ready(now);
-        view.forget(now, settling);
+        view.forget(now, settling(self.neighbours.delay));
         for (gnode, summary) in changes {
             has_changed |= view.hear(now, due, gnode, summary);
-            if let Some(summary) = summary.filter(|_| !self.departures.is_empty()) {
+            if let Some(summary) = summary {
                 self.departures.note_present(view.address.sibling(gnode), gnode.level(), summary.fingerprint.id);
             }
         }
-        if !self.neighbours.we_have_names {
-            // Nothing here would move for a passing change, so none has to last.
-            has_changed |= view.apply_pending(now);
+        if due == now {
+            has_changed |= view.wake(now, &mut |_, _, _| {});
         }
         if has_changed {
             self.jobs.push_back(Job::Yield(Event::ViewChanged));
@@ -126,28 +103,20 @@ impl Overlay {
 
     /// The neighbour is `None` for a link that is gone.
     pub fn set_link(&mut self, now: Time, link: LinkKey, neighbour: Option<(Endpoint, Features)>) {
-        match neighbour {
-            Some((endpoint, features))
-                if features.contains(Features::NAMES) || features.contains(Features::OVERLAY) =>
-            {
-                if self.neighbours.add(now, link, endpoint, features) {
-                    self.resynchronise(now, link.port);
-                }
+        let takes_part =
+            |features: Features| features.contains(Features::NAMES) || features.contains(Features::OVERLAY);
+        match neighbour.filter(|&(_, features)| takes_part(features)) {
+            Some((endpoint, features)) if self.neighbours.add(now, link, endpoint, features) => {
+                self.resynchronise(now, link.port)
             }
-            _ => self.neighbours.remove(link),
+            Some(_) => {}
+            None => self.neighbours.remove(link),
         }
     }
 
     /// A neighbour on this port may have missed bulletins.
     pub fn resynchronise(&mut self, now: Time, port: PortId) {
-        if self.is_in_use {
-            self.to_greet.insert(port, ());
-            self.schedule_bulletin(now);
-            // By then we see again whatever only we had lost, and need not report that.
-            let at = now + GRACE + 4 * self.delay;
-            let (first, last) = self.to_update.entry(port).or_insert((at, at));
-            (*first, *last) = (at.min(*first), at.max(*last));
-        }
+        self.bulletins.resynchronise(now, &self.neighbours, port);
     }
 
     pub fn set_pacing(&mut self, pacing: Pacing) {
@@ -155,7 +124,7 @@ impl Overlay {
     }
 
     pub fn set_delay(&mut self, delay: Duration) {
-        self.delay = delay;
+        self.neighbours.delay = delay;
     }
 
     pub fn receive(&mut self, now: Time, link: LinkKey, message: &Message) {
@@ -170,7 +139,6 @@ impl Overlay {
         }
         let is_lookup = message.envelope().is_some_and(|envelope| envelope.is_lookup);
         if !self.neighbours.admits(now, link, is_lookup) {
-            self.dropped += 1;
             return;
         }
         let path =
@@ -189,36 +157,51 @@ impl Overlay {
         }
     }
 
+    fn receive_bulletin(&mut self, now: Time, link: LinkKey, bulletin: &Bulletin) {
+        self.start_use(now);
+        if let Some(greeting) = &bulletin.greeting {
+            self.neighbours.set_greeting(link, greeting);
+        }
+        for &departure in bulletin.departures.iter().take(DEPARTURES_AT_ONCE) {
+            if let Some(news) = self.departures.add(now, departure, Some(link)) {
+                self.jobs.push_back(Job::Yield(Event::Departure(news.gnode, news.level)));
+                self.bulletins.schedule(now, &self.neighbours);
+            }
+        }
+    }
+
     /// The next timer, apart from those that only free memory or that no service depends on.
     pub fn next_duty(&self) -> Option<Time> {
-        let views = self.views.values().filter(|_| self.is_in_use);
-        let views =
-            views.flat_map(|view| [view.deadline(), view.last_change().map(|at| at + self.settling())]).flatten();
-        let updates = self.to_update.values().map(|&(first, _)| first);
-        views.chain(updates).chain(self.next_bulletin).chain(self.requests.deadline()).min()
+        if !self.is_in_use() {
+            return self.requests.deadline();
+        }
+        let settled = self.views.all.values().filter_map(View::last_change).min().map(|at| at + settling(self.delay()));
+        earliest(&[self.views.deadline(), settled, self.bulletins.deadline(), self.requests.deadline()])
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        self.views.values().filter_map(View::deadline).chain(self.next_duty()).chain(self.departures.deadline()).min()
+        earliest(&[self.next_duty(), self.views.deadline(), self.departures.deadline()])
     }
 
     pub fn wake(&mut self, now: Time) {
         self.departures.forget(now);
-        let (mut departed, settling) = (Vec::new(), self.settling());
-        for (_, view) in self.views.iter_mut() {
-            view.forget(now, settling);
+        let mut departed = Vec::new();
+        for (_, view) in self.views.all.iter_mut() {
+            view.forget(now, settling(self.neighbours.delay));
             if view.wake(now, &mut |gnode, level, id| departed.push(Departure { gnode, level, id, millis: 0 })) {
                 self.jobs.push_back(Job::Yield(Event::ViewChanged));
             }
         }
         for departure in departed {
-            // Our own service is told even of a repetition.
+            // Our own services are told even of a repetition.
             self.jobs.push_back(Job::Yield(Event::Departure(departure.gnode, departure.level)));
             if self.departures.add(now, departure, None).is_some() {
-                self.schedule_bulletin(now);
+                self.bulletins.schedule(now, &self.neighbours);
             }
         }
-        self.send_bulletins(now);
+        for (port, bulletin) in self.bulletins.wake(now, &self.neighbours, &mut self.departures) {
+            self.jobs.push_back(Job::Yield(Event::Send(port, Message::Bulletin(bulletin))));
+        }
         let (repeated, timed_out) = self.requests.wake(now);
         self.jobs.extend(repeated.into_iter().map(Job::Try));
         self.jobs.extend(timed_out.into_iter().map(|it| Job::Yield(Event::Response(it, Err(Failure::TimedOut)))));
@@ -226,11 +209,13 @@ impl Overlay {
 
     /// Works until there is something to yield.
     pub fn poll(&mut self, now: Time, routes: &dyn Routes) -> Option<Event> {
+        let Self { plan, views, neighbours, requests, .. } = self;
+        let mut forwarder = Forwarder { now, plan, views, routes, neighbours, requests };
         while let Some(job) = self.jobs.pop_front() {
             let event = match job {
-                Job::Try(token) => self.try_request(now, routes, token),
-                Job::Forward(path, target, payload) => self.forward(now, routes, path, target, payload),
-                Job::Respond(path, payload) => self.pass_back(now, path, payload),
+                Job::Try(token) => forwarder.try_request(token),
+                Job::Forward(path, target, payload) => forwarder.forward(path, target, payload),
+                Job::Respond(path, payload) => forwarder.pass_back(path, payload),
                 Job::Yield(event) => Some(event),
             };
             if event.is_some() {
@@ -253,7 +238,7 @@ impl Overlay {
         class: Class,
         payload: Payload,
     ) -> u64 {
-        let token = self.requests.open(now, service, destination, class, payload);
+        let token = self.requests.open(now, OwnRequest { service, destination, class, payload });
         self.jobs.push_back(Job::Try(token));
         token
     }
@@ -277,29 +262,20 @@ impl Overlay {
         self.jobs.push_back(Job::Respond(to, payload));
     }
 
-    pub(crate) fn main_view(&self) -> Option<&View> {
-        self.views.get(&self.main?).filter(|view| view.is_ready)
-    }
-
     /// The system's, while it has one.
     pub fn address(&self) -> Option<Address> {
-        Some(self.main_view()?.address)
+        Some(self.views.main_view()?.address)
     }
 
     /// A bit for each replica of the key that is ours. `None` while we have no address.
     pub fn replicas_here(&self, key: u64) -> Option<u8> {
-        Some(self.main_view()?.replicas(key))
-    }
-
-    fn settling(&self) -> Duration {
-        (SETTLING + 32 * self.delay).min(LONGEST_SETTLING)
+        Some(self.views.main_view()?.replicas(key))
     }
 
     /// The main identity's view, unless it is new or another network may just have joined ours.
     fn settled_view(&mut self, now: Time) -> Option<&View> {
-        let settling = self.settling();
-        let view = self.views.get_mut(&self.main?)?;
-        view.forget(now, settling);
+        let view = self.views.all.get_mut(&self.views.main?)?;
+        view.forget(now, settling(self.neighbours.delay));
         (!view.is_unsettled()).then_some(view)
     }
 
@@ -320,24 +296,16 @@ impl Overlay {
 
     /// From now on the whole mesh announces departures.
     pub fn start_use(&mut self, now: Time) {
-        if !std::mem::replace(&mut self.is_in_use, true) {
-            for link in Vec::from_iter(self.neighbours.links(ServiceNumber::NAMES)) {
-                self.resynchronise(now, link.port);
-            }
-        }
+        self.bulletins.start_use(now, &self.neighbours);
     }
 
     pub fn is_in_use(&self) -> bool {
-        self.is_in_use
+        self.bulletins.is_in_use()
     }
 
     /// What all neighbours, present and future, are told.
     pub fn set_greeting(&mut self, now: Time, greeting: Payload) {
-        self.greeting = Some(greeting);
-        for link in self.neighbours.links(ServiceNumber::NAMES) {
-            self.to_greet.insert(link.port, ());
-        }
-        self.schedule_bulletin(now);
+        self.bulletins.set_greeting(now, &self.neighbours, greeting);
     }
 
     pub fn greetings(&self) -> impl Iterator<Item = &Payload> {
@@ -345,7 +313,7 @@ impl Overlay {
     }
 
     pub fn delay(&self) -> Duration {
-        self.delay
+        self.neighbours.delay
     }
 
     /// How far behind with its work this router is, or its slowest neighbour.
@@ -355,6 +323,6 @@ impl Overlay {
 
     /// How many messages were over a budget.
     pub fn dropped(&self) -> u64 {
-        self.dropped
+        self.neighbours.dropped
     }
 }

@@ -53,6 +53,10 @@ pub(crate) struct Neighbours {
     ports: LiteMap<PortId, Port>,
     /// This router takes part in names.
     pub we_have_names: bool,
+    /// What an exchange with the slowest neighbour takes, beyond that with a fast one.
+    pub delay: Duration,
+    /// How many messages were over a budget.
+    pub dropped: u64,
 }
 
 impl Neighbours {
@@ -139,7 +143,9 @@ impl Neighbours {
 
     /// Says whether a message may come over a link, and counts it. A neighbour that keeps its own budget always may.
     pub fn admits(&mut self, now: Time, link: LinkKey, is_lookup: bool) -> bool {
-        self.get_mut(link).is_some_and(|it| it.budgets[usize::from(is_lookup)].admits(now, 8192, GAP / 2))
+        let passes = self.get_mut(link).is_some_and(|it| it.budgets[usize::from(is_lookup)].admits(now, 8192, GAP / 2));
+        self.dropped += u64::from(!passes);
+        passes
     }
 
     /// Says whether a message may go out, and counts it. A response has cost much already, so it may overdraw more.
@@ -150,6 +156,8 @@ impl Neighbours {
         let gap = GAP.max(sending).max(pacing.map_or(Duration::ZERO, |it| it.lag / 8));
         let burst =
             (BURSTS[usize::from(is_lookup)].as_micros() as u32 / gap.as_micros().try_into().unwrap_or(u32::MAX)).max(3);
-        budgets[usize::from(is_lookup)].admits(now, burst << u32::from(is_response), gap)
+        let passes = budgets[usize::from(is_lookup)].admits(now, burst << u32::from(is_response), gap);
+        self.dropped += u64::from(!passes);
+        passes
     }
 }

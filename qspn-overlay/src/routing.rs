@@ -8,10 +8,10 @@ use qspn_core::{
 use qspn_hier::{Address, Coordinate, Level};
 
 use crate::{
-    machine::Overlay,
     messages::{PrefixWay, Routes},
+    neighbours::Neighbours,
     placement::{assign, rank, replicas_at},
-    view::View,
+    view::Views,
 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,20 +25,15 @@ pub(crate) enum Hop {
 
 /// Where the requests of one service can go from here.
 pub(crate) struct Router<'a> {
-    pub overlay: &'a Overlay,
+    pub views: &'a Views,
+    pub neighbours: &'a Neighbours,
     pub routes: &'a dyn Routes,
     pub service: ServiceNumber,
 }
 
 impl Router<'_> {
-    /// The view of an identity inside this g-node: the main one's if it can be.
-    fn view_inside(&self, gnode: &Address, level: Level) -> Option<&View> {
-        let mut views = self.overlay.main_view().into_iter().chain(self.overlay.views.values());
-        views.find(|view| view.is_ready && view.address.shares(gnode, level))
-    }
-
     fn hop_among(&self, next_hops: &[NextHop]) -> Hop {
-        match self.overlay.neighbours.first_of(self.service, next_hops) {
+        match self.neighbours.first_of(self.service, next_hops) {
             Some(link) => Hop::Via(link),
             None if next_hops.is_empty() => Hop::NoRoute,
             None => Hop::Blocked,
@@ -46,7 +41,7 @@ impl Router<'_> {
     }
 
     fn hop_toward(&self, gnode: Address, level: Level) -> Hop {
-        if self.view_inside(&gnode, level).is_some() {
+        if self.views.inside(&gnode, level).is_some() {
             return Hop::Here;
         }
         self.hop_among(&self.routes.toward_gnode(gnode, level))
@@ -85,7 +80,7 @@ impl Router<'_> {
 
     /// Picks a child of the target, which we are in.
     fn descend(&self, target: KeyTarget) -> Option<KeyTarget> {
-        let (view, level) = (self.view_inside(&target.gnode, target.level)?, target.level - 1);
+        let (view, level) = (self.views.inside(&target.gnode, target.level)?, target.level - 1);
         let chosen = assign(target.key, target.together, level, &view.children(level));
         let position = (*chosen.get(usize::from(target.replica))?)?;
         let gnode = view.address.sibling(Coordinate::new(level, position));
@@ -96,7 +91,7 @@ impl Router<'_> {
     /// A request thus only moves on in that order, and ends at a router that takes part.
     fn divert(&self, target: KeyTarget) -> Option<KeyTarget> {
         let KeyTarget { key, replica, level, .. } = target;
-        let view = self.view_inside(&target.gnode, level + 1)?;
+        let view = self.views.inside(&target.gnode, level + 1)?;
         let (children, own) = (view.children(level), view.address.position(level));
         let blocked = rank(key, replica, level, *children.iter().find(|it| it.0 == target.gnode.position(level))?);
         let name = |position| view.address.sibling(Coordinate::new(level, position));

@@ -6,10 +6,48 @@
 use std::time::Duration;
 
 use litemap::LiteMap;
-use qspn_core::Time;
+use qspn_core::{
+    Time,
+    parts::bases::{CONVERGENCE, LONGEST_ROUND_TRIP, MESH_ROUND_TRIP},
+};
 use qspn_hier::{Address, Coordinate, Fingerprint, IdentityId, Level, Summary};
 
 use crate::placement::{ALL_REPLICAS, Child, assign, replicas_at};
+
+/// How long a g-node has to be gone or smaller for that to count: until news of another path would have come. A map
+/// sends a count again only after a second.
+pub(crate) fn grace(delay: Duration) -> Duration {
+    MESH_ROUND_TRIP + 4 * delay
+}
+
+/// A new holder of a key has been given what belongs there after this long. It includes a restart's [`grace`].
+pub(crate) fn settling(delay: Duration) -> Duration {
+    (CONVERGENCE + 32 * delay).min(LONGEST_ROUND_TRIP)
+}
+
+/// Those of all the system's identities.
+#[derive(Default)]
+pub(crate) struct Views {
+    pub all: LiteMap<IdentityId, View>,
+    /// The identity that holds the system's address.
+    pub main: Option<IdentityId>,
+}
+
+impl Views {
+    pub fn main_view(&self) -> Option<&View> {
+        self.all.get(&self.main?).filter(|view| view.is_ready)
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.all.values().filter_map(View::deadline).min()
+    }
+
+    /// The view of an identity inside this g-node: the main one's if it can be.
+    pub fn inside(&self, gnode: &Address, level: Level) -> Option<&View> {
+        let mut views = self.main_view().into_iter().chain(self.all.values());
+        views.find(|view| view.is_ready && view.address.shares(gnode, level))
+    }
+}
 
 /// A g-node with real nodes in it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -126,15 +164,6 @@ impl View {
 
     pub fn deadline(&self) -> Option<Time> {
         self.pending.values().map(|pending| pending.0).min()
-    }
-
-    /// Lets all changes count at once, and says whether there was any.
-    pub fn apply_pending(&mut self, now: Time) -> bool {
-        let pending = std::mem::take(&mut self.pending);
-        for (&gnode, &(_, new)) in pending.iter() {
-            self.replace(now, gnode, new);
-        }
-        !pending.is_empty()
     }
 
     /// Lets the changes count that have lasted. Yields each sibling that has gone or has another eldest, with the id that
