@@ -3,7 +3,12 @@
 
 use std::{net::IpAddr, time::Duration};
 
-use qspn_core::{Pace, Time, signature::Signer, wire::overlay::Ip};
+use qspn_core::{
+    Pace, Time,
+    parts::{Backoff, Waits, bases::CONVERGENCE},
+    signature::Signer,
+    wire::overlay::Ip,
+};
 use qspn_hier::{Address, Level};
 use qspn_overlay::{ALL_REPLICAS, Class, REPLICAS};
 
@@ -18,16 +23,13 @@ use crate::{
 const RENEWALS: u32 = 8;
 /// Once a holder has taken the record, the others get this long to object.
 const OBJECTION: Duration = Duration::from_secs(1);
-/// A holder that has not taken it is asked again after the first of these, doubling up to the second.
-const FIRST_RETRY: Duration = Duration::from_millis(250);
-const LONGEST_RETRY: Duration = Duration::from_secs(64);
+/// After these a holder that has not taken it is asked again.
+const RETRIES: Waits = Waits::new(Duration::from_millis(250), Duration::from_secs(64));
 /// Nobody announces that the way to the true holder has opened, so one that only stands in is asked this often.
 const STAND_IN_GAP: Duration = Duration::from_secs(60);
 /// A record is sent so often at once, and then once in each gap, whatever others say about its holders.
 const SEND_BURST: u32 = 24;
 const SEND_GAP: Duration = Duration::from_millis(500);
-/// The clocks of two routers may differ by this much on when a departure is forgotten.
-const MUTE_MARGIN: Duration = Duration::from_secs(3);
 
 /// What all of a router's claims are signed with.
 pub(crate) struct Signing {
@@ -89,7 +91,7 @@ pub(crate) struct StandingClaim {
     replicas: [Replica; REPLICAS],
     /// The token of our question to the owner of another claim, and its record.
     contest: Option<(u64, Record)>,
-    retry: Duration,
+    backoff: Backoff,
     pace: Pace,
 }
 
@@ -107,7 +109,7 @@ impl StandingClaim {
             held_at: None,
             replicas: [Replica::Due(cx.now); REPLICAS],
             contest: None,
-            retry: FIRST_RETRY,
+            backoff: Backoff::default(),
             pace: Pace::default(),
         }
     }
@@ -191,11 +193,12 @@ impl StandingClaim {
         let is_outdated = matches!(self.replicas[index], Replica::Sent { is_outdated: true, .. });
         match answer {
             Some(Answer::Stored(Stored { holder, stands_in, other: None })) => {
-                let muted = cx.overlay.muted_until(cx.now, holder).map(|until| until + MUTE_MARGIN);
+                // Other routers may have heard of that departure later than we, and so forget it later.
+                let muted = cx.overlay.muted_until(cx.now, holder).map(|until| until + CONVERGENCE);
                 let recheck = muted.or(stands_in.then(|| cx.now + STAND_IN_GAP));
                 self.replicas[index] =
                     if is_outdated { Replica::Due(cx.now) } else { Replica::Kept { holder, stands_in, recheck } };
-                self.retry = FIRST_RETRY;
+                self.backoff.reset();
                 self.held_at.get_or_insert(cx.now + OBJECTION + 32 * cx.overlay.delay());
                 None
             }
@@ -212,8 +215,7 @@ impl StandingClaim {
     }
 
     fn postpone(&mut self, now: Time, index: usize) {
-        self.replicas[index] = Replica::Due(now + self.retry);
-        self.retry = (2 * self.retry).min(LONGEST_RETRY);
+        self.replicas[index] = Replica::Due(self.backoff.retry_at(now, RETRIES));
     }
 
     /// A holder keeps another record. Gives it if we have lost to it.
@@ -316,11 +318,12 @@ impl StandingClaim {
     /// The next timer, apart from those that come again and again.
     pub fn next_duty(&self) -> Option<Time> {
         let replicas = self.replicas.iter().filter_map(|replica| match *replica {
-            Replica::Due(at) if self.retry < LONGEST_RETRY => Some(at),
+            Replica::Due(at) if self.backoff.wait(RETRIES) < RETRIES.longest => Some(at),
             Replica::Kept { stands_in: false, recheck, .. } => recheck,
             _ => None,
         });
-        replicas.chain(self.held_at.filter(|_| !self.is_held && self.contest.is_none())).min()
+        let held_at = if self.is_held || self.contest.is_some() { None } else { self.held_at };
+        replicas.chain(held_at).min()
     }
 
     fn next_renewal(&self, signing: &Signing) -> Option<Time> {

@@ -1,7 +1,10 @@
 //! The time of one input or timer, and what all parts of the machine share.
 
 use fastrand::Rng;
-use qspn_core::{Pace, Time, wire::overlay::Payload};
+use qspn_core::{
+    Pace, Time,
+    wire::overlay::{Payload, ServiceNumber},
+};
 use qspn_hier::{Address, Plan};
 use qspn_overlay::{Class, Destination, Overlay};
 use tracing::debug;
@@ -32,7 +35,7 @@ pub(crate) struct Context<'a> {
 impl Context<'_> {
     /// Gives the token of its answer.
     pub fn ask(&mut self, destination: Destination, class: Class, question: &Question) -> u64 {
-        self.overlay.request(self.now, destination, class, Payload::of(question))
+        self.overlay.request_for(self.now, ServiceNumber::NAMES, destination, class, Payload::of(question))
     }
 
     pub fn store(&mut self, record: &Record, replica: usize, class: Class) -> u64 {
@@ -42,14 +45,14 @@ impl Context<'_> {
 
     /// As [`Context::store`], for a record whose owner is away.
     pub fn entrust(&mut self, record: &Record, replica: usize, as_holder: bool) -> u64 {
-        let question =
-            Entrust { record: record.to_wire(self.now), holder: self.overlay.address().filter(|_| as_holder) };
+        let holder = if as_holder { self.overlay.address() } else { None };
+        let question = Entrust { record: record.to_wire(self.now), holder };
         self.ask(Destination::Key(key_of(record.name), replica as u8), Class::Upkeep, &Question::Entrust(question))
     }
 
     /// Asks a record's owner whether it still has the name. A rival gives its address.
     pub fn confirm(&mut self, record: &Record, is_rival: bool) -> u64 {
-        let rival = self.overlay.address().filter(|_| is_rival);
+        let rival = if is_rival { self.overlay.address() } else { None };
         let question = Confirm { name: record.name, key: record.key.clone(), claim: record.claim, rival };
         self.ask(Destination::Node(record.router), Class::Lookup, &Question::Confirm(question))
     }

@@ -2,7 +2,14 @@
 
 use std::{net::IpAddr, time::Duration};
 
-use qspn_core::{Pace, Time, wire::overlay::Ip};
+use qspn_core::{
+    Pace, Time,
+    parts::{
+        Requests,
+        bases::{MESSAGE_LIFE, REFRESH},
+    },
+    wire::overlay::Ip,
+};
 use qspn_hier::{Address, Level};
 use qspn_overlay::{Class, Destination, Failure};
 
@@ -14,10 +21,6 @@ use crate::{
     wire::{Answer, NamesOf, Question},
 };
 
-/// A router's name is shown for this long.
-const MEMORY: Duration = Duration::from_secs(600);
-/// A router is not asked again for display within this time.
-const ASK_AGAIN: Duration = Duration::from_secs(30);
 /// So many routers are asked for display at once, and then one in each gap.
 const PREFETCH_BURST: u32 = 64;
 const PREFETCH_GAP: Duration = Duration::from_millis(50);
@@ -36,34 +39,34 @@ struct Known {
 
 #[derive(Default)]
 pub(crate) struct Directory {
-    /// By the tokens of their answers.
-    asked: Vec<(u64, Purpose)>,
-    /// The oldest first.
+    asked: Requests<Purpose, MAX_LOOKUPS>,
+    /// The oldest first. A name is shown until [`REFRESH`] has passed, or its router departs.
     known: Vec<Known>,
     prefetches: Pace,
 }
 
 impl Directory {
     pub fn is_full(&self) -> bool {
-        self.asked.len() >= MAX_LOOKUPS
+        self.asked.is_full()
     }
 
     pub fn look_up(&mut self, cx: &mut Context, number: u64, ip: IpAddr) {
         let token = cx.ask(Destination::Ip(ip), Class::Lookup, &Question::NamesOf(NamesOf { ip: Some(Ip(ip)) }));
-        self.asked.push((token, Purpose::Lookup(number)));
+        self.asked.open(cx.now, token, Purpose::Lookup(number));
     }
 
     pub fn prefetch(&mut self, cx: &mut Context, router: Address) {
-        let is_recent = self.known.iter().any(|it| it.router == router && cx.now - it.at < ASK_AGAIN);
+        // A router is not asked again while its answer may still come.
+        let is_recent = self.known.iter().any(|it| it.router == router && cx.now - it.at < MESSAGE_LIFE);
         if !is_recent && !self.is_full() && self.prefetches.admits(cx.now, PREFETCH_BURST, PREFETCH_GAP) {
             let token = cx.ask(Destination::Node(router), Class::Lookup, &Question::NamesOf(NamesOf { ip: None }));
-            self.asked.push((token, Purpose::Display(router)));
+            self.asked.open(cx.now, token, Purpose::Display(router));
             self.note(cx.now, router, None);
         }
     }
 
     pub fn note(&mut self, now: Time, router: Address, name: Option<Name>) {
-        self.known.retain(|it| it.router != router && now - it.at < MEMORY);
+        self.known.retain(|it| it.router != router && now - it.at < REFRESH);
         if self.known.len() >= MAX_CACHED {
             self.known.remove(0);
         }
@@ -75,18 +78,18 @@ impl Directory {
     }
 
     pub fn known(&self, now: Time) -> impl Iterator<Item = (Address, Name)> {
-        self.known.iter().filter(move |it| now - it.at < MEMORY).filter_map(|it| Some((it.router, it.name?)))
+        self.known.iter().filter(move |it| now - it.at < REFRESH).filter_map(|it| Some((it.router, it.name?)))
     }
 
     pub fn answered(&mut self, cx: &mut Context, token: u64, answer: Result<Answer, Failure>) {
-        let Some(index) = self.asked.iter().position(|asked| asked.0 == token) else { return };
+        let Some(request) = self.asked.close(token) else { return };
         let resolution = match answer {
             Ok(Answer::Names(list)) if list.names.is_empty() => Resolution::Free,
             Ok(Answer::Names(list)) => Resolution::Named(list.names),
             Err(Failure::Outside) => Resolution::Outside,
             _ => Resolution::NoAnswer,
         };
-        match (self.asked.remove(index).1, resolution) {
+        match (request.purpose, resolution) {
             (Purpose::Lookup(number), resolution) => (cx.out)(NameNotice::Resolved(number, resolution)),
             (Purpose::Display(router), Resolution::Named(names)) => self.note(cx.now, router, names.first().copied()),
             (Purpose::Display(_), _) => {}

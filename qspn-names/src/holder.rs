@@ -3,23 +3,23 @@
 use std::time::Duration;
 
 use litemap::LiteMap;
-use qspn_core::{Time, wire::Nothing};
+use qspn_core::{
+    Time,
+    parts::{Timer, bases::LINK_ROUND_TRIP, earliest},
+    wire::Nothing,
+};
 use qspn_hier::{Address, Level};
 use qspn_overlay::{ALL_REPLICAS, Class, REPLICAS};
 
 use crate::{
     context::Context,
-    deputy::Deputy,
     limits::MAX_RECORDS,
     name::Name,
     record::{Record, WireRecord, key_of},
+    replica_watch::{RETRIES, ReplicaWatch},
     wire::{Answer, Entrust, Fetched, Recheck, Stored},
 };
 
-/// After a change, the other routers' maps get this long to follow before records are handed over.
-const REVIEW_DELAY: Duration = Duration::from_millis(200);
-/// A handover that has failed is tried again after this long.
-const RETRY: Duration = Duration::from_secs(30);
 /// The most handovers at a time.
 const MAX_HANDOVERS: usize = 64;
 
@@ -32,7 +32,7 @@ struct Kept {
     /// The token of a handover, and its replica.
     handover: Option<(u64, usize)>,
     /// Set while the owner is away.
-    deputy: Option<Box<Deputy>>,
+    watch: Option<Box<ReplicaWatch>>,
 }
 
 /// A replica of a key that a question was sent to.
@@ -44,15 +44,15 @@ pub(crate) struct Role {
 }
 
 #[derive(Default)]
-pub(crate) struct Holder {
+pub(crate) struct RecordStore {
     /// By the names' keys. Two names with one key, which would take 2^32 tries to find, would compete as one.
     records: LiteMap<u64, Kept>,
-    next_review: Option<Time>,
-    /// For handovers that have failed, and deputies that wait.
-    next_retry: Option<Time>,
+    review: Timer,
+    /// For handovers that have failed, and watches that wait.
+    retry: Timer,
 }
 
-impl Holder {
+impl RecordStore {
     pub fn names(&self, now: Time) -> impl Iterator<Item = Name> {
         let records = self.records.values().map(|kept| &kept.record);
         records.filter(move |record| !record.is_release && !record.is_expired(now)).map(|record| record.name)
@@ -85,14 +85,14 @@ impl Holder {
             }
             self.records.insert(
                 role.key,
-                Kept { record: record.clone(), replicas: 0, stands_in: 0, handover: None, deputy: None },
+                Kept { record: record.clone(), replicas: 0, stands_in: 0, handover: None, watch: None },
             );
         }
         let kept = self.records.get_mut(&role.key)?;
         let is_vacant = kept.record.is_expired(now) && !record.is_same_claim(&kept.record);
         if !record.is_expired(now) && (is_vacant || record.replaces(&kept.record)) {
             let old = std::mem::replace(&mut kept.record, record.clone());
-            kept.deputy = None;
+            kept.watch = None;
             if !old.is_release && !old.is_expired(now) && !old.is_same_claim(&record) && old.router != record.router {
                 cx.tell_to_recheck(old.router, old.name, ALL_REPLICAS);
             }
@@ -113,13 +113,13 @@ impl Holder {
         Some(Answer::Stored(Stored { holder, stands_in: role.stands_in, other }))
     }
 
-    /// As [`Holder::store`], for a record whose owner is away.
+    /// As [`RecordStore::store`], for a record whose owner is away.
     pub fn entrust(&mut self, cx: &mut Context, role: Role, question: Entrust) -> Option<Answer> {
         let answer = self.store(cx, role, question.record)?;
         if let (Answer::Stored(Stored { other: None, .. }), Some(kept)) = (&answer, self.records.get_mut(&role.key)) {
-            let deputy = kept.deputy.get_or_insert_with(|| Box::new(Deputy::new(cx.now)));
+            let watch = kept.watch.get_or_insert_with(|| Box::new(ReplicaWatch::new(cx.now)));
             if let Some(peer) = question.holder {
-                deputy.note_peer(peer);
+                watch.note_peer(peer);
             }
         }
         Some(answer)
@@ -128,9 +128,9 @@ impl Holder {
     pub fn note_departure(&mut self, now: Time, gnode: Address, level: Level) {
         let mut has_work = false;
         for (_, kept) in self.records.iter_mut().filter(|(_, kept)| !kept.record.is_release) {
-            match &mut kept.deputy {
-                Some(deputy) => deputy.note_departure(now, gnode, level),
-                None if kept.record.router.shares(&gnode, level) => kept.deputy = Some(Box::new(Deputy::new(now))),
+            match &mut kept.watch {
+                Some(watch) => watch.note_departure(now, gnode, level),
+                None if kept.record.router.shares(&gnode, level) => kept.watch = Some(Box::new(ReplicaWatch::new(now))),
                 None => continue,
             }
             has_work = true;
@@ -150,13 +150,14 @@ impl Holder {
 
     pub fn schedule_review(&mut self, now: Time) {
         if !self.records.is_empty() {
-            self.next_review.get_or_insert(now + REVIEW_DELAY);
+            // The other routers' maps get a moment to follow a change, before records are handed over.
+            self.review.set_by(now + 4 * LINK_ROUND_TRIP);
         }
     }
 
-    /// Says whether the token was of a handover, or a deputy's.
+    /// Says whether the token was of a handover, or a watch's.
     pub fn answered(&mut self, cx: &mut Context, token: u64, answer: Option<&Answer>) -> bool {
-        if self.records.iter_mut().filter_map(|(_, it)| it.deputy.as_mut()).any(|it| it.answered(cx.now, token, answer))
+        if self.records.iter_mut().filter_map(|(_, it)| it.watch.as_mut()).any(|it| it.answered(cx.now, token, answer))
         {
             self.schedule_review(cx.now);
             return true;
@@ -164,7 +165,7 @@ impl Holder {
         let is_awaited = |kept: &Kept| kept.handover.is_some_and(|handover| handover.0 == token);
         let Some((&key, kept)) = self.records.iter_mut().find(|(_, kept)| is_awaited(kept)) else { return false };
         let (Some((_, replica)), Some(Answer::Stored(stored))) = (kept.handover.take(), answer) else {
-            self.retry_at(cx.now + RETRY);
+            self.retry.set_by(cx.now + RETRIES.first);
             return true;
         };
         kept.replicas &= !(1 << replica);
@@ -180,45 +181,42 @@ impl Holder {
         true
     }
 
-    fn retry_at(&mut self, at: Time) {
-        self.next_retry = Some(self.next_retry.map_or(at, |earlier| earlier.min(at)));
-    }
-
     pub fn next_duty(&self) -> Option<Time> {
-        self.next_review
+        self.review.deadline()
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        self.next_review.into_iter().chain(self.next_retry).min()
+        earliest(&[self.review.deadline(), self.retry.deadline()])
     }
 
     pub fn wake(&mut self, cx: &mut Context) {
         let now = cx.now;
-        if self.next_review.take_if(|at| *at <= now).or(self.next_retry.take_if(|at| *at <= now)).is_none() {
+        let (is_review, is_retry) = (self.review.fire(now), self.retry.fire(now));
+        if !is_review && !is_retry {
             return;
         }
         self.records.retain(|_, kept| now - kept.record.expiry() < Duration::from_millis(kept.record.life));
         let mut under_way = self.records.values().filter(|kept| kept.handover.is_some()).count();
-        let mut next_deputy: Option<Time> = None;
         for (&key, kept) in self.records.iter_mut().filter(|(_, kept)| !kept.record.is_expired(now)) {
             let Some(ours) = cx.overlay.replicas_here(key) else { return };
-            if let Some(deputy) = kept.deputy.as_mut().filter(|_| ours != 0) {
-                deputy.wake(cx, &kept.record, ours);
-                next_deputy = next_deputy.into_iter().chain(deputy.deadline()).min();
+            if ours != 0
+                && let Some(watch) = &mut kept.watch
+            {
+                watch.wake(cx, &kept.record, ours);
+                if let Some(at) = watch.deadline() {
+                    self.retry.set_by(at);
+                }
             }
             let passed = kept.replicas & !kept.stands_in & !ours;
             if passed != 0 && kept.handover.is_none() && under_way < MAX_HANDOVERS {
                 let replica = passed.trailing_zeros() as usize;
-                let token = match kept.deputy {
+                let token = match kept.watch {
                     Some(_) => cx.entrust(&kept.record, replica, false),
                     None => cx.store(&kept.record, replica, Class::Upkeep),
                 };
                 kept.handover = Some((token, replica));
                 under_way += 1;
             }
-        }
-        if let Some(at) = next_deputy {
-            self.retry_at(at);
         }
     }
 }

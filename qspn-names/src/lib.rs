@@ -29,7 +29,6 @@
 
 mod claim;
 mod context;
-mod deputy;
 mod directory;
 mod holder;
 mod key;
@@ -40,13 +39,15 @@ mod messages;
 mod name;
 mod owner;
 mod record;
+mod replica_watch;
 mod report;
 mod resolver;
+mod winners;
 mod wire;
 
 pub use key::{KeyId, NameKey};
 pub use limits::{LOOKUP_RATE, MAX_CLAIMS, MAX_HOSTS, MAX_RECORDS};
 pub use machine::Names;
-pub use messages::{Claim, NameInput, NameNotice, NameSettings, Owner, Query, Resolution};
+pub use messages::{Claim, NameInput, NameNotice, NameSettings, Query, Resolution};
 pub use name::{Name, NameError};
-pub use report::{ClaimReport, ClaimState, NamesReport};
+pub use report::{ClaimReport, ClaimState, NamesReport, Owner};

@@ -14,7 +14,6 @@ pub const MAX_RECORDS: usize = 1024;
 #[doc(hidden)]
 pub const LOOKUP_RATE: u32 = 100;
 
-pub(crate) const LOOKUP_GAP: Duration = Duration::from_micros(1_000_000 / LOOKUP_RATE as u64);
 /// Lookups under way, and askers that wait for one of them.
 pub(crate) const MAX_LOOKUPS: usize = 256;
 /// Answers that are remembered, and routers whose names are.

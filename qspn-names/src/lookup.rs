@@ -3,7 +3,14 @@
 
 use std::time::Duration;
 
-use qspn_core::{Time, wire::Nothing};
+use qspn_core::{
+    Time,
+    parts::{
+        Timer,
+        bases::{CONVERGENCE, LONGEST_ROUND_TRIP},
+    },
+    wire::Nothing,
+};
 use qspn_overlay::{Class, Destination, REPLICAS};
 
 use crate::{
@@ -17,12 +24,9 @@ use crate::{
 const STRAGGLERS: Duration = Duration::from_millis(400);
 /// A lookup that has come to nothing starts over after this long, or a third of the time that it has taken.
 const PAUSE: Duration = Duration::from_millis(150);
-/// It does so for this long if an owner is out of reach, which may just be moving,
+/// It does so for this long if an owner is out of reach, which may just be moving. If holders are, or are not sure yet,
+/// it does so until the maps have converged. DNS clients wait for 5 s.
 const OWNER_PATIENCE: Duration = Duration::from_secs(1);
-/// and for this long if holders are, or are not sure yet. DNS clients wait for 5 s.
-const HOLDER_PATIENCE: Duration = Duration::from_secs(3);
-/// A first round that has taken longer has had a request time out, and is not repeated.
-const SLOWEST_ROUND: Duration = Duration::from_secs(15);
 
 #[derive(Clone, Debug)]
 pub(crate) enum Verdict {
@@ -55,9 +59,11 @@ pub(crate) struct Lookup {
     unconfirmed: Vec<Record>,
     /// The releases that owners have answered with.
     releases: Vec<Record>,
-    next_round: Option<Time>,
-    /// Once there is a verdict, the record to repair the holders with. The lookup lasts until they have answered.
-    outcome: Option<Option<Record>>,
+    next_round: Timer,
+    /// It has given its verdict, and lasts only until the holders have answered.
+    pub has_verdict: bool,
+    /// What the verdict says that the holders should keep.
+    repair_with: Option<Record>,
 }
 
 impl Lookup {
@@ -73,8 +79,9 @@ impl Lookup {
             confirming: None,
             unconfirmed: Vec::new(),
             releases: Vec::new(),
-            next_round: None,
-            outcome: None,
+            next_round: Timer::default(),
+            has_verdict: false,
+            repair_with: None,
         };
         lookup.start_round(cx);
         lookup
@@ -99,16 +106,12 @@ impl Lookup {
         }
     }
 
-    pub fn has_verdict(&self) -> bool {
-        self.outcome.is_some()
-    }
-
     fn is_waiting(&self) -> bool {
         self.votes.iter().any(|vote| matches!(vote, Vote::Awaited(_)))
     }
 
     pub fn is_over(&self) -> bool {
-        self.has_verdict() && !self.is_waiting()
+        self.has_verdict && !self.is_waiting()
     }
 
     fn voter(&self, token: u64) -> Option<usize> {
@@ -153,7 +156,7 @@ impl Lookup {
     }
 
     pub fn deadline(&self, now: Time) -> Option<Time> {
-        self.next_round.or(self.closing.filter(|&at| at > now && self.is_waiting()))
+        self.next_round.deadline().or(self.closing.filter(|&at| at > now && self.is_waiting()))
     }
 
     /// The records that nothing is known to have replaced, the most voted for and oldest last.
@@ -170,14 +173,14 @@ impl Lookup {
     pub fn advance(&mut self, cx: &mut Context) -> Option<Verdict> {
         let now = cx.now;
         let is_closed = !self.is_waiting() || self.closing.is_some_and(|at| at <= now);
-        if self.has_verdict() && is_closed {
+        if self.has_verdict && is_closed {
             self.cancel_votes(cx);
         }
-        if self.next_round.take_if(|at| *at <= now).is_some() {
+        if self.next_round.fire(now) {
             self.start_round(cx);
             return None;
         }
-        if self.has_verdict() || self.confirming.is_some() || self.next_round.is_some() {
+        if self.has_verdict || self.confirming.is_some() || self.next_round.is_set() {
             return None;
         }
         let candidates = self.candidates(now);
@@ -198,27 +201,29 @@ impl Lookup {
         let (verdict, patience) = match candidates.last() {
             Some(&(_, record)) => (Verdict::Reserved(record.clone()), OWNER_PATIENCE),
             None if is_sure && given > REPLICAS / 2 && cx.overlay.is_settled(now) => (Verdict::Free, Duration::ZERO),
-            None => (Verdict::NoAnswer, HOLDER_PATIENCE),
+            None => (Verdict::NoAnswer, CONVERGENCE),
         };
         let elapsed = now - self.started;
         if elapsed < patience {
-            self.next_round = Some((now + PAUSE.max(elapsed / 3)).min(self.started + patience));
+            self.next_round.set((now + PAUSE.max(elapsed / 3)).min(self.started + patience));
             return None;
         }
-        // On a slow mesh one round takes all of that time, and may have met a repair.
-        if !patience.is_zero() && self.round_started == self.started && elapsed < SLOWEST_ROUND {
-            self.next_round = Some(now + PAUSE);
+        // On a slow mesh one round takes all of that time, and may have met a repair. But one that is nearly as long
+        // as the longest round trip has had a request time out, and is not repeated.
+        if !patience.is_zero() && self.round_started == self.started && elapsed < LONGEST_ROUND_TRIP * 3 / 4 {
+            self.next_round.set(now + PAUSE);
             return None;
         }
         self.conclude(cx, verdict)
     }
 
     fn conclude(&mut self, cx: &mut Context, verdict: Verdict) -> Option<Verdict> {
-        self.outcome = Some(match &verdict {
+        self.has_verdict = true;
+        self.repair_with = match &verdict {
             Verdict::Found(record) | Verdict::Reserved(record) => Some(record.clone()),
             Verdict::Free => self.releases.iter().chain(self.voted().filter(|it| it.is_release)).next().cloned(),
             Verdict::NoAnswer => None,
-        });
+        };
         for replica in 0..REPLICAS {
             self.repair(cx, replica);
         }
@@ -229,7 +234,7 @@ impl Lookup {
     }
 
     fn repair(&self, cx: &mut Context, replica: usize) {
-        if let (Some(Some(best)), Vote::Given { record, .. }) = (&self.outcome, &self.votes[replica])
+        if let (Some(best), Vote::Given { record, .. }) = (&self.repair_with, &self.votes[replica])
             && record.as_ref().map_or(!best.is_release, |kept| best.replaces(kept))
             && cx.has_room()
         {

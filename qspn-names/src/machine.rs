@@ -1,8 +1,11 @@
 //! The machine for names: it gives each input to the part that it concerns.
 
+use std::time::Duration;
+
 use fastrand::Rng;
 use qspn_core::{
     Pace, Time,
+    parts::earliest,
     wire::{Nothing, overlay::Payload},
 };
 use qspn_hier::Plan;
@@ -11,8 +14,8 @@ use qspn_overlay::{Event, Failure, Incoming, Overlay};
 use crate::{
     context::{Context, Shared},
     directory::Directory,
-    holder::{Holder, Role},
-    limits::{LOOKUP_GAP, LOOKUP_RATE},
+    holder::{RecordStore, Role},
+    limits::LOOKUP_RATE,
     lookup::Verdict,
     messages::{NameInput, NameNotice, Query, Resolution},
     owner::Claims,
@@ -37,7 +40,7 @@ pub struct Names {
 #[derive(Default)]
 struct Parts {
     claims: Claims,
-    holder: Holder,
+    records: RecordStore,
     resolver: Resolver,
     directory: Directory,
     /// What the neighbours have been told.
@@ -90,11 +93,11 @@ impl Names {
             }
             Event::Departure(gnode, level) => {
                 parts.claims.note_departure(now, gnode, level);
-                parts.holder.note_departure(now, gnode, level);
+                parts.records.note_departure(now, gnode, level);
                 parts.directory.note_departure(gnode, level);
             }
             Event::ViewChanged => {
-                parts.holder.schedule_review(now);
+                parts.records.schedule_review(now);
                 parts.claims.note_new_view(now);
             }
             Event::Send(..) => {}
@@ -103,26 +106,26 @@ impl Names {
 
     /// The next timer, apart from those that come again and again or only free memory.
     pub fn next_duty(&self, overlay: &Overlay) -> Option<Time> {
-        let Parts { claims, holder, resolver, .. } = &self.parts;
+        let Parts { claims, records, resolver, .. } = &self.parts;
         let claims = overlay.address().and_then(|_| claims.next_duty());
-        [claims, holder.next_duty(), resolver.next_duty()].into_iter().flatten().min()
+        earliest(&[claims, records.next_duty(), resolver.next_duty()])
     }
 
     pub fn deadline(&self, overlay: &Overlay) -> Option<Time> {
-        let Parts { claims, holder, resolver, .. } = &self.parts;
+        let Parts { claims, records, resolver, .. } = &self.parts;
         let claims = overlay.address().and_then(|_| claims.deadline());
-        [claims, holder.deadline(), resolver.deadline()].into_iter().flatten().min()
+        earliest(&[claims, records.deadline(), resolver.deadline()])
     }
 
     pub fn wake(&mut self, now: Time, overlay: &mut Overlay, out: Out) {
         self.run(now, overlay, out, |parts, cx| {
-            parts.holder.wake(cx);
+            parts.records.wake(cx);
             parts.resolver.wake(cx);
         });
     }
 
     pub fn report(&self, now: Time, overlay: &Overlay) -> NamesReport {
-        let Parts { claims, holder, directory, greeting, lookups, .. } = &self.parts;
+        let Parts { claims, records, directory, greeting, lookups, .. } = &self.parts;
         let greetings = overlay.greetings().filter_map(Payload::read::<Greeting>).chain(greeting.clone());
         let mut known = Vec::from_iter(directory.known(now));
         for Greeting { router, name } in greetings {
@@ -132,7 +135,7 @@ impl Names {
         NamesReport {
             key: claims.key(),
             claims: claims.report(now, &self.shared.plan, overlay.address()),
-            records: holder.names(now).collect(),
+            records: records.names(now).collect(),
             known,
             is_in_use: overlay.is_in_use(),
             lookups: *lookups,
@@ -147,7 +150,7 @@ impl Parts {
     fn look_up(&mut self, cx: &mut Context, number: u64, query: Query) -> Option<Resolution> {
         self.lookups += 1;
         let (now, router) = (cx.now, cx.overlay.address());
-        let gap = LOOKUP_GAP + cx.overlay.lag() / 4;
+        let gap = Duration::from_secs(1) / LOOKUP_RATE + cx.overlay.lag() / 4;
         let mut admits = || self.lookup_pace.admits(now, 2 * LOOKUP_RATE, gap);
         match query {
             Query::Name(name) => {
@@ -180,9 +183,9 @@ impl Parts {
     fn answer(&mut self, cx: &mut Context, request: &Incoming) -> Option<Answer> {
         let role = request.key.map(|(key, replica)| Role { key, replica, stands_in: request.is_diverted });
         Some(match request.payload.read()? {
-            Question::Store(record) => self.holder.store(cx, role?, record)?,
-            Question::Entrust(question) => self.holder.entrust(cx, role?, question)?,
-            Question::Fetch(_) => self.holder.fetch(cx, role?),
+            Question::Store(record) => self.records.store(cx, role?, record)?,
+            Question::Entrust(question) => self.records.entrust(cx, role?, question)?,
+            Question::Fetch(_) => self.records.fetch(cx, role?),
             Question::Confirm(question) => self.claims.confirm(cx, question),
             Question::Recheck(question) => {
                 self.claims.recheck(cx, question);
@@ -203,7 +206,7 @@ impl Parts {
             self.resolver.answered(cx, token, answer.ok());
         } else if self.claims.awaits(token) {
             self.claims.answered(cx, token, answer.ok());
-        } else if !self.holder.answered(cx, token, answer.as_ref().ok()) {
+        } else if !self.records.answered(cx, token, answer.as_ref().ok()) {
             self.directory.answered(cx, token, answer);
         }
     }

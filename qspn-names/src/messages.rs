@@ -5,9 +5,9 @@ use std::{fmt, net::IpAddr, time::Duration};
 use qspn_hier::Address;
 
 use crate::{
-    key::{KeyId, NameKey},
+    key::NameKey,
     name::Name,
-    report::ClaimState,
+    report::{ClaimState, Owner},
 };
 
 /// A name that a router wants.
@@ -72,13 +72,6 @@ pub enum NameInput {
     Prefetch(Vec<Address>),
 }
 
-impl NameInput {
-    /// Whether these bytes are those of a [`NameNotice::Store`] that lists lost names, and are undamaged.
-    pub fn can_restore(bytes: &[u8]) -> bool {
-        crate::owner::is_intact(bytes)
-    }
-}
-
 /// What can be looked up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -87,20 +80,6 @@ pub enum Query {
     Name(Name),
     /// An address's names.
     Address(IpAddr),
-}
-
-/// A claim that holds, as others see it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Owner {
-    /// The router that has made it, when it was last heard.
-    pub router: Address,
-    /// Its key.
-    pub key: KeyId,
-    /// What the name stands for.
-    pub addresses: Vec<IpAddr>,
-    /// When the name falls free, unless its owner renews it.
-    pub free_in: Duration,
 }
 
 /// How a lookup has ended.

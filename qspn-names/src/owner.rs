@@ -4,6 +4,7 @@ use std::{net::IpAddr, time::Duration};
 
 use qspn_core::{
     Time,
+    parts::{Backoff, Timer, Waits},
     wire::{Nothing, overlay::Payload},
 };
 use qspn_hier::{Address, Level, Plan};
@@ -17,29 +18,34 @@ use crate::{
     lookup::Verdict,
     messages::{Claim, NameNotice, NameSettings},
     name::Name,
-    record::{Record, Statement, WireRecord, addresses, millis},
+    record::{Record, Statement, WireRecord, addresses},
     report::{ClaimReport, ClaimState},
+    winners::{StoredForm, stored_forms},
     wire::{Answer, Confirm, Confirmed, Recheck},
 };
 
-/// A lost name is looked up after the first of these, doubling up to the last. From the second on that is routine.
-const FIRST_POLL: Duration = Duration::from_millis(500);
-const ROUTINE_POLL: Duration = Duration::from_secs(16);
-const LONGEST_POLL: Duration = Duration::from_secs(64);
+/// After these a lost name is looked up.
+const POLLS: Waits = Waits::doubling(Duration::from_millis(500), 7);
+/// After so many lookups in vain, the next ones are routine.
+const EAGER_POLLS: u32 = 5;
 /// The most routers that are told when a name is given up.
 const MAX_RIVALS: usize = 4;
-/// A winner's silence is stored in steps of at least this, which is far more than lies between two polls.
-const SILENCE_STEP: Duration = Duration::from_secs(600);
 
 struct Wanted {
     claim: Claim,
     phase: Phase,
     /// The routers that have lost the name to us.
     rivals: Vec<Address>,
-    /// What the log was last told: that the name is ours, or whose it is.
-    logged: Option<Option<KeyId>>,
+    /// What the log was last told.
+    logged: Option<Ownership>,
     /// Who had won it before this claim. That stays stored until the claim holds, since it may lose to the same again.
     last_winner: Option<Record>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Ownership {
+    Ours,
+    Lost(KeyId),
 }
 
 enum Phase {
@@ -49,20 +55,22 @@ enum Phase {
 
 struct Lost {
     winner: Record,
-    /// `None` while a lookup is under way.
-    next_poll: Option<Time>,
-    gap: Duration,
+    /// Off while a lookup is under way.
+    next_poll: Timer,
+    backoff: Backoff,
 }
 
 impl Lost {
     fn to(now: Time, winner: Record) -> Self {
-        Self { winner, next_poll: Some(now + FIRST_POLL), gap: FIRST_POLL }
+        Self { winner, next_poll: Timer::at(now + POLLS.first), backoff: Backoff::default() }
     }
 
     fn poll_soon(&mut self, now: Time) {
-        // Not at once: others may say so as often as they like.
-        self.next_poll = self.next_poll.map(|at| at.min(now + FIRST_POLL / 2));
-        self.gap = FIRST_POLL;
+        if self.next_poll.is_set() {
+            // Not at once: others may say so as often as they like.
+            self.next_poll.set_by(now + POLLS.first / 2);
+        }
+        self.backoff.reset();
     }
 }
 
@@ -71,7 +79,7 @@ pub(crate) struct Claims {
     signing: Option<Signing>,
     /// In the operator's order.
     wanted: Vec<Wanted>,
-    /// The winners of the names that an earlier run had lost. After a power cut nobody else remembers them.
+    /// The winners of the names that an earlier run had lost.
     restored: Vec<Record>,
     /// What tells one stored list of winners from another.
     stored: Vec<StoredForm>,
@@ -84,7 +92,7 @@ impl Claims {
         self.stored = stored_forms(cx.now, &mut self.restored.iter());
     }
 
-    pub fn configure(&mut self, cx: &mut Context, settings: NameSettings) {
+    pub fn configure(&mut self, cx: &mut Context, mut settings: NameSettings) {
         let name_time = settings.name_time.clamp(NameSettings::MIN_NAME_TIME, NameSettings::MAX_NAME_TIME);
         let signing = settings.key.map(|key| Signing { signer: key.signer(), name_time });
         let previous = std::mem::replace(&mut self.signing, signing);
@@ -96,8 +104,9 @@ impl Claims {
             let is_wanted = |winner: &&Record| settings.claims.iter().any(|claim| claim.name == winner.name);
             self.restored =
                 before.iter().filter_map(Wanted::winner).chain(&restored).filter(is_wanted).cloned().collect();
+            settings.claims.clear();
         }
-        for mut claim in settings.claims.into_iter().filter(|_| new_key.is_some()).take(MAX_CLAIMS) {
+        for mut claim in settings.claims.into_iter().take(MAX_CLAIMS) {
             claim.hosts.truncate(MAX_HOSTS);
             if self.wanted.iter().any(|it| it.claim.name == claim.name) {
                 continue;
@@ -178,14 +187,12 @@ impl Claims {
                 standing.current(router).cloned()
             }
             // An earlier run has claimed it. If our address is new, that may have been a clone that has just left it.
-            _ => router.filter(|_| cx.overlay.is_settled(now) && cx.affords_signature()).map(|router| {
+            _ if router.is_some() && cx.overlay.is_settled(now) && cx.affords_signature() => router.map(|router| {
                 let blank = signing.statement(question.name, cx.shared.rng.u64(..), router);
-                Record::sign(
-                    now,
-                    &signing.signer,
-                    Statement { is_release: true, overrides: vec![question.claim], ..blank },
-                )
+                let release = Statement { is_release: true, overrides: vec![question.claim], ..blank };
+                Record::sign(now, &signing.signer, release)
             }),
+            _ => None,
         };
         record.map_or(Answer::Later(Nothing {}), |it| Answer::Confirmed(Confirmed { record: Some(it.to_wire(now)) }))
     }
@@ -195,7 +202,10 @@ impl Claims {
         match (wanted.map(|wanted| &mut wanted.phase), &self.signing) {
             (Some(Phase::Standing(standing)), Some(signing)) => {
                 standing.recheck(cx.now, replicas);
-                if let Some(dropped) = dropped.filter(|_| cx.affords_signature()).and_then(|it| cx.verify(it)) {
+                if let Some(dropped) = dropped
+                    && cx.affords_signature()
+                    && let Some(dropped) = cx.verify(dropped)
+                {
                     standing.note_dropped(cx, signing, &dropped);
                 }
             }
@@ -251,8 +261,8 @@ impl Claims {
         if let Verdict::Found(winner) | Verdict::Reserved(winner) = verdict {
             lost.winner = winner.clone();
         }
-        lost.gap = (2 * lost.gap).min(LONGEST_POLL);
-        lost.next_poll = Some((cx.now + lost.gap).min(lost.winner.expiry()));
+        lost.backoff.fail(cx.now);
+        lost.next_poll.set((cx.now + lost.backoff.wait(POLLS)).min(lost.winner.expiry()));
         if is_gone || lost.winner.is_expired(cx.now) {
             wanted.last_winner = Some(lost.winner.clone());
             wanted.phase = Wanted::stand(cx, &wanted.claim);
@@ -263,7 +273,8 @@ impl Claims {
     pub fn next_duty(&self) -> Option<Time> {
         let timers = self.wanted.iter().filter_map(|wanted| match &wanted.phase {
             Phase::Standing(standing) => standing.next_duty(),
-            Phase::Lost(lost) => lost.next_poll.filter(|_| lost.gap < ROUTINE_POLL),
+            Phase::Lost(lost) if lost.backoff.failures() < EAGER_POLLS => lost.next_poll.deadline(),
+            Phase::Lost(_) => None,
         });
         timers.min()
     }
@@ -271,7 +282,7 @@ impl Claims {
     pub fn deadline(&self) -> Option<Time> {
         let timers = self.wanted.iter().filter_map(|wanted| match &wanted.phase {
             Phase::Standing(standing) => standing.deadline(self.signing.as_ref()?),
-            Phase::Lost(lost) => lost.next_poll,
+            Phase::Lost(lost) => lost.next_poll.deadline(),
         });
         timers.min()
     }
@@ -285,11 +296,13 @@ impl Claims {
                 Phase::Standing(standing) => {
                     standing.advance(cx, signing, router);
                     wanted.last_winner.take_if(|_| standing.is_held);
-                    standing.is_held.then_some(None)
+                    standing.is_held.then_some(Ownership::Ours)
                 }
                 Phase::Lost(lost) => {
-                    polls.extend(lost.next_poll.take_if(|at| *at <= now).map(|_| wanted.claim.name));
-                    Some(Some(KeyId::of(&lost.winner.key)))
+                    if lost.next_poll.fire(now) {
+                        polls.push(wanted.claim.name);
+                    }
+                    Some(Ownership::Lost(KeyId::of(&lost.winner.key)))
                 }
             };
             if owner.is_some() && std::mem::replace(&mut wanted.logged, owner) != owner {
@@ -321,27 +334,6 @@ impl Claims {
         tiny_sort::unstable::sort_by_key(&mut reports, |report| report.name);
         reports
     }
-}
-
-/// A lost name, its winner's key, the life of its record, and the steps of that which have passed with no renewal.
-type StoredForm = (Name, KeyId, u64, u64);
-
-/// Flash wears, so this leaves out what a winner can change again and again, and what the mesh tells after a restart:
-/// its renewals, its restarts and its address. Its silence counts, or a router that restarts often would wait for good.
-fn stored_forms(now: Time, winners: &mut dyn Iterator<Item = &Record>) -> Vec<StoredForm> {
-    let mut forms = Vec::from_iter(winners.map(|winner| {
-        let step = (winner.life / 4).max(millis(SILENCE_STEP));
-        (winner.name, KeyId::of(&winner.key), winner.life, millis(winner.elapsed(now)).min(winner.life) / step)
-    }));
-    tiny_sort::unstable::sort_by_key(&mut forms, |form| form.0);
-    forms
-}
-
-/// Whether the bytes are a list of winners whose signatures hold, under whatever levels.
-pub(crate) fn is_intact(bytes: &[u8]) -> bool {
-    let records: Vec<WireRecord> = Payload(bytes.into()).read().unwrap_or_default();
-    (1..=MAX_CLAIMS).contains(&records.len())
-        && records.into_iter().all(|record| Record::verify_where(Time::ZERO, &|_| true, record).is_some())
 }
 
 impl Wanted {

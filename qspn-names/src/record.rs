@@ -10,12 +10,7 @@ use qspn_core::{
 use qspn_hier::{Address, Plan, Prefix, Scheme};
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    key::KeyId,
-    limits::MAX_HOSTS,
-    messages::{NameSettings, Owner},
-    name::Name,
-};
+use crate::{key::KeyId, limits::MAX_HOSTS, messages::NameSettings, name::Name, report::Owner};
 
 /// The most claims that one record overrides.
 pub(crate) const MAX_OVERRIDES: usize = 8;
@@ -85,12 +80,15 @@ impl Record {
 
     /// For a router whose address `is_admitted`.
     pub fn verify_where(now: Time, is_admitted: &dyn Fn(&Address) -> bool, wire: WireRecord) -> Option<Self> {
-        let statement: Statement = wire.statement.read().filter(|_| wire.statement.0.len() <= MAX_STATEMENT)?;
-        let is_possible = is_admitted(&statement.router)
+        let statement: Statement = wire.statement.read()?;
+        let is_possible = wire.statement.0.len() <= MAX_STATEMENT
+            && is_admitted(&statement.router)
             && statement.hosts.len() <= MAX_HOSTS
             && statement.overrides.len() <= MAX_OVERRIDES
             && Duration::from_millis(statement.life) <= 2 * NameSettings::MAX_NAME_TIME;
-        is_possible.then_some(())?;
+        if !is_possible {
+            return None;
+        }
         signature::verify(
             Scheme::Ed25519,
             &[(&statement.key, [CONTEXT, &wire.statement.0].concat())],

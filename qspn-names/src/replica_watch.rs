@@ -4,33 +4,37 @@
 
 use std::time::Duration;
 
-use qspn_core::Time;
+use qspn_core::{
+    Time,
+    parts::{
+        Backoff, Timer, Waits,
+        bases::{HELLO_INTERVAL, MESSAGE_LIFE},
+    },
+};
 use qspn_hier::{Address, Level};
 use qspn_overlay::REPLICAS;
 
 use crate::{context::Context, record::Record, wire::Answer};
 
-/// However many departures are announced, the record goes out at most this often.
-const GAP: Duration = Duration::from_secs(1);
-/// A holder that has not taken it is asked again after the first of these, doubling up to the second.
-const FIRST_RETRY: Duration = Duration::from_secs(30);
-const LONGEST_RETRY: Duration = Duration::from_secs(3600);
+/// After these a holder that has not taken the record is asked again.
+pub(crate) const RETRIES: Waits = Waits::new(MESSAGE_LIFE, Duration::from_secs(3600));
 /// Holders change, and we hear only of the new ones. So some more are watched than there are.
 const MAX_PEERS: usize = 2 * REPLICAS;
 
-pub(crate) struct Deputy {
+pub(crate) struct ReplicaWatch {
     /// The other holders, the latest first.
     peers: Vec<Address>,
     tokens: [Option<u64>; REPLICAS],
-    due: Option<Time>,
+    timer: Timer,
     last_sent: Option<Time>,
-    retry: Duration,
+    backoff: Backoff,
 }
 
-impl Deputy {
+impl ReplicaWatch {
     /// It begins by sending the record, to learn who the other holders are.
     pub fn new(now: Time) -> Self {
-        Self { peers: Vec::new(), tokens: [None; REPLICAS], due: Some(now), last_sent: None, retry: FIRST_RETRY }
+        let (timer, backoff) = (Timer::at(now), Backoff::default());
+        Self { peers: Vec::new(), tokens: [None; REPLICAS], timer, last_sent: None, backoff }
     }
 
     pub fn note_peer(&mut self, peer: Address) {
@@ -41,7 +45,8 @@ impl Deputy {
 
     pub fn note_departure(&mut self, now: Time, gnode: Address, level: Level) {
         if self.peers.iter().any(|peer| peer.shares(&gnode, level)) {
-            self.due = Some(self.last_sent.map_or(now, |at| now.max(at + GAP)));
+            // However many departures are announced, the record goes out only at a routine pace.
+            self.timer.set(self.last_sent.map_or(now, |at| now.max(at + HELLO_INTERVAL)));
         }
     }
 
@@ -55,26 +60,25 @@ impl Deputy {
             _ => self.try_later(now),
         }
         // Only once all have it, or one holder that never answers would be asked at the shortest gap for ever.
-        if self.due.is_none() && self.tokens.iter().all(Option::is_none) {
-            self.retry = FIRST_RETRY;
+        if !self.timer.is_set() && self.tokens.iter().all(Option::is_none) {
+            self.backoff.reset();
         }
         true
     }
 
     fn try_later(&mut self, now: Time) {
-        if self.due.is_none() {
-            self.due = Some(now + self.retry);
-            self.retry = (2 * self.retry).min(LONGEST_RETRY);
+        if !self.timer.is_set() {
+            self.timer.set(self.backoff.retry_at(now, RETRIES));
         }
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        self.due
+        self.timer.deadline()
     }
 
     /// Sends the record to the replicas that have no bit in `ours`, if that is due.
     pub fn wake(&mut self, cx: &mut Context, record: &Record, ours: u8) {
-        if self.due.take_if(|at| *at <= cx.now).is_none() {
+        if !self.timer.fire(cx.now) {
             return;
         }
         self.last_sent = Some(cx.now);
@@ -100,20 +104,20 @@ mod tests {
     use crate::wire::Stored;
 
     /// Has two holders take the record or not, and gives the seconds until the next try.
-    fn round(deputy: &mut Deputy, taken: [bool; 2]) -> Option<u64> {
-        (deputy.due, deputy.tokens) = (None, [Some(0), Some(1), None]);
+    fn round(watch: &mut ReplicaWatch, taken: [bool; 2]) -> Option<u64> {
+        (watch.timer, watch.tokens) = (Timer::default(), [Some(0), Some(1), None]);
         let holder = Address::from_fn(1, |_| 1.into());
         let stored = Answer::Stored(Stored { holder, stands_in: false, other: None });
         for (token, is_taken) in (0..).zip(taken) {
-            assert!(deputy.answered(Time::ZERO, token, is_taken.then_some(&stored)));
+            assert!(watch.answered(Time::ZERO, token, is_taken.then_some(&stored)));
         }
-        deputy.deadline().map(|at| (at - Time::ZERO).as_secs())
+        watch.deadline().map(|at| (at - Time::ZERO).as_secs())
     }
 
     #[test]
     fn the_wait_doubles_until_all_holders_have_taken_the_record() {
-        let mut deputy = Deputy::new(Time::ZERO);
+        let mut watch = ReplicaWatch::new(Time::ZERO);
         let rounds = [[true, false], [false, true], [true, false], [true, true], [false, false]];
-        assert_eq!(rounds.map(|taken| round(&mut deputy, taken)), [Some(30), Some(60), Some(120), None, Some(30)]);
+        assert_eq!(rounds.map(|taken| round(&mut watch, taken)), [Some(30), Some(60), Some(120), None, Some(30)]);
     }
 }

@@ -4,7 +4,21 @@ use std::{net::IpAddr, time::Duration};
 
 use qspn_hier::Address;
 
-use crate::{key::KeyId, messages::Owner, name::Name};
+use crate::{key::KeyId, name::Name};
+
+/// A claim that holds, as others see it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Owner {
+    /// The router that has made it, when it was last heard.
+    pub router: Address,
+    /// Its key.
+    pub key: KeyId,
+    /// What the name stands for.
+    pub addresses: Vec<IpAddr>,
+    /// When the name falls free, unless its owner renews it.
+    pub free_in: Duration,
+}
 
 /// A snapshot of all that one router knows about names.
 #[derive(Clone, Debug, Default)]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use qspn_core::Time;
+use qspn_core::{Time, parts::earliest};
 
 use crate::{
     context::Context,
@@ -52,7 +52,7 @@ impl Resolver {
     }
 
     pub fn is_looking_up(&self, name: Name) -> bool {
-        self.lookups.iter().any(|lookup| lookup.name == name && !lookup.has_verdict())
+        self.lookups.iter().any(|lookup| lookup.name == name && !lookup.has_verdict)
     }
 
     pub fn is_full(&self) -> bool {
@@ -104,7 +104,7 @@ impl Resolver {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        self.next_duty().into_iter().chain(self.cache.last().map(|it| it.fresh_until + MEMORY)).min()
+        earliest(&[self.next_duty(), self.cache.last().map(|it| it.fresh_until + MEMORY)])
     }
 
     pub fn wake(&mut self, cx: &mut Context) {

@@ -107,7 +107,7 @@ pub struct Greeting {
 
 #[cfg(test)]
 mod tests {
-    use qspn_core::wire::overlay::Payload;
+    use qspn_core::wire::overlay::{Payload, ServiceNumber};
 
     use super::*;
     use crate::record::{Statement, key_of};
@@ -117,6 +117,16 @@ mod tests {
         let payload = Payload::of(&value);
         assert_eq!(String::from_iter(payload.0.iter().map(|byte| format!("{byte:02x}"))), hex.replace(' ', ""));
         assert!(payload.read() == Some(value));
+    }
+
+    /// Release 2 reads every request as a question, and responds with no payload if it is none.
+    #[test]
+    fn no_other_services_request_reads_as_a_question() {
+        let fetch = Payload::of(&Question::Fetch(Nothing {}));
+        for number in 0..=u16::MAX {
+            let read = fetch.clone().with_service(ServiceNumber(number)).read::<Question>();
+            assert_eq!(read.is_some(), ServiceNumber(number) == ServiceNumber::NAMES);
+        }
     }
 
     /// Later releases have to go on reading these.
