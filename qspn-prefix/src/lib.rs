@@ -18,6 +18,7 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+mod gateway;
 mod messages;
 #[doc(hidden)]
 pub mod modes;
@@ -31,9 +32,10 @@ mod transfer;
 pub mod uplinks;
 mod view;
 
+pub use gateway::{Gateway, GatewayChange};
 pub use messages::{MAX_ANNOUNCED, MAX_PREFIXES, PrefixInput, PrefixOutput, PrefixRoute};
 pub use policy::{Policy, PrefixRange, RangeError, Rejection, covers};
-pub use report::{Gateway, GatewayChange, PrefixReport, PrefixState};
+pub use report::{PrefixReport, PrefixState};
 pub use router::PrefixRouter;
 #[doc(hidden)]
 pub use uplinks::monitor::{CheckAnswers, UplinkMonitor, UplinkVerdict};

@@ -1,19 +1,11 @@
-//! The prefixes that a router knows of, and its changes of gateway, for people.
+//! The prefixes that a router knows of, for people.
 
-use std::{
-    collections::BTreeMap,
-    fmt,
-    net::{IpAddr, Ipv4Addr, Ipv6Addr},
-    time::Duration,
-};
+use std::collections::BTreeMap;
 
-use qspn_core::{Time, kernel::NextHop};
+use qspn_core::kernel::NextHop;
 use qspn_hier::{Address, Cost, Level, Prefix};
 
 use crate::{policy::Rejection, router::PrefixRouter, routes::Selection};
-
-/// Changes of gateway that follow each other sooner are told as their net result, so that none can flood the log.
-const GATEWAY_GAP: Duration = Duration::from_secs(1);
 
 /// One prefix that this router announces, takes or refuses.
 #[derive(Clone, Debug)]
@@ -45,95 +37,7 @@ pub enum PrefixState {
     Refused(Rejection),
 }
 
-/// Where a default route of the mesh leads.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Gateway {
-    /// This router announces it.
-    Own,
-    /// To this node, which has this IP address in the route's family if the mesh has that family.
-    Node(Address, Option<IpAddr>),
-    /// To some node in this g-node, of this level.
-    Within(Address, Level),
-}
-
-/// A default route leads to its first gateway, to another, or to none any more. It prints as a line for the log.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct GatewayChange {
-    /// The default route of one family.
-    pub prefix: Prefix,
-    /// `None` if none is left.
-    pub gateway: Option<Gateway>,
-    /// Toward it, or one of several.
-    pub next_hop: Option<NextHop>,
-}
-
-impl fmt::Display for GatewayChange {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "the mesh's {} gateway ", if self.prefix.start().is_ipv4() { "IPv4" } else { "IPv6" })?;
-        match self.gateway {
-            None => f.write_str("is gone, and no other is left"),
-            Some(Gateway::Own) => f.write_str("is now this router"),
-            Some(Gateway::Node(address, Some(ip))) => write!(f, "is now node {address} ({ip})"),
-            Some(Gateway::Node(address, None)) => write!(f, "is now node {address}"),
-            Some(Gateway::Within(gnode, level)) => write!(f, "is now in g-node {}", gnode.label(level)),
-        }?;
-        self.next_hop.map_or(Ok(()), |hop| write!(f, ", via {}", hop.via))
-    }
-}
-
-/// What has been told of one family's gateway.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct ToldGateway {
-    gateway: Option<Gateway>,
-    quiet_until: Time,
-    /// A change waits for that time.
-    is_behind: bool,
-}
-
-impl ToldGateway {
-    pub fn deadline(&self) -> Option<Time> {
-        self.is_behind.then_some(self.quiet_until)
-    }
-}
-
 impl PrefixRouter {
-    /// `None` during a repair, which may well end at the same gateway.
-    fn gateway(&self, prefix: Prefix) -> Option<GatewayChange> {
-        let (gateway, next_hop) = match self.routes.selection(prefix) {
-            None => (None, None),
-            Some(Selection::Own) => (Some(Gateway::Own), None),
-            Some(Selection::HeldDown { .. }) => return None,
-            Some(Selection::Routed { identity, gnode, next_hops, .. }) => {
-                let address = self.identities.get(identity)?.address.sibling(*gnode);
-                let ip = || self.plan.hosts(address, None).find(|ip| ip.is_ipv4() == prefix.start().is_ipv4());
-                let gateway = match gnode.level() {
-                    0 => Gateway::Node(address, ip()),
-                    level => Gateway::Within(address.gnode(level), level),
-                };
-                (Some(gateway), Some(*next_hops.first()?))
-            }
-        };
-        Some(GatewayChange { prefix, gateway, next_hop })
-    }
-
-    /// The changes of gateway that are to be told now. Call it after [`PrefixRouter::wake`].
-    pub fn take_gateway_changes(&mut self, now: Time) -> Vec<GatewayChange> {
-        let mut changes = Vec::new();
-        for (family, any) in [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()].into_iter().enumerate() {
-            let current = Prefix::new(any, 0).and_then(|prefix| self.gateway(prefix));
-            let told = &mut self.told_gateways[family];
-            let change = current.filter(|current| current.gateway != told.gateway);
-            told.is_behind = change.is_some();
-            if let Some(change) = change.filter(|_| told.quiet_until <= now) {
-                *told = ToldGateway { gateway: change.gateway, quiet_until: now + GATEWAY_GAP, is_behind: false };
-                changes.push(change);
-            }
-        }
-        changes
-    }
-
     /// The first `limit` of those that sort after `start`, in order.
     pub fn report(&self, start: Option<Prefix>, limit: usize) -> Vec<PrefixReport> {
         let mut reports = BTreeMap::new();
@@ -163,7 +67,7 @@ impl PrefixRouter {
                 if is_own || !counted.insert(name) {
                     continue;
                 }
-                let last = reports.last_key_value().filter(|_| reports.len() >= limit).map(|(&last, _)| last);
+                let last = if reports.len() < limit { None } else { reports.keys().next_back().copied() };
                 let is_on_page = |&prefix: &Prefix| last.is_none_or(|last| prefix <= last);
                 let heard = gnode.offers.iter().filter_map(|offer| view.passed_on(coordinate, offer));
                 for prefix in

@@ -7,22 +7,23 @@ use qspn_core::{
     Time,
     link::LinkKey,
     map::GnodeOffers,
+    parts::{Throttle, Timer, earliest},
     wire::{EtpRequest, Message},
 };
 use qspn_hier::{Address, Coordinate, IdentityId, Plan, Prefix};
 use qspn_overlay::PrefixWay;
 
 use crate::{
+    gateway::{GatewayChange, GatewayLog},
     messages::{MAX_ANNOUNCED, MAX_PREFIXES, PrefixInput, PrefixOutput},
     policy::{Policy, covers},
-    report::ToldGateway,
-    routes::{Holder, RouteTable},
+    routes::{Origin, RouteTable},
     set::{PrefixSet, SetStore, sorted, truncate},
     transfer::Transfers,
     view::{IdentityView, Round},
 };
 
-/// The least time between two rounds of messages. A change after a quiet spell is handled at once.
+/// The least time between two rounds of messages.
 const ROUND_GAP: Duration = Duration::from_millis(5);
 /// A draining identity announces our prefixes this much longer, until its successor's have spread. It then withdraws them
 /// while its paths still work, so that traffic moves over with no gap.
@@ -37,11 +38,10 @@ const HANDOVER: Duration = Duration::from_millis(250);
 pub struct PrefixRouter {
     pub(crate) plan: Plan,
     pub(crate) policy: Policy,
-    pub(crate) announced: Arc<PrefixSet>,
+    announced: Arc<PrefixSet>,
     pub(crate) identities: LiteMap<IdentityId, IdentityView>,
     pub(crate) routes: RouteTable,
-    /// For IPv4 and IPv6.
-    pub(crate) told_gateways: [ToldGateway; 2],
+    gateway_log: GatewayLog,
     store: SetStore,
     transfers: Transfers,
     /// The sets just fetched, which nothing else holds until the next round.
@@ -53,11 +53,11 @@ pub struct PrefixRouter {
     quota: Option<usize>,
     /// What an exchange with the slowest neighbour takes, beyond that with a fast one.
     delay: Duration,
-    last_round: Time,
-    next_round: Option<Time>,
+    /// Of messages.
+    rounds: Throttle,
     /// When a map's offers changed, if the routes have not followed yet. They cannot wait for the next round: the
     /// neighbours hear of a better path at once, and would send us traffic that we still send to them.
-    offers_changed: Option<Time>,
+    offers_changed: Timer,
 }
 
 impl PrefixRouter {
@@ -69,7 +69,7 @@ impl PrefixRouter {
             announced: store.empty(),
             identities: LiteMap::new(),
             routes: RouteTable::default(),
-            told_gateways: Default::default(),
+            gateway_log: GatewayLog::default(),
             store,
             transfers: Transfers::default(),
             arrived: Vec::new(),
@@ -77,9 +77,8 @@ impl PrefixRouter {
             is_active: false,
             quota: None,
             delay: Duration::ZERO,
-            last_round: Time::ZERO,
-            next_round: None,
-            offers_changed: None,
+            rounds: Throttle::default(),
+            offers_changed: Timer::default(),
         }
     }
 
@@ -95,7 +94,7 @@ impl PrefixRouter {
 
     fn schedule_round(&mut self, now: Time) {
         if self.is_active {
-            self.next_round.get_or_insert(now.max(self.last_round + ROUND_GAP + self.delay / 2));
+            self.rounds.request(now, ROUND_GAP + self.delay / 2);
         }
     }
 
@@ -144,7 +143,9 @@ impl PrefixRouter {
 
     /// The identity is about to go, and its successor works.
     pub fn drain_identity(&mut self, now: Time, id: IdentityId) {
-        if let Some(view) = self.identities.get_mut(&id).filter(|_| self.is_active) {
+        if self.is_active
+            && let Some(view) = self.identities.get_mut(&id)
+        {
             view.withdraw_own_at(now + HANDOVER);
         }
     }
@@ -152,7 +153,7 @@ impl PrefixRouter {
     pub fn remove_identity(&mut self, now: Time, id: IdentityId) {
         let Some(view) = self.identities.remove(&id) else { return };
         for prefix in view.gnodes().flat_map(|(_, gnode)| gnode.set.iter()) {
-            self.routes.remove_holder(prefix);
+            self.routes.remove_origin(prefix);
             self.touched.push(prefix);
         }
         self.schedule_round(now);
@@ -182,7 +183,7 @@ impl PrefixRouter {
             view.set_offers(&self.store, offers);
         }
         if self.is_active {
-            self.offers_changed.get_or_insert(now);
+            self.offers_changed.set_by(now);
         }
         self.schedule_round(now);
     }
@@ -221,17 +222,23 @@ impl PrefixRouter {
 
     /// The next timer, apart from those that only free memory or are for the log.
     pub fn next_duty(&self) -> Option<Time> {
-        self.round_deadline().into_iter().chain(self.offers_changed).min()
+        earliest(&[self.round_deadline(), self.offers_changed.deadline()])
     }
 
     fn round_deadline(&self) -> Option<Time> {
-        let views = self.identities.values().filter_map(IdentityView::deadline);
-        [self.next_round, self.routes.deadline(), self.transfers.deadline()].into_iter().flatten().chain(views).min()
+        let views = self.identities.values().filter_map(IdentityView::deadline).min();
+        earliest(&[self.rounds.deadline(), self.routes.deadline(), self.transfers.deadline(), views])
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        let gateways = self.told_gateways.iter().filter_map(ToldGateway::deadline);
-        self.next_duty().into_iter().chain(self.store.next_expiry()).chain(gateways).min()
+        earliest(&[self.next_duty(), self.store.next_expiry(), self.gateway_log.deadline()])
+    }
+
+    /// The changes of gateway that are to be told now. Call it after [`PrefixRouter::wake`].
+    pub fn take_gateway_changes(&mut self, now: Time) -> Vec<GatewayChange> {
+        let current =
+            |prefix| GatewayChange::current(&self.plan, &self.identities, prefix, self.routes.selection(prefix));
+        self.gateway_log.take_changes(now, &current)
     }
 
     pub fn wake(&mut self, now: Time, out: &mut dyn FnMut(PrefixOutput)) {
@@ -240,7 +247,7 @@ impl PrefixRouter {
             return;
         }
         let is_round = self.round_deadline().is_some_and(|at| at <= now);
-        self.offers_changed = None;
+        self.offers_changed.cancel();
         let mut updated = self.update_sets(now, out);
         let quota = fair_quota(self.identities.values().map(|view| view.demands().collect()));
         if std::mem::replace(&mut self.quota, quota) != quota {
@@ -259,8 +266,7 @@ impl PrefixRouter {
     }
 
     fn send_round(&mut self, now: Time, out: &mut dyn FnMut(PrefixOutput)) {
-        self.last_round = now;
-        self.next_round = None;
+        self.rounds.done(now);
         self.arrived.clear();
         let mut wanted = BTreeMap::new();
         for (&id, view) in &mut self.identities {
@@ -282,10 +288,10 @@ impl PrefixRouter {
             for (coordinate, before) in view.update(round) {
                 let after = view.gnode(coordinate).map_or_else(|| round.store.empty(), |gnode| gnode.set.clone());
                 for prefix in after.without(&before) {
-                    self.routes.add_holder(prefix);
+                    self.routes.add_origin(prefix);
                 }
                 for prefix in before.without(&after) {
-                    self.routes.remove_holder(prefix);
+                    self.routes.remove_origin(prefix);
                     self.touched.push(prefix);
                 }
                 updated.push((id, coordinate));
@@ -306,10 +312,10 @@ impl PrefixRouter {
                 continue;
             };
             for prefix in gnode.set.iter() {
-                // Most have one holder, and need no search for others.
-                if routes.holders(prefix) == 1 {
-                    let holder = Holder { identity, view, coordinate, gnode };
-                    routes.select(now, *delay, prefix, announced.contains(prefix), &[holder]);
+                // Most have one origin, and need no search for others.
+                if routes.origins(prefix) == 1 {
+                    let origin = Origin { identity, view, coordinate, gnode };
+                    routes.select(now, *delay, prefix, announced.contains(prefix), &[origin]);
                 } else {
                     touched.push(prefix);
                 }
@@ -317,12 +323,14 @@ impl PrefixRouter {
         }
         touched.extend(std::iter::from_fn(|| routes.poll_released(now)));
         for prefix in sorted(std::mem::take(touched)) {
-            let mut holders = Vec::new();
-            for (&identity, view) in identities.iter().filter(|_| routes.holders(prefix) > 0) {
-                let holding = view.gnodes().filter(|(_, gnode)| gnode.set.contains(prefix));
-                holders.extend(holding.map(|(coordinate, gnode)| Holder { identity, view, coordinate, gnode }));
+            let mut origins = Vec::new();
+            if routes.origins(prefix) > 0 {
+                for (&identity, view) in identities.iter() {
+                    let holding = view.gnodes().filter(|(_, gnode)| gnode.set.contains(prefix));
+                    origins.extend(holding.map(|(coordinate, gnode)| Origin { identity, view, coordinate, gnode }));
+                }
             }
-            routes.select(now, *delay, prefix, announced.contains(prefix), &holders);
+            routes.select(now, *delay, prefix, announced.contains(prefix), &origins);
         }
     }
 }

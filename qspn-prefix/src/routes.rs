@@ -15,7 +15,7 @@ use std::{
     time::Duration,
 };
 
-use qspn_core::{Time, kernel::NextHop, map::FeasibleOffer};
+use qspn_core::{Time, kernel::NextHop, map::FeasibleOffer, parts::bases::LINK_ROUND_TRIP};
 use qspn_hier::{Coordinate, Cost, IdentityId, Level, Prefix};
 
 use crate::{
@@ -23,9 +23,6 @@ use crate::{
     view::{Gnode, IdentityView},
 };
 
-/// After our distance to a prefix has grown, the neighbours need this long to learn of it. Until then they may send its
-/// packets to us, so we must not send those to a neighbour that is no nearer than we were.
-const HOLD_DOWN: Duration = Duration::from_millis(50);
 /// A way is left for one that saves more than this, and a quarter of its own cost. A loss of 4% costs as much.
 const PRICE_MARGIN: Cost = Cost(2 * Cost::HOP.0);
 
@@ -35,16 +32,16 @@ pub(crate) struct Distance {
     pub cost: Cost,
 }
 
-/// A g-node that holds a prefix, as one of our identities sees it.
+/// A g-node whose set has a prefix, as one of our identities sees it.
 #[derive(Clone, Copy)]
-pub(crate) struct Holder<'a> {
+pub(crate) struct Origin<'a> {
     pub identity: IdentityId,
     pub view: &'a IdentityView,
     pub coordinate: Coordinate,
     pub gnode: &'a Gnode,
 }
 
-impl Holder<'_> {
+impl Origin<'_> {
     fn distance(&self) -> Distance {
         Distance { level: self.coordinate.level(), cost: self.gnode.cost }
     }
@@ -102,14 +99,14 @@ impl Selection {
 #[derive(Default)]
 pub(crate) struct PrefixEntry {
     /// How many g-nodes hold it, counted once for each identity that sees them.
-    pub holders: u32,
+    pub origins: u32,
     pub selection: Option<Arc<Selection>>,
 }
 
 #[derive(Default)]
 pub(crate) struct RouteTable {
     entries: BTreeMap<Prefix, PrefixEntry>,
-    /// How many holders have been added since `entries` was last built in one go.
+    /// How many origins have been added since `entries` was last built in one go.
     added: usize,
     hold_downs: VecDeque<(Time, Prefix)>,
     /// The latest selection, to share with the next prefix.
@@ -128,18 +125,18 @@ impl RouteTable {
         self.entries.get(&prefix)?.selection.as_deref()
     }
 
-    pub fn holders(&self, prefix: Prefix) -> u32 {
-        self.entries.get(&prefix).map_or(0, |entry| entry.holders)
+    pub fn origins(&self, prefix: Prefix) -> u32 {
+        self.entries.get(&prefix).map_or(0, |entry| entry.origins)
     }
 
-    pub fn add_holder(&mut self, prefix: Prefix) {
-        self.entries.entry(prefix).or_default().holders += 1;
+    pub fn add_origin(&mut self, prefix: Prefix) {
+        self.entries.entry(prefix).or_default().origins += 1;
         self.added += 1;
     }
 
-    pub fn remove_holder(&mut self, prefix: Prefix) {
+    pub fn remove_origin(&mut self, prefix: Prefix) {
         if let Some(entry) = self.entries.get_mut(&prefix) {
-            entry.holders = entry.holders.saturating_sub(1);
+            entry.origins = entry.origins.saturating_sub(1);
         }
     }
 
@@ -163,11 +160,11 @@ impl RouteTable {
         Some(prefix)
     }
 
-    /// Chooses a prefix's route from all its holders. `delay` is what an exchange with a slow neighbour takes.
-    pub fn select(&mut self, now: Time, delay: Duration, prefix: Prefix, is_own: bool, holders: &[Holder]) {
+    /// Chooses a prefix's route from all its origins. `delay` is what an exchange with a slow neighbour takes.
+    pub fn select(&mut self, now: Time, delay: Duration, prefix: Prefix, is_own: bool, origins: &[Origin]) {
         let entry = self.entries.entry(prefix).or_default();
         let before = entry.selection.take();
-        let route = (!is_own).then(|| best_route(prefix, holders, before.as_deref())).flatten();
+        let route = (!is_own).then(|| best_route(prefix, origins, before.as_deref())).flatten();
         let selection = match (before.as_deref(), route) {
             _ if is_own => Some(Selection::Own),
             (None, route) => route.map(|(route, _)| route),
@@ -175,7 +172,10 @@ impl RouteTable {
             (Some(&Selection::HeldDown { until, .. }), route) if until <= now => route.map(|(route, _)| route),
             (Some(&Selection::HeldDown { until, distance }), _) => Some(Selection::HeldDown { until, distance }),
             (Some(before), _) => {
-                let until = (now + HOLD_DOWN + 4 * delay).max(self.hold_downs.back().map_or(now, |&(last, _)| last));
+                // Our distance has grown. Until the neighbours have learned of that, they may send the prefix's packets
+                // to us, so we must not send those to a neighbour that is no nearer than we were.
+                let learned = now + LINK_ROUND_TRIP + 4 * delay;
+                let until = self.hold_downs.back().map_or(learned, |&(last, _)| last.max(learned));
                 self.hold_downs.push_back((until, prefix));
                 Some(Selection::HeldDown { until, distance: before.distance() })
             }
@@ -194,7 +194,7 @@ impl RouteTable {
             };
             self.changes.push(PrefixRoute { prefix, next_hops });
         }
-        if entry.selection.is_none() && entry.holders == 0 {
+        if entry.selection.is_none() && entry.origins == 0 {
             self.entries.remove(&prefix);
         }
     }
@@ -203,7 +203,7 @@ impl RouteTable {
 /// Toward the same g-node the map has its own hold-down. Toward another, the next hop has to be nearer than we were, or
 /// be one that has the traffic already.
 fn is_safe(before: &Selection, route: &Selection, hop_distance: Distance) -> bool {
-    let is_same_holder = match (before, route) {
+    let is_same_origin = match (before, route) {
         (Selection::Routed { identity, gnode, .. }, Selection::Routed { identity: other, gnode: to, .. }) => {
             (identity, gnode) == (other, to)
         }
@@ -211,7 +211,7 @@ fn is_safe(before: &Selection, route: &Selection, hop_distance: Distance) -> boo
     };
     let (used, wanted) = (before.next_hops().unwrap_or_default(), route.next_hops().unwrap_or_default());
     let is_same_way = !wanted.is_empty() && wanted.iter().all(|hop| used.contains(hop));
-    is_same_holder || is_same_way || hop_distance < before.distance()
+    is_same_origin || is_same_way || hop_distance < before.distance()
 }
 
 /// Whether a way is worth the connections that a change to it breaks. Noise in the links' costs is not.
@@ -222,52 +222,52 @@ fn is_far_cheaper(cost: Cost, than: Cost) -> bool {
 /// The cheapest way whose next hop is nearer to the prefix than our `distance`, if that is far cheaper than `price`.
 fn far_cheaper_way<'a>(
     prefix: Prefix,
-    holders: &'a [Holder<'a>],
+    origins: &'a [Origin<'a>],
     distance: Distance,
     price: Cost,
-) -> Option<(&'a Holder<'a>, (NextHop, &'a FeasibleOffer))> {
+) -> Option<(&'a Origin<'a>, (NextHop, &'a FeasibleOffer))> {
     let may_have_one =
-        |holder: &&Holder| holder.coordinate.level() == distance.level && is_far_cheaper(holder.gnode.cost, price);
+        |origin: &&Origin| origin.coordinate.level() == distance.level && is_far_cheaper(origin.gnode.cost, price);
     let ways =
-        holders.iter().filter(may_have_one).flat_map(|holder| holder.offers(prefix).map(move |way| (holder, way)));
+        origins.iter().filter(may_have_one).flat_map(|origin| origin.offers(prefix).map(move |way| (origin, way)));
     ways.filter(|(_, (_, offer))| offer.cost < distance.cost && is_far_cheaper(offer.total, price))
         .min_by_key(|(_, (_, offer))| offer.total)
 }
 
 /// The route, and its next hop's distance to the prefix at most.
-fn best_route(prefix: Prefix, holders: &[Holder], before: Option<&Selection>) -> Option<(Selection, Distance)> {
-    let nearest = holders.iter().min_by_key(|holder| holder.distance())?;
+fn best_route(prefix: Prefix, origins: &[Origin], before: Option<&Selection>) -> Option<(Selection, Distance)> {
+    let nearest = origins.iter().min_by_key(|origin| origin.distance())?;
     let distance = nearest.distance();
-    let (mut holder, mut hops_before) = (nearest, &[][..]);
+    let (mut origin, mut hops_before) = (nearest, &[][..]);
     if let Some(Selection::Routed { identity, gnode, next_hops, .. }) = before {
         hops_before = next_hops;
         // With a next hop that is no nearer than we are, two routers could each stick to the gateway behind the other.
-        let incumbent = holders.iter().find(|holder| (holder.identity, holder.coordinate) == (*identity, *gnode));
+        let incumbent = origins.iter().find(|origin| (origin.identity, origin.coordinate) == (*identity, *gnode));
         if let Some(incumbent) = incumbent
             && let Some((_, offer)) = incumbent.single_hop(prefix, hops_before)
             && (Distance { level: gnode.level(), cost: offer.cost }) < distance
         {
-            holder = incumbent;
+            origin = incumbent;
         }
     }
-    let mut single = holder.single_hop(prefix, hops_before);
+    let mut single = origin.single_hop(prefix, hops_before);
     // The bound above leaves out our own link, so a gateway's neighbour always meets it.
     if let Some((_, offer)) = single
-        && let Some((other, way)) = far_cheaper_way(prefix, holders, distance, offer.lasting_total())
+        && let Some((other, way)) = far_cheaper_way(prefix, origins, distance, offer.lasting_total())
     {
-        (holder, single) = (other, Some(way));
+        (origin, single) = (other, Some(way));
     }
-    let level = holder.coordinate.level();
+    let level = origin.coordinate.level();
     let mut next_hops = Vec::from_iter(single.map(|(hop, _)| hop));
-    let mut cost = single.map_or(holder.gnode.cost, |(_, offer)| offer.cost);
+    let mut cost = single.map_or(origin.gnode.cost, |(_, offer)| offer.cost);
     // Only a single node is surely a single owner. Toward several, one host's flows would leave by different gateways.
-    if holders.len() == 1 && level == 0 {
-        for (hop, offer) in holder.offers(prefix).filter(|(_, offer)| offer.weight > 0) {
+    if origins.len() == 1 && level == 0 {
+        for (hop, offer) in origin.offers(prefix).filter(|(_, offer)| offer.weight > 0) {
             hop.add_to(&mut next_hops, offer.weight.into());
             cost = cost.max(offer.cost);
         }
         tiny_sort::unstable::sort(&mut next_hops);
     }
-    let (identity, gnode) = (holder.identity, holder.coordinate);
+    let (identity, gnode) = (origin.identity, origin.coordinate);
     Some((Selection::Routed { identity, gnode, distance, next_hops: next_hops.into() }, Distance { level, cost }))
 }

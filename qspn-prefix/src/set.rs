@@ -95,8 +95,11 @@ impl SetStore {
 
     pub fn intern(&mut self, prefixes: impl IntoIterator<Item = Prefix>) -> Arc<PrefixSet> {
         let prefixes = sorted(prefixes);
+        if prefixes.is_empty() {
+            return self.empty();
+        }
         let hash = Blake2s256::digest(PrefixList::encode(&prefixes));
-        let digest = hash.first_chunk().filter(|_| !prefixes.is_empty()).map_or(0, |&bytes| u64::from_be_bytes(bytes));
+        let digest = hash.first_chunk().map_or(0, |&bytes| u64::from_be_bytes(bytes));
         if let Some(known) = self.get(digest) {
             return known;
         }

@@ -6,6 +6,7 @@ use litemap::LiteMap;
 use qspn_core::{
     Pace, PortId, Time,
     link::LinkKey,
+    parts::{Backoff, Waits, bases::LINK_ROUND_TRIP},
     wire::{Message, PrefixContents, PrefixList, PrefixRequest},
 };
 use qspn_hier::{IdentityId, Prefix};
@@ -20,13 +21,14 @@ use crate::{
 pub(crate) const MAX_SET: usize = MAX_PREFIXES + MAX_ANNOUNCED;
 /// So many prefixes of any length fit a frame.
 const PART: usize = 64;
-/// A request that has no answer by then is sent again, to the next neighbour that has named the set. The wait doubles.
-const RETRY: Duration = Duration::from_millis(500);
-/// All neighbours on a port hear an answer, so it is not repeated within this time.
-const REPEAT_GAP: Duration = Duration::from_millis(100);
 /// A port carries one part in this time, after a burst that has room for all sets twice over.
 const PART_GAP: Duration = Duration::from_millis(2);
 const PART_BURST: u32 = 4096;
+
+/// After these a request with no answer is sent again, to the next neighbour that has named the set.
+fn retries(delay: Duration) -> Waits {
+    Waits::doubling(10 * LINK_ROUND_TRIP + 8 * delay, 6)
+}
 
 /// A neighbour that has named a set which we need.
 #[derive(Clone)]
@@ -38,7 +40,7 @@ pub(crate) struct Supplier {
 }
 
 struct Fetch {
-    tries: u32,
+    backoff: Backoff,
     retry_at: Time,
 }
 
@@ -84,15 +86,14 @@ impl Transfers {
     ) {
         self.fetches.retain(|digest, _| wanted.contains_key(digest));
         for (&digest, suppliers) in wanted {
-            let fetch = self.fetches.entry(digest).or_insert(Fetch { tries: 0, retry_at: now });
+            let fetch = self.fetches.entry(digest).or_insert(Fetch { backoff: Backoff::default(), retry_at: now });
             if fetch.retry_at <= now
                 && let Some(Supplier { link, peer, base }) =
-                    suppliers.get(fetch.tries as usize % suppliers.len().max(1))
+                    suppliers.get(fetch.backoff.failures() as usize % suppliers.len().max(1))
             {
                 let request = PrefixRequest { to: *peer, digest, base: base.digest() };
                 out(PrefixOutput::Send(link.port, Message::PrefixRequest(request)));
-                fetch.retry_at = now + (RETRY + 8 * delay) * (1 << fetch.tries.min(6));
-                fetch.tries = fetch.tries.saturating_add(1);
+                fetch.retry_at = fetch.backoff.retry_at(now, retries(delay));
             }
         }
     }
@@ -141,7 +142,8 @@ impl Transfers {
         };
         let base = store.get(request.base).unwrap_or_else(|| store.empty());
         let (digest, served) = (set.digest(), self.served.entry(port).or_default());
-        served.recent.retain(|&(at, ..)| now - at < REPEAT_GAP);
+        // All neighbours on a port hear an answer, so it is not repeated until they have had time to take it.
+        served.recent.retain(|&(at, ..)| now - at < 2 * LINK_ROUND_TRIP);
         // The asker may have begun to wait for the set only after our last answer. Then it asks again.
         if served.recent.iter().filter(|&&(_, sent, from)| (sent, from) == (digest, base.digest())).count() > 1 {
             return;

@@ -14,6 +14,7 @@ use qspn_core::{
     PortId, Time,
     link::LinkKey,
     map::{FeasibleOffer, GnodeOffers},
+    parts::{bases::LINK_ROUND_TRIP, earliest},
     wire::{Message, PrefixDigests, SetName},
 };
 use qspn_hier::{Address, Coordinate, Cost, IdentityId, Level, LevelSet, Prefix};
@@ -25,9 +26,6 @@ use crate::{
     transfer::{MAX_SET, Supplier},
 };
 
-/// When the paths to a g-node change, the prefixes that no new path has stay in its set this long. Most come back within
-/// it, as the repair ends or the new peer's sets arrive, and then the rest of the mesh hears nothing.
-const GRACE: Duration = Duration::from_millis(200);
 /// One peer may name this many prefixes in all: its siblings' sets, and its own g-node's.
 const MAX_PER_ARC: usize = 2 * MAX_SET;
 /// So many names fit one message.
@@ -142,7 +140,7 @@ impl IdentityView {
 
     pub fn deadline(&self) -> Option<Time> {
         let withdrawal = if let OwnPrefixes::Until(at) = self.own_prefixes { Some(at) } else { None };
-        self.graces.first().map(|&(until, _)| until).into_iter().chain(withdrawal).min()
+        earliest(&[self.graces.first().map(|&(until, _)| until), withdrawal])
     }
 
     pub fn withdraw_own_at(&mut self, at: Time) {
@@ -305,7 +303,9 @@ impl IdentityView {
         let has_shrunk = gnode.set.without(&set).next().is_some();
         gnode.grace_until = match gnode.grace_until {
             Some(until) => Some(until).filter(|&until| has_shrunk && until > round.now),
-            None if has_shrunk && trigger == Trigger::Paths => Some(round.now + GRACE + 4 * round.delay),
+            // When the paths change, the prefixes that no new path has stay for a few round trips. Most come back by then,
+            // as the repair ends or the new peer's sets arrive, and then the rest of the mesh hears nothing.
+            None if has_shrunk && trigger == Trigger::Paths => Some(round.now + 4 * (LINK_ROUND_TRIP + round.delay)),
             None => None,
         };
         if let Some(until) = gnode.grace_until {
@@ -355,8 +355,8 @@ impl IdentityView {
             let mut prefixes = Vec::new();
             if needed.contains(level) && virtual_level.is_none_or(|virtual_level| virtual_level < level) {
                 let children = self.gnodes().filter(|(gnode, _)| gnode.level() < level);
-                let own = announced.iter().filter(|_| self.own_prefixes != OwnPrefixes::Absent);
-                prefixes = sorted(children.flat_map(|(_, gnode)| gnode.set.iter()).chain(own));
+                let own = if self.own_prefixes == OwnPrefixes::Absent { &PrefixSet::default() } else { announced };
+                prefixes = sorted(children.flat_map(|(_, gnode)| gnode.set.iter()).chain(own.iter()));
                 truncate(&mut prefixes, MAX_SET);
             }
             let set = round.store.intern(prefixes);
