@@ -5,7 +5,7 @@ use std::{cell::RefCell, time::Duration};
 use qspn_identity::{Notice, Obstacle};
 use qspn_lab::{
     events::Action,
-    sim::{Scenario, Simulation},
+    sim::{Medium, Scenario, Simulation},
 };
 
 use crate::network::*;
@@ -346,4 +346,17 @@ fn a_bridge_goes_although_a_former_peer_was_counted_in_its_check() {
         simulation.act(Action::Restore(0, 1));
         assert_eq!(sound(simulation).connectivity_identities, 0);
     }
+}
+
+/// A check for a way round takes longer than its first time limit here.
+#[test]
+fn a_needless_bridge_goes_on_slow_links_too() {
+    let mut scenario = linked(&[(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (0, 5), (2, 4)], "4,4", 1);
+    (scenario.air.medium, scenario.air.delay) = (Medium::Wired, 400 * MILLISECOND);
+    let mut simulation = arranged(&scenario, "0.0 0.1 0.2 1.0 3.0 3.1", &[]);
+    simulation.act(Action::Kill(1));
+    simulation.settle();
+    assert!(!simulation.bridges().is_empty());
+    simulation.act(Action::Start(1));
+    assert!(sound(simulation).bridges.is_empty());
 }

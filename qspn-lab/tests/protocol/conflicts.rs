@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use qspn_identity::Notice;
 use qspn_lab::events::Action;
 
 use crate::network::*;
@@ -122,5 +123,22 @@ fn a_loser_is_not_granted_the_position_that_it_has_just_lost() {
         let mut simulation = arranged(&scenario, "0.0 0.1 0.2 0.3 0.2 0.3", &[(3, 4)]);
         simulation.act(Action::Restore(3, 4));
         assert!(sound(simulation).addresses_changed <= 4);
+    }
+}
+
+/// The ends cannot see each other, so each takes the other's position for the free one in its g-node.
+#[test]
+fn a_grant_of_a_neighbours_address_is_passed_over() {
+    for seed in 1..=4 {
+        let (scenario, mut taken) = (generated("line:3", "4,2", seed), Vec::new());
+        let mut simulation = arranged(&scenario, "0.0 - 0.1", &[]);
+        simulation.on_notice(|_, node, notice| {
+            if let (1, Notice::Placed(address, _)) = (node, notice) {
+                taken.push(address.to_string());
+            }
+        });
+        simulation.act(Action::Start(1));
+        sound(simulation);
+        assert!(matches!(&taken[..], [only] if !only.starts_with("0.")), "seed {seed}: {taken:?}");
     }
 }

@@ -336,3 +336,55 @@ fn a_flood_of_lookups_is_turned_away_and_delays_neither_repair_nor_hooking() {
     let (calm, flooded) = (delays(0), delays(45));
     assert!(flooded.0 <= calm.0 + 10 && flooded.1 <= calm.1 + 10, "in ticks of 10 ms: {calm:?} and {flooded:?}");
 }
+
+/// Claims eight names, so that each node holds some in each role, and lets the mesh settle after each action.
+fn names_survive(scenario: &Scenario, addresses: &str, owner: usize, actions: &[Action]) {
+    let mut simulation = arranged(scenario, addresses, &[]);
+    act(&mut simulation, (0..8).map(|number| Action::Claim(owner, host(number))));
+    for &action in actions {
+        act(&mut simulation, [action]);
+    }
+    sound(simulation);
+}
+
+fn with_old_router(links: &[(usize, usize)], old: usize) -> Scenario {
+    let mut scenario = linked(links, "4,4", 1);
+    scenario.nameless.insert(old);
+    scenario
+}
+
+/// The two nodes that are left swap replicas, so each is handed a record while it hands that over.
+#[test]
+fn handovers_that_cross_come_to_an_end() {
+    names_survive(&generated("line:3", "4,4", 1), "0.0 0.1 0.2", 1, &[Action::Cut(1, 2)]);
+}
+
+/// A holder's handover meets the old router and comes back, and then that router dies.
+#[test]
+fn an_owner_learns_that_its_holder_only_stands_in() {
+    let actions = [Action::Kill(1), Action::Start(1), Action::Kill(0)];
+    names_survive(&with_old_router(&[(0, 1), (1, 2)], 0), "0.0 0.1 0.2", 2, &actions);
+}
+
+/// The migration leaves a relay that only forwards in a g-node, with the old router between it and all members.
+#[test]
+fn a_record_that_gets_to_no_holder_finds_a_stand_in() {
+    let scenario = with_old_router(&[(0, 1), (1, 2), (2, 3), (3, 4), (0, 5)], 3);
+    names_survive(&scenario, "0.0 0.1 0.2 0.3 1.0 1.1", 5, &[Action::Migrate(3, 0)]);
+}
+
+/// Claims get a fifth of the link, with all the headers and hellos that they cause. Their answers add a little.
+#[test]
+fn names_leave_a_narrow_link_room_for_its_repairs() {
+    let mut scenario = generated("line:2", "8,8", 1);
+    scenario.air.bandwidth = Some(50_000);
+    let mut simulation = booted(&scenario);
+    for number in 0..MAX_CLAIMS {
+        simulation.act(Action::Claim(0, host(number)));
+    }
+    let before = simulation.bytes_sent();
+    simulation.advance(20 * SECOND);
+    let share = (simulation.bytes_sent() - before) as f64 * 8.0 / (20.0 * 50_000.0);
+    assert!((0.2..0.27).contains(&share), "{share}");
+    sound(simulation);
+}
