@@ -1,12 +1,26 @@
 //! Who is connected to whom by links that work, whatever the daemons make of them.
 
+use qspn_core::lanes::LaneAccess;
 use rustc_hash::FxHashSet;
 
-use super::node::SimNode;
+use super::{kernel::Mac, medium::Wire, node::SimNode};
 
 /// The nodes that frames from a live node can reach.
 pub(super) fn neighbours(nodes: &[SimNode], node: usize) -> impl Iterator<Item = usize> {
     nodes[node].wires.iter().filter(|wire| wire.carries() && nodes[wire.to].is_alive()).map(|wire| wire.to)
+}
+
+/// Whether what is sent over a wire to a lane's hardware address gets into that lane.
+pub(super) fn leads_into_lane(nodes: &[SimNode], wire: &Wire, lane: Mac, access: LaneAccess) -> bool {
+    let far = &nodes[wire.to];
+    let has_access = access == LaneAccess::Direct || far.kernel.tunnels.ports.contains(&wire.far_port);
+    wire.carries() && far.is_alive() && far.kernel.open.contains(&lane) && has_access && !wire.blocked.contains(&access)
+}
+
+/// The neighbour that gets a node's packets for a lane.
+pub(super) fn lane_owner(nodes: &[SimNode], node: usize, lane: Mac) -> Option<usize> {
+    let access = nodes[node].kernel.access(lane);
+    nodes[node].wires.iter().find(|wire| leads_into_lane(nodes, wire, lane, access)).map(|wire| wire.to)
 }
 
 /// The nodes that can be reached from `start` through those that `admits`, nearest first, with their hop counts.

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use qspn_hier::Prefix;
 
-use super::{engine::Engine, kernel::Gateway};
+use super::{connectivity::lane_owner, engine::Engine, kernel::Gateway};
 
 /// A node at the end of the run.
 #[derive(Clone, Debug, Default)]
@@ -32,9 +32,7 @@ impl NodeOutcome {
         let Some(daemon) = &host.daemon else { return Self::default() };
         let next = |gateway: &Gateway| match *gateway {
             Gateway::Node(next) => Some(next),
-            Gateway::Lane(mac) => {
-                engine.neighbours(node).find(|&it| engine.nodes[it].kernel.open.contains(&mac)).map(|it| it as u32)
-            }
+            Gateway::Lane(mac) => lane_owner(&engine.nodes, node, mac).map(|it| it as u32),
         };
         let routes = host.kernel.main.iter().map(|(start, length, gateways)| FinalRoute {
             start,

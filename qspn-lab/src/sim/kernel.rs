@@ -3,11 +3,12 @@
 use std::{collections::BTreeMap, net::IpAddr, rc::Rc};
 
 use qspn_core::{
-    Endpoint,
+    Endpoint, PortId,
     kernel::{HostAddress, KernelChange, NextHop},
+    lanes::LaneAccess,
 };
 use qspn_hier::Prefix;
-use qspn_prefix::PrefixRoute;
+use qspn_prefix::{PrefixRoute, modes::RoutingMode};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
@@ -68,6 +69,31 @@ impl RouteTable {
     }
 }
 
+/// What becomes of traffic from the mesh to the Internet.
+#[derive(Clone, Default)]
+pub(super) struct Rules {
+    /// For IPv4 and IPv6.
+    pub modes: [RoutingMode; 2],
+    /// The numbers of the lines that it may leave by.
+    pub shared: Vec<usize>,
+}
+
+#[derive(Clone, Default, PartialEq, Eq)]
+pub(super) struct Tunnels {
+    /// The ports that have one.
+    pub ports: Vec<PortId>,
+    /// The neighbours' lanes that are reached through them.
+    pub lanes: Vec<Mac>,
+}
+
+/// What a daemon asks of its kernel in one go.
+pub(super) enum KernelJob {
+    Changes(Vec<KernelChange>),
+    PrefixRoutes(Vec<PrefixRoute>),
+    Rules(Rules),
+    Tunnels(Tunnels),
+}
+
 #[derive(Default)]
 pub(super) struct SimKernel {
     pub addresses: Vec<HostAddress>,
@@ -78,6 +104,9 @@ pub(super) struct SimKernel {
     pub announced: BTreeMap<Prefix, SmallVec<[usize; 2]>>,
     /// The lanes on which this node accepts packets.
     pub open: Vec<Mac>,
+    /// This and `tunnels` are set only on a host that is simulated in detail.
+    pub rules: Rules,
+    pub tunnels: Tunnels,
     /// The gateway lists in use. Many routes have the same one, so sharing saves memory.
     shared: Vec<Rc<GatewayList>>,
 }
@@ -86,6 +115,11 @@ impl SimKernel {
     /// The node's global address.
     pub fn current(&self) -> Option<IpAddr> {
         self.addresses.iter().find(|address| address.current).map(|address| address.ip)
+    }
+
+    /// How packets are sent into a neighbour's lane.
+    pub fn access(&self, lane: Mac) -> LaneAccess {
+        if self.tunnels.lanes.contains(&lane) { LaneAccess::Tunnel } else { LaneAccess::Direct }
     }
 
     pub fn holds(&self, address: u128) -> bool {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use qspn_core::{Endpoint, PortId, Time};
+use qspn_core::{Endpoint, PortId, Time, lanes::LaneAccess};
 use smallvec::SmallVec;
 
 use crate::topology::Topology;
@@ -89,6 +89,8 @@ pub(super) struct Wire {
     pub unicast_loss: Option<f64>,
     /// Larger packets are dropped.
     pub largest_packet: usize,
+    /// The ways into a lane whose frames it drops.
+    pub blocked: &'static [LaneAccess],
     /// Keeps the links' pauses and downloads out of step.
     pub offset: Duration,
     /// The length of the queue that a download fills in this direction. Zero if there is none.
@@ -118,6 +120,7 @@ impl Wire {
             busy_until: Time::ZERO,
             unicast_loss: None,
             largest_packet: MTU,
+            blocked: &[],
             offset: Duration::ZERO,
             queue: Duration::ZERO,
             brings_download: false,

@@ -10,6 +10,7 @@ mod cpu;
 mod dump;
 mod engine;
 mod final_state;
+mod host;
 mod kernel;
 mod medium;
 mod naming;
@@ -37,16 +38,20 @@ use anyhow::{Result, ensure};
 pub use bridges::{Bridge, MoveCause, UnbridgedSplit};
 pub use cpu::Cpu;
 use engine::Engine;
+#[doc(hidden)]
+pub use host::HostModel;
 pub use medium::{Air, Medium};
 pub use naming::LookupOutcome;
 pub use outcome::{EventOutcome, Outcome};
-use qspn_core::{Time, link::LinkReport, map::MapReport, wire::SystemId};
+use qspn_core::{Time, lanes::LaneAccess, link::LinkReport, map::MapReport, wire::SystemId};
 use qspn_hier::Prefix;
 use qspn_identity::{Notice, Seat, Stored, SystemReport};
 use qspn_names::{Name, NamesReport, Query, Resolution};
-use qspn_prefix::PrefixReport;
+use qspn_prefix::{PrefixReport, modes::RoutingMode, uplinks::UplinkState};
 pub use scenario::{Scenario, Traffic};
 pub use schedule::random_scenario;
+#[doc(hidden)]
+pub use sharing::Line;
 
 use crate::events::{Action, Event};
 
@@ -185,6 +190,37 @@ impl<'a> Simulation<'a> {
     #[doc(hidden)]
     pub fn set_largest_packet(&mut self, a: usize, b: usize, bytes: usize) {
         roaming::for_both_ways(&mut self.engine.nodes, a, b, |wire| wire.largest_packet = bytes);
+    }
+
+    /// From now on the link between two nodes drops what is sent to a lane in these ways.
+    /// For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
+    pub fn block_lanes(&mut self, a: usize, b: usize, accesses: &'static [LaneAccess]) {
+        roaming::for_both_ways(&mut self.engine.nodes, a, b, |wire| wire.blocked = accesses);
+    }
+
+    /// Whether a node sends into any lane through a tunnel. For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
+    pub fn is_tunnelling(&self, node: usize) -> bool {
+        !self.engine.nodes[node].kernel.tunnels.lanes.is_empty()
+    }
+
+    /// Adds or changes one of a node's uplinks. Lower numbers come first. For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
+    pub fn set_line(&mut self, node: usize, number: usize, line: Line) {
+        self.engine.set_line(node, number, line);
+    }
+
+    /// What a host that is simulated in detail has made of an uplink. For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
+    pub fn uplink_state(&self, node: usize, number: usize) -> Option<UplinkState> {
+        self.engine.nodes[node].os.as_ref()?.uplink_state(number)
+    }
+
+    /// Whether such a host's kernel has the guard for both families. For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
+    pub fn is_guarded(&self, node: usize) -> bool {
+        self.engine.nodes[node].kernel.rules.modes == [RoutingMode::Guarded; 2]
     }
 
     /// What `ntkd neighbours` would list on a node.

@@ -8,14 +8,17 @@ use qspn_core::{
     map::Map,
     radar::Radar,
 };
-use qspn_hier::IdentityId;
+use qspn_hier::{IdentityId, Prefix};
 use qspn_identity::{
     Identity, Stored, System,
     driver::{Machine, Output},
 };
 use rustc_hash::FxHashMap;
 
-use super::{cabling::SimPort, cpu::CpuQueue, kernel::SimKernel, medium::Wire, naming::SimNaming, sharing::SimSharing};
+use super::{
+    cabling::SimPort, cpu::CpuQueue, host::SimHost, kernel::SimKernel, medium::Wire, naming::SimNaming,
+    sharing::SimSharing,
+};
 
 /// One machine of a daemon.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -107,6 +110,8 @@ pub(super) struct SimNode {
     pub cpu: Option<CpuQueue>,
     pub daemon: Option<SimDaemon>,
     pub kernel: SimKernel,
+    /// Only while its daemon runs, and if the host is simulated in detail.
+    pub os: Option<Box<SimHost>>,
     pub stored: Option<Stored>,
     pub sharing: SimSharing,
     pub naming: SimNaming,
@@ -117,6 +122,14 @@ pub(super) struct SimNode {
 impl SimNode {
     pub fn is_alive(&self) -> bool {
         self.daemon.is_some()
+    }
+
+    /// Whether packets for an announced prefix that come here have arrived.
+    pub fn delivers(&self, prefix: Prefix) -> bool {
+        if self.os.is_some() && prefix.length() == 0 {
+            return self.kernel.rules.shared.iter().any(|&line| self.sharing.works(line));
+        }
+        self.is_alive() && self.sharing.announces(prefix)
     }
 
     /// The index of a wire to that node. If several lead there, it is any one of them.

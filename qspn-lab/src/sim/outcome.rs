@@ -214,7 +214,7 @@ impl OutcomeRecorder {
             (event.parts, event.cut_off) = (parts.len(), cut_off().count());
             let name = |&node: &usize| engine.scenario.topology.names[node].clone();
             event.cut_off_examples = cut_off().take(EXAMPLES).map(name).collect();
-            let has_uplink = |&node: &usize| engine.nodes[node].sharing.has_uplink;
+            let has_uplink = |&node: &usize| engine.nodes[node].sharing.has_uplink();
             self.has_had_gateway |= parts.iter().flatten().any(has_uplink);
             let offline = parts.iter().filter(|part| !part.iter().any(has_uplink));
             event.without_internet = self.has_had_gateway.then(|| offline.map(Vec::len).sum());

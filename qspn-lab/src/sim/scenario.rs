@@ -10,7 +10,7 @@ use qspn_hier::Plan;
 use qspn_identity::Settings;
 use qspn_names::NameSettings;
 
-use super::{cpu::Cpu, medium::Air};
+use super::{cpu::Cpu, host::HostModel, medium::Air};
 use crate::{
     events::{Event, MAX_TIME},
     topology::Topology,
@@ -66,6 +66,9 @@ pub struct Scenario {
     /// The nodes that take time to work. Wiring between our own crates, and no promise.
     #[doc(hidden)]
     pub cpus: BTreeMap<usize, Cpu>,
+    /// The nodes whose hosts are simulated in detail. For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
+    pub hosts: BTreeMap<usize, HostModel>,
     /// Decides all that is random.
     pub seed: u64,
     /// The run lasts at least this long.
@@ -95,6 +98,7 @@ impl Scenario {
             air,
             segments: Vec::new(),
             cpus: BTreeMap::new(),
+            hosts: BTreeMap::new(),
             seed,
             duration: Duration::ZERO,
             is_planning: false,

@@ -11,6 +11,7 @@ use qspn_hier::{Plan, Scheme};
 
 use super::{
     cpu::Cpu,
+    host::HostModel,
     medium::Medium,
     outages::{outages, random_roam},
     scenario::{Scenario, Traffic},
@@ -243,6 +244,23 @@ fn slow_nodes(rng: &mut Rng, nodes: usize) -> BTreeMap<usize, Cpu> {
     cpus
 }
 
+/// Gives one node, a quarter of them or all a kernel that is slow, and that refuses things for a while among the faults.
+fn slow_kernels(rng: &mut Rng, nodes: usize, events: &[Event]) -> BTreeMap<usize, HostModel> {
+    let count = rng.choice([1, nodes.div_ceil(4), nodes]).unwrap_or(1);
+    let mut hosts = BTreeMap::new();
+    for node in rng.choose_multiple(0..nodes, count) {
+        let delay = Duration::from_millis(rng.choice([1, 50, 500, 2000]).unwrap_or(0));
+        let mut model =
+            HostModel { delay, still_accepted: rng.choice([0.0, 0.5]).unwrap_or(0.0), ..Default::default() };
+        for _ in 0..rng.usize(..=3) {
+            let start = rng.choice(events).map_or(Duration::ZERO, |event| event.at);
+            model.refusing.push(start..start + Duration::from_millis(rng.u64(..10_000)));
+        }
+        hosts.insert(node, model);
+    }
+    hosts
+}
+
 /// What users send, the queues that they fill, and radios that lose more multicast than unicast.
 fn add_traffic(rng: &mut Rng, scenario: &mut Scenario) {
     // Calls are seldom, since their beats take most of the time.
@@ -315,6 +333,11 @@ pub fn random_scenario(seed: u64) -> anyhow::Result<Scenario> {
     add_traffic(&mut rng, &mut scenario);
     if rng.u8(..3) == 0 {
         add_names(&mut rng, &mut scenario, has_only_outages)?;
+    }
+    if seed % 7 == 5 {
+        // A stream of its own, so that neither this nor the rest changes when the other draws more.
+        let mut rng = Rng::with_seed(!seed);
+        scenario.hosts = slow_kernels(&mut rng, scenario.topology.names.len(), &scenario.events);
     }
     Ok(scenario)
 }

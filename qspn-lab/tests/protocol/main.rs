@@ -4,6 +4,7 @@ mod bridges;
 mod conflicts;
 mod gateways;
 mod hooking;
+mod hosts;
 mod late_answers;
 mod links;
 mod migration;

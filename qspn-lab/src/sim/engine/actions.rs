@@ -19,6 +19,7 @@ use crate::{
         medium::{MTU, OVERHEAD},
         node::{MachineId, SimDaemon, Timed},
         roaming::{carry, for_both_ways},
+        sharing::Line,
     },
 };
 
@@ -36,7 +37,7 @@ impl Engine<'_> {
             Action::Roam(..) => {}
             Action::Kill(node) => {
                 let host = &mut self.nodes[node];
-                host.daemon = None;
+                (host.daemon, host.os) = (None, None);
                 host.kernel = SimKernel::default();
                 if let Some(cpu) = &mut host.cpu {
                     cpu.power_off();
@@ -67,6 +68,7 @@ impl Engine<'_> {
         self.nodes[node].carried_to = self.nodes[near].carried_to.or(Some(near));
         for (end, port) in carry(&mut self.nodes, &self.scenario.air, node, near) {
             self.port_up(end, port);
+            self.review_host_soon(end);
         }
     }
 
@@ -78,7 +80,16 @@ impl Engine<'_> {
         }
     }
 
+    pub fn set_line(&mut self, node: usize, number: usize, line: Line) {
+        self.last_activity = self.now;
+        self.nodes[node].sharing.lines.insert(number, line);
+        self.configure_prefixes(node);
+    }
+
     fn configure_prefixes(&mut self, node: usize) {
+        if self.nodes[node].os.is_some() {
+            return self.review_host_soon(node);
+        }
         for input in self.nodes[node].sharing.inputs() {
             self.deliver(node, Output::System(input.into()));
         }
@@ -93,6 +104,7 @@ impl Engine<'_> {
         host.daemon = Some(SimDaemon { radar, system, links: Default::default(), identities: BTreeMap::new() });
         self.set_timer(node, MachineId::System, timer);
         self.deliver(node, Output::System(Input::WeighPaths));
+        self.start_host(node);
         self.configure_prefixes(node);
         self.start_names(node);
         for port in 0..self.nodes[node].ports.len() as u32 {

@@ -13,6 +13,7 @@ use smallvec::SmallVec;
 
 use super::{Engine, QueuedEvent};
 use crate::sim::{
+    kernel::KernelJob,
     medium::{HEADERS, MTU, OVERHEAD},
     node::{IdentityMachines, MachineId, Timed},
 };
@@ -67,35 +68,16 @@ impl Engine<'_> {
             }
             Output::StopIdentity(id) => drop(daemon.identities.remove(&id)),
             Output::Transmit { port, to, frame } => self.transmit(node, port, to, &frame),
-            Output::Kernel(changes) => {
-                self.totals.route_changes += changes.len() as u64;
-                for change in changes {
-                    host.kernel.apply(change, self.ipv6);
-                }
-                if let Some(address) = host.kernel.current()
-                    && let Some(before) = host.last_address.replace(address).filter(|&before| before != address)
-                {
-                    self.totals.renumbered += 1;
-                    self.guard.address_changed(now, &self.scenario.topology.names[node], before, address);
-                }
-                self.totals.version += 1;
-                self.last_activity = now;
-                self.last_route_change = now;
-            }
+            Output::Kernel(changes) => self.change_kernel(node, KernelJob::Changes(changes)),
             Output::Store(stored) => host.stored = Some(stored),
-            Output::AnnouncedRoutes(routes) => {
-                for route in &routes {
-                    host.kernel.apply_prefix_route(route);
-                }
-                self.last_activity = now;
-                self.last_route_change = now;
-            }
+            Output::AnnouncedRoutes(routes) => self.change_kernel(node, KernelJob::PrefixRoutes(routes)),
+            Output::LaneLinks(links) => self.set_lane_links(node, &links),
             Output::Service(_, data) => match data.open()? {
                 notice @ NameNotice::Claim(..) => self.take_notice(node, &Notice::Names(notice)),
                 notice => self.take_name_notice(node, notice),
             },
             Output::Notice(notice) => self.take_notice(node, &notice),
-            Output::LaneLinks(_) | Output::Migrated(_) => {}
+            Output::Migrated(_) => {}
         }
         None
     }

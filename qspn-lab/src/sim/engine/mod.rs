@@ -2,6 +2,7 @@
 
 mod actions;
 mod effects;
+mod hosts;
 mod names;
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
@@ -44,6 +45,8 @@ enum QueuedEvent {
     Read,
     /// A node reads its interfaces' counters.
     Count,
+    /// Something may be due on a host that is simulated in detail.
+    Host,
     /// A frame reaches the far ends of these wires. It is decoded once for all of them.
     Frame {
         frame: Arc<Frame>,
@@ -116,6 +119,7 @@ impl<'a> Engine<'a> {
                 cpu,
                 daemon: None,
                 kernel,
+                os: None,
                 stored: None,
                 sharing,
                 naming: SimNaming::new(node),
@@ -190,7 +194,8 @@ impl<'a> Engine<'a> {
             let Some(daemon) = &host.daemon else { return true };
             let mut working = Vec::from_iter(self.neighbours(node));
             working.sort_unstable();
-            daemon.is_quiet() && working == self.used_neighbours(node)
+            let has_caught_up = host.os.as_ref().is_none_or(|os| os.is_quiet(&host.sharing));
+            daemon.is_quiet() && has_caught_up && working == self.used_neighbours(node)
         })
     }
 
@@ -221,6 +226,7 @@ impl<'a> Engine<'a> {
                     self.fire_timer(node, machine, &mut spins);
                 }
                 QueuedEvent::Read => self.read(node),
+                QueuedEvent::Host => self.run_host(node),
                 QueuedEvent::Count => {
                     for (port, counted) in traffic::count(&self.nodes, node, self.scenario.traffic, at) {
                         self.deliver(node, Output::Radar(RadarInput::Traffic(port, counted)));

@@ -5,7 +5,7 @@ use rustc_hash::FxHashMap;
 
 use super::network::{NetworkSnapshot, SAMPLE};
 use crate::sim::{
-    connectivity::reach,
+    connectivity::{lane_owner, reach},
     engine::Engine,
     kernel::{Gateway, Mac, bits},
 };
@@ -47,10 +47,7 @@ fn through(engine: &Engine, node: usize, gateway: Gateway) -> Option<PacketAt> {
             let wire = &host.wires[host.wire_to(next as usize)?];
             (wire.carries() && engine.is_alive(wire.to)).then_some(PacketAt::at(wire.to))
         }
-        Gateway::Lane(mac) => engine
-            .neighbours(node)
-            .find(|&it| engine.nodes[it].kernel.open.contains(&mac))
-            .map(|it| PacketAt { node: it, lane: Some(mac) }),
+        Gateway::Lane(mac) => lane_owner(&engine.nodes, node, mac).map(|it| PacketAt { node: it, lane: Some(mac) }),
     }
 }
 

@@ -31,7 +31,7 @@ pub(in crate::sim) fn follow(
     known.insert(from, PrefixFate::Loops(from));
     let node = &engine.nodes[from];
     let mut fate = None;
-    if node.daemon.is_some() && node.sharing.announces(prefix) {
+    if node.delivers(prefix) {
         fate = Some(PrefixFate::Arrives(from));
     } else {
         for &next in node.kernel.announced.get(&prefix).into_iter().flatten() {

@@ -1,0 +1,13 @@
+//! What the daemon's kernel actor does, for a node whose host is simulated in detail: it waits for a slow kernel, tries
+//! again what that refuses, and drives the machines that choose uplinks, rules and the ways into lanes.
+//!
+//! Any other node's kernel takes each change at once, and its uplink is announced as soon as it works.
+
+mod backlog;
+mod gateway;
+mod lanes;
+mod model;
+mod state;
+
+pub use model::HostModel;
+pub(super) use state::SimHost;
