@@ -388,3 +388,15 @@ fn names_leave_a_narrow_link_room_for_its_repairs() {
     assert!((0.2..0.27).contains(&share), "{share}");
     sound(simulation);
 }
+
+/// A lookup cannot wait for the budget as upkeep does, so it may overdraw more.
+#[test]
+fn a_narrow_link_takes_a_burst_of_lookups() {
+    let mut scenario = generated("line:2", "8,8", 1);
+    scenario.air.bandwidth = Some(50_000);
+    let mut simulation = with_roof(&scenario, 1);
+    simulation.advance(60 * SECOND);
+    act(&mut simulation, (0..8).map(|number| Action::Lookup(0, host(number))));
+    assert_eq!(simulation.names(0).refused, 0);
+    sound(simulation);
+}
