@@ -18,7 +18,7 @@
 //! A route gets to the kernel like this. [`Kernel::apply`] records it in `routes::store`. `routes::hops` resolves its
 //! next hops to devices and gateways. If the result differs from what is installed, `netlink::fib` encodes it and
 //! `netlink::socket` sends it. When a notification shows someone else's change, or the kernel has refused something,
-//! `kernel::repair` reads everything again a moment later and sends the same difference.
+//! `kernel::refresh` reads everything again a moment later and sends the same difference.
 //!
 //! A new kind of object needs a module that knows what is wanted and what is installed, a field in `kernel::state`, and
 //! a line each in `Kernel::sync`, `Kernel::refresh`, `Kernel::refused` and `Kernel::close`.
@@ -27,6 +27,7 @@
 
 mod addresses;
 pub mod blocking;
+mod clock;
 pub mod draft;
 mod health;
 mod host;

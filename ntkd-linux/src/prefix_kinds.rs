@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use qspn_hier::Prefix;
-use qspn_prefix::covers;
+use qspn_prefix::{covers, modes::Family};
 
 use crate::netlink::message::IpFamily;
 
@@ -50,7 +50,7 @@ pub fn supernets(prefix: Prefix) -> impl Iterator<Item = Prefix> {
 }
 
 pub fn default_route(family: IpFamily) -> Prefix {
-    Prefix::new(family.unspecified(), 0).expect("it has no bits set")
+    Family::from(family).default_route()
 }
 
 pub fn host_prefix(ip: IpAddr) -> Prefix {

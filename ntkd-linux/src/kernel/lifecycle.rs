@@ -6,29 +6,8 @@ use anyhow::{Context, Result, bail, ensure};
 use qspn_hier::Prefix;
 use tracing::warn;
 
-use super::{
-    interference::Interference,
-    monitor::NetlinkMonitor,
-    state::{Kernel, Takeover},
-    sync::SyncScope,
-};
-use crate::{
-    addresses::{clashes::Clashes, store::Addresses},
-    interfaces::{devices::LaneSlot, list::Interfaces},
-    lanes::{links::LaneLinks, macvlans::LaneDevices, tunnels::Tunnels},
-    lans::{lan_numbers::LanNumbers, store::Lans},
-    netlink::{
-        fib,
-        headers::InterfaceHeader,
-        message::{IpFamily, NetlinkRequest},
-        socket::NetlinkSocket,
-    },
-    prefixes::state::PrefixState,
-    routes::{gateways::MacGateways, store::RouteStore},
-    schedule::RepairSchedule,
-    sharing::Sharing,
-    sysctls::{sysctl::Sysctls, tuning::Tuning},
-};
+use super::{monitor::NetlinkMonitor, state::{Kernel, Takeover}, sync::SyncScope, repairs::Repairs};
+use crate::{addresses::{clashes::Clashes, store::Addresses}, interfaces::{devices::LaneSlot, list::Interfaces}, lans::{lan_numbers::LanNumbers, store::Lans}, netlink::{fib, headers::InterfaceHeader, message::{IpFamily, NetlinkRequest}, socket::NetlinkSocket}, routes::{gateways::MacGateways, store::RouteStore}, sysctls::{sysctl::Sysctls, tuning::Tuning}, lanes::state::Lanes, prefixes::state::Prefixes};
 
 /// "n" in ASCII.
 pub const DEFAULT_PROTOCOL: u8 = 110;
@@ -75,26 +54,21 @@ impl Kernel {
         ensure!(metric > 0, "route metric 0 would overwrite static routes: use one such as {DEFAULT_METRIC}");
         let netlink = NetlinkSocket::open(protocol).context("cannot open a netlink socket")?;
         let is_used = |family: &IpFamily| networks.iter().any(|network| IpFamily::of(network.start()) == *family);
-        let families = [IpFamily::V4, IpFamily::V6].into_iter().filter(is_used).collect();
+        let families = Vec::from_iter([IpFamily::V4, IpFamily::V6].into_iter().filter(is_used));
         let mut kernel = Self {
             monitor: NetlinkMonitor::open(netlink.port).context("cannot listen to netlink notifications")?,
             netlink,
-            schedule: RepairSchedule::new(),
+            repairs: Repairs::default(),
+            prefixes: Prefixes::new(&networks, &families, protocol),
             tuning: Tuning::new(Sysctls::open(journal, old_journal), families),
             interfaces: Interfaces::default(),
             addresses: Addresses::new(&networks, protocol),
             gateways: MacGateways::default(),
             routes: RouteStore::new(metric),
-            lanes: LaneDevices::default(),
+            lanes: Lanes::default(),
             lans: Lans::new(&networks, level_bits, metric, lan_numbers),
-            tunnels: Tunnels::default(),
-            lane_links: LaneLinks::default(),
             clashes: Clashes::new(&networks),
-            interference: Interference::default(),
-            unread_since: None,
             takeover: Takeover::Sparing { has_routes: false },
-            sharing: Sharing::default(),
-            prefixes: PrefixState::new(&networks, protocol),
         };
         kernel.take_over().context("cannot read the kernel's interfaces and routes")?;
         Ok(kernel)
@@ -103,8 +77,7 @@ impl Kernel {
     fn take_over(&mut self) -> io::Result<()> {
         let leftovers = self.refresh()?;
         self.takeover = Takeover::Sparing { has_routes: !leftovers.is_empty() };
-        let named = self.lanes.devices.keys().copied().chain(self.lanes.rules.devices()).map(|name| name.slot);
-        self.lanes.inherited = named.chain(leftovers.iter().filter_map(|key| LaneSlot::of_table(key.table))).collect();
+        self.lanes.macvlans.inherit(leftovers.iter().filter_map(|key| LaneSlot::of_table(key.table)));
         self.interfaces.changed = false;
 
         self.clashes.review(&mut self.netlink, &self.addresses);
@@ -129,8 +102,8 @@ impl Kernel {
         self.lans.close();
         self.prefixes.close();
         self.routes = RouteStore::default();
-        self.lanes = LaneDevices::default();
-        self.tunnels = Tunnels { swept: true, ..Tunnels::default() };
+        self.lanes = Lanes::default();
+        self.lanes.tunnels.sweep();
         self.takeover = Takeover::Swept;
         // Someone else's changes can interrupt a listing, and no later repair would make up for it.
         for _ in 0..3 {

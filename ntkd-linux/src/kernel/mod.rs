@@ -1,10 +1,12 @@
 //! [`Kernel`](state::Kernel), which holds all the other parts and puts their work in order.
 
-pub mod interference;
+mod lanes;
 pub mod lifecycle;
 pub mod monitor;
-pub mod notifications;
-pub mod probing;
-pub mod repair;
+mod notifications;
+mod prefixes;
+mod refresh;
+pub mod repairs;
 pub mod state;
-pub mod sync;
+mod sync;
+mod timers;

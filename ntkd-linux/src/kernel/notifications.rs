@@ -1,25 +1,12 @@
 //! Reads the kernel's notifications, and schedules a repair if they show a change that is not ours.
 
-use std::{mem, net::IpAddr, time::Instant};
+use std::{mem, net::IpAddr};
 
 use libc::{RTM_DELADDR, RTM_DELLINK, RTM_NEWADDR, RTM_NEWLINK};
 use litemap::LiteMap;
 
 use super::state::Kernel;
-use crate::{
-    addresses::store::AddressState,
-    interfaces::{
-        devices::{Macvlan, MacvlanName},
-        list::{InterfaceMessage, LOOPBACK},
-    },
-    netlink::{
-        headers::NetconfHeader,
-        message::NetlinkMessage,
-        next_hop_objects::{RTM_DELNEXTHOP, RTM_NEWNEXTHOP},
-    },
-    routes::gateways::{NeighbourEntry, NeighbourKey, NeighbourMessage},
-    rules::lanes::PolicyRule,
-};
+use crate::{addresses::store::AddressState, interfaces::{devices::{Macvlan, MacvlanName}, list::{InterfaceMessage, LOOPBACK}}, netlink::{headers::NetconfHeader, message::NetlinkMessage, next_hop_objects::{RTM_DELNEXTHOP, RTM_NEWNEXTHOP}}, routes::gateways::{NeighbourEntry, NeighbourKey, NeighbourMessage}, rules::lanes::PolicyRule, clock};
 
 const RTM_NEWNETCONF: u16 = 80;
 const NETCONFA_IFINDEX: u16 = 1;
@@ -40,7 +27,7 @@ impl Kernel {
     /// Reads all notifications. Returns true if [`Kernel::interfaces`] has changed.
     pub fn on_readable(&mut self) -> bool {
         if self.read_notifications() {
-            self.schedule.disturbed(Instant::now());
+            self.repairs.schedule.disturbed(clock::now());
         }
         self.tuning.release_renamed(&self.interfaces);
         mem::take(&mut self.interfaces.changed)
@@ -48,7 +35,7 @@ impl Kernel {
 
     /// Returns true if the notifications call for a repair.
     fn read_notifications(&mut self) -> bool {
-        let Self { monitor, interfaces, addresses, routes, netlink, clashes, tunnels, prefixes, sharing, .. } = self;
+        let Self { monitor, interfaces, addresses, routes, netlink, clashes, lanes, prefixes, .. } = self;
         let (protocol, mut needs_repair) = (netlink.protocol, false);
         let mut last = LastStates::default();
         let (mut updated, mut routes_may_be_gone) = (Vec::new(), false);
@@ -84,7 +71,7 @@ impl Kernel {
                     needs_repair |= interfaces.note_disruption(address.index);
                 }
                 // A tunnel needs a link-local address.
-                needs_repair |= tunnels.obstacles.contains_key(&address.index);
+                needs_repair |= lanes.tunnels.obstacles.contains_key(&address.index);
                 if clashes.concerns_address(&address) {
                     clashes.suspected = true;
                     needs_repair = true;
@@ -102,7 +89,7 @@ impl Kernel {
                     needs_repair = true;
                 }
                 needs_repair |= routes.is_concerned(&route, protocol);
-                prefixes.follow_route(route, message, sharing, protocol);
+                prefixes.follow_route(route, message, protocol);
             }
             // The routes that use the object change or go with it, and that is not always notified.
             RTM_NEWNEXTHOP | RTM_DELNEXTHOP => host_changed = true,
@@ -122,8 +109,10 @@ impl Kernel {
             let _ = self.interfaces.refresh(&mut self.netlink);
             self.clashes.suspected = true;
         }
-        if host_changed || rules_changed || routes_may_be_gone || self.interfaces.changed {
-            self.host_changed(rules_changed, Instant::now());
+        host_changed |= rules_changed || routes_may_be_gone || self.interfaces.changed;
+        if host_changed && self.prefixes.host_changed(rules_changed) {
+            self.review_prefixes();
+            self.retry_failures();
         }
         for index in updated {
             self.tuning.tune_interface(index, &self.interfaces);
@@ -139,7 +128,7 @@ impl Kernel {
             || !complete
             || self.lans.is_outdated(&self.interfaces)
             || last.neighbours.into_iter().any(|(key, notified)| self.gateways.differs(key, notified))
-            || last.macvlans.iter().any(|(name, notified)| self.lanes.devices.get(name) != notified.as_ref())
+            || last.macvlans.iter().any(|(name, notified)| self.lanes.macvlans.devices.get(name) != notified.as_ref())
     }
 }
 
@@ -147,5 +136,6 @@ impl Kernel {
 fn stops_forwarding(message: NetlinkMessage) -> Option<u32> {
     let (_, attributes) = message.split::<NetconfHeader>()?;
     let filtered = attributes.number(NETCONFA_RP_FILTER).is_some_and(|mode| mode != 0);
-    attributes.number(NETCONFA_IFINDEX).filter(|_| filtered || attributes.number(NETCONFA_FORWARDING) == Some(0))
+    let is_off = attributes.number(NETCONFA_FORWARDING) == Some(0);
+if filtered || is_off { attributes.number(NETCONFA_IFINDEX) } else { None }
 }

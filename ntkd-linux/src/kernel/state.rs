@@ -1,23 +1,9 @@
 //! All that the daemon knows of the kernel. The methods that work on it are in the modules above.
 
-use std::{
-    os::fd::{AsFd, BorrowedFd},
-    time::Instant,
-};
+use std::os::fd::{AsFd, BorrowedFd};
 
-use super::{interference::Interference, monitor::NetlinkMonitor};
-use crate::{
-    addresses::{clashes::Clashes, store::Addresses},
-    interfaces::list::{Interface, Interfaces},
-    lanes::{links::LaneLinks, macvlans::LaneDevices, tunnels::Tunnels},
-    lans::store::Lans,
-    netlink::socket::NetlinkSocket,
-    prefixes::state::PrefixState,
-    routes::{gateways::MacGateways, hops::RouteResolver, store::RouteStore},
-    schedule::RepairSchedule,
-    sharing::Sharing,
-    sysctls::tuning::Tuning,
-};
+use super::{monitor::NetlinkMonitor, repairs::Repairs};
+use crate::{addresses::{clashes::Clashes, store::Addresses}, interfaces::list::{Interface, Interfaces}, lans::store::Lans, netlink::socket::NetlinkSocket, routes::{gateways::MacGateways, hops::RouteResolver, store::RouteStore}, sysctls::tuning::Tuning, lanes::state::Lanes, prefixes::state::Prefixes};
 
 /// What becomes of the objects that an earlier daemon left behind.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -32,23 +18,17 @@ pub enum Takeover {
 pub struct Kernel {
     pub(crate) netlink: NetlinkSocket,
     pub(crate) monitor: NetlinkMonitor,
-    pub(crate) schedule: RepairSchedule,
+    pub(crate) repairs: Repairs,
     pub(crate) tuning: Tuning,
     pub(crate) interfaces: Interfaces,
     pub(crate) addresses: Addresses,
     pub(crate) gateways: MacGateways,
     pub(crate) routes: RouteStore,
-    pub(crate) lanes: LaneDevices,
+    pub(crate) lanes: Lanes,
     pub(crate) lans: Lans,
-    pub(crate) tunnels: Tunnels,
-    pub(crate) lane_links: LaneLinks,
     pub(crate) clashes: Clashes,
-    pub(crate) interference: Interference,
-    /// Since when every reading of the kernel's state has failed.
-    pub(crate) unread_since: Option<Instant>,
     pub(crate) takeover: Takeover,
-    pub(crate) sharing: Sharing,
-    pub(crate) prefixes: PrefixState,
+    pub(crate) prefixes: Prefixes,
 }
 
 impl Kernel {
@@ -58,8 +38,8 @@ impl Kernel {
     }
 
     pub(crate) fn resolver(&self) -> RouteResolver<'_> {
-        let Self { interfaces, addresses, gateways, lanes, tunnels, lane_links, prefixes, .. } = self;
-        RouteResolver { interfaces, addresses, gateways, lanes, tunnels, lane_links, prefix_tables: prefixes.tables }
+        let Self { interfaces, addresses, gateways, lanes, prefixes, .. } = self;
+        RouteResolver { interfaces, addresses, gateways, lanes, prefix_tables: prefixes.tables() }
     }
 }
 

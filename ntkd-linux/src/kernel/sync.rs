@@ -1,23 +1,12 @@
 //! Takes the protocol's changes, and sends the kernel the difference that they make, in an order that loses no packet.
 
-use std::{mem, time::Instant};
+use std::mem;
 
-use qspn_core::{
-    Endpoint, PortId,
-    kernel::{KernelChange, NextHop, Route},
-};
+use qspn_core::{Endpoint, PortId, kernel::{KernelChange, NextHop, Route}};
 use qspn_hier::Prefix;
 
 use super::state::{Kernel, Takeover};
-use crate::{
-    netlink::message::IpFamily,
-    routes::{
-        gateways::MacNeighbour,
-        hops::RouteResolver,
-        store::{self, SyncPhase},
-    },
-    tables::TableId,
-};
+use crate::{netlink::message::IpFamily, routes::{gateways::MacNeighbour, hops::RouteResolver, store::{self, SyncPhase}}, tables::TableId, clock, prefixes::state::{FamilyInputs, OtherParts, ReviewInputs}};
 
 /// What a sync has to look at, besides the dirty routes.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -29,6 +18,7 @@ pub struct SyncScope {
 
 impl SyncScope {
     pub const ALL: Self = Self { addresses: true, lanes: true, ports: true };
+    pub const PORTS: Self = Self { addresses: false, lanes: false, ports: true };
 }
 
 impl Kernel {
@@ -47,7 +37,7 @@ impl Kernel {
         let old = self.interfaces.assign(port, index);
         if old != index {
             self.review_lane_links();
-            self.sync(SyncScope { ports: true, ..SyncScope::default() });
+            self.sync(SyncScope::PORTS);
             self.retry_failures();
         }
         if let Some(old) = old.filter(|&old| !self.interfaces.is_attached(old)) {
@@ -77,7 +67,7 @@ impl Kernel {
                     self.routes.want(lane.map_or(TableId::Main, TableId::Lane), prefix, route);
                 }
                 KernelChange::Lane { lane, ports } => {
-                    self.lanes.want(lane, ports);
+                    self.lanes.macvlans.want(lane, ports);
                     scope.lanes = true;
                 }
                 KernelChange::Sweep => sweep = self.takeover != Takeover::Swept,
@@ -94,27 +84,19 @@ impl Kernel {
         }
     }
 
-    /// Takes the setting `lan`.
-    pub(crate) fn set_lans(&mut self, names: &[String]) {
-        if self.lans.set_names(names) {
-            self.lans.sync(&mut self.netlink, &self.interfaces, &self.addresses, &mut self.tuning);
-            self.retry_failures();
-        }
-    }
-
     /// Schedules a repair if the kernel has refused anything.
-    pub(crate) fn retry_failures(&mut self) {
+    pub(super) fn retry_failures(&mut self) {
         if self.netlink.take_failure() {
-            self.schedule.refused(Instant::now());
+            self.repairs.schedule.refused(clock::now());
         }
     }
 
     /// Sends the difference between what is wanted and what is installed: first what routes rely on, then the routes,
     /// then the removal of what they no longer rely on.
-    pub(crate) fn sync(&mut self, scope: SyncScope) {
+    pub(super) fn sync(&mut self, scope: SyncScope) {
         let ipv6 = self.interfaces.has_ipv6();
         if scope.ports {
-            match self.tunnels.open(&mut self.netlink, &self.interfaces, &self.addresses, &mut self.tuning) {
+            match self.lanes.tunnels.open(&mut self.netlink, &self.interfaces, &self.addresses, &mut self.tuning) {
                 Ok(true) => self.refresh_devices(),
                 Ok(false) => {}
                 Err(error) => self.netlink.note_failure(&"read the host's addresses", &error),
@@ -147,14 +129,14 @@ impl Kernel {
             addresses.retire(netlink, ipv6);
         }
         if scope.lanes || scope.ports {
-            self.lanes.sync(netlink, interfaces, &self.tunnels, &mut self.tuning, scope == SyncScope::ALL);
+            self.lanes.macvlans.sync(netlink, interfaces, &self.lanes.tunnels, &mut self.tuning, scope == SyncScope::ALL);
         }
         self.sync_routes(SyncPhase::LaneRemovals);
         // Until the sweep, an earlier daemon's routes may use any entry.
         if hops_changed && self.takeover == Takeover::Swept {
             self.gateways.prune(&mut self.netlink);
         }
-        if scope.ports && self.tunnels.prune(&mut self.netlink, &self.interfaces) {
+        if scope.ports && self.lanes.tunnels.prune(&mut self.netlink, &self.interfaces) {
             self.refresh_devices();
         }
         if scope.lanes || scope.ports {
@@ -166,16 +148,50 @@ impl Kernel {
     /// macvlans along with it.
     fn refresh_devices(&mut self) {
         match self.interfaces.refresh(&mut self.netlink) {
-            Ok(devices) => self.lanes.devices = devices,
+            Ok(devices) => self.lanes.macvlans.devices = devices,
             Err(error) => self.netlink.note_failure(&"read the kernel's interfaces", &error),
         }
     }
 
     fn sync_routes(&mut self, phase: SyncPhase) {
-        let Self { netlink, interfaces, addresses, gateways, lanes, tunnels, lane_links, routes, .. } = self;
-        let prefix_tables = self.prefixes.tables;
-        let resolver = RouteResolver { interfaces, addresses, gateways, lanes, tunnels, lane_links, prefix_tables };
+        let Self { netlink, interfaces, addresses, gateways, lanes, routes, .. } = self;
+        let prefix_tables = self.prefixes.tables();
+        let resolver = RouteResolver { interfaces, addresses, gateways, lanes, prefix_tables };
         routes.sync(netlink, resolver, phase);
+    }
+
+    /// Returns true if the kernel needs a sync.
+    pub(super) fn review_lane_links(&mut self) -> bool {
+        self.lanes.probing.review(clock::now(), &self.interfaces, &mut self.lanes.tunnels)
+    }
+
+    pub(super) fn review_prefixes(&mut self) {
+        let inputs = self.review_inputs();
+        let Self { netlink, tuning, interfaces, addresses, routes, .. } = self;
+        self.prefixes.review(inputs, OtherParts { netlink, tuning, interfaces, addresses, routes });
+    }
+
+    fn review_inputs(&self) -> ReviewInputs {
+        let of_family = |family: IpFamily| FamilyInputs {
+            has_prefixes: self.routes.has_any(TableId::Announced, family),
+            has_default: self.routes.has_any(TableId::Transit, family),
+            mesh_address: self.addresses.source(family.unspecified()),
+        };
+        let tunnels = self.interfaces.tunnel_parents().filter_map(|parent| self.interfaces.tunnel(parent));
+        let devices = self.interfaces.ports().map(|(_, device)| device).chain(tunnels);
+        let lanes = self.lanes.macvlans.devices.keys().map(ToString::to_string);
+        let mut neighbours = Vec::new();
+        for next in self.routes.next_hops() {
+            neighbours.extend(self.tuning.families().filter_map(|family| self.resolver().hop(next, family).ok()));
+        }
+        tiny_sort::unstable::sort(&mut neighbours);
+        neighbours.dedup();
+        ReviewInputs {
+            families: self.tuning.families().map(of_family).collect(),
+            mesh_interfaces: devices.map(|device| device.interface.name.clone()).chain(lanes).collect(),
+            neighbours,
+            is_swept: self.takeover == Takeover::Swept,
+        }
     }
 
     /// The neighbours that routes name by hardware address, sorted.

@@ -29,7 +29,7 @@ pub struct LaneDevices {
     pub devices: LiteMap<MacvlanName, Macvlan>,
     pub rules: Rules,
     /// Slots in which an earlier daemon left something. They are neither touched nor given to another lane.
-    pub inherited: Vec<LaneSlot>,
+    inherited: Vec<LaneSlot>,
     refused: usize,
 }
 
@@ -37,6 +37,16 @@ impl LaneDevices {
     pub fn want(&mut self, lane: Lane, ports: Vec<PortId>) {
         let slot = self.wanted.get(&lane).and_then(|wanted| wanted.slot).or_else(|| self.allocate_slot(lane));
         self.wanted.insert(lane, WantedLane { slot, ports });
+    }
+
+    /// Spares all slots that have a device or a rule, and those whose tables have routes, until the sweep.
+    pub fn inherit(&mut self, with_routes: impl Iterator<Item = LaneSlot>) {
+        let named = self.devices.keys().copied().chain(self.rules.devices()).map(|name| name.slot);
+        self.inherited = named.chain(with_routes).collect();
+    }
+
+    pub fn sweep(&mut self) {
+        self.inherited.clear();
     }
 
     /// Adopts the slot that an earlier daemon gave this lane, or else takes a free one.

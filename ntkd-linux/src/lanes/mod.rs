@@ -1,7 +1,7 @@
 //! The devices of lanes, and the probes that find out how to reach them.
 
-pub mod links;
-pub mod macvlans;
+mod macvlans;
 pub mod probes;
-pub mod reachability;
+pub mod probing;
+pub mod state;
 pub mod tunnels;

@@ -5,22 +5,11 @@
 //! from the uplink. It finds the far ends as any VXLAN does: the first probe goes to all nodes, and the answer is
 //! learnt from.
 
-use std::{
-    io,
-    net::{IpAddr, Ipv6Addr},
-};
+use std::{io, net::{IpAddr, Ipv6Addr}, mem};
 
 use litemap::LiteMap;
 
-use crate::{
-    addresses::store::{AddressMessage, Addresses},
-    interfaces::{
-        devices::{DeviceAction, DeviceChange, Tunnel, forbid_addresses, tunnel_name},
-        list::{Interfaces, NetDevice},
-    },
-    netlink::socket::NetlinkSocket,
-    sysctls::tuning::Tuning,
-};
+use crate::{addresses::store::{AddressMessage, Addresses}, interfaces::{devices::{DeviceAction, DeviceChange, Tunnel, forbid_addresses, tunnel_name}, list::{Interfaces, NetDevice}}, netlink::socket::NetlinkSocket, sysctls::tuning::Tuning};
 
 /// The IPv6, UDP, VXLAN and Ethernet headers.
 pub const OVERHEAD: u32 = 70;
@@ -39,9 +28,9 @@ pub enum TunnelObstacle {
 #[derive(Default)]
 pub struct Tunnels {
     /// By the port's interface, with the link-local address of a neighbour there.
-    pub wanted: LiteMap<u32, Option<IpAddr>>,
+    wanted: LiteMap<u32, Option<IpAddr>>,
     /// Until the sweep, the tunnels of an earlier daemon stay.
-    pub swept: bool,
+    swept: bool,
     pub obstacles: LiteMap<u32, TunnelObstacle>,
 }
 
@@ -56,16 +45,28 @@ fn plan(
     existing: Option<Tunnel>,
     addresses: &[AddressMessage],
 ) -> Option<Tunnel> {
+    if !port.ipv6 {
+return None;
+}
     let parent = port.interface.index;
     let own = || addresses.iter().filter(|it| it.index == parent && is_link_local(it.ip)).map(|it| it.ip);
     let local = own().find(|&ip| existing.is_some_and(|existing| existing.local == ip)).or(own().next());
-    let local = local.or(port.point_to_point.then_some(MADE_UP_SOURCE.into())).filter(|_| port.ipv6)?;
+    let local = local.or(port.point_to_point.then_some(MADE_UP_SOURCE.into()))?;
     // WireGuard carries multicast only if its peer's allowed IPs cover that.
     let remote = neighbour.filter(|&ip| port.point_to_point && is_link_local(ip)).unwrap_or(ALL_NODES.into());
     Some(Tunnel { parent, local, remote })
 }
 
 impl Tunnels {
+    /// Returns true if that is a change.
+    pub fn want(&mut self, wanted: LiteMap<u32, Option<IpAddr>>) -> bool {
+        mem::replace(&mut self.wanted, wanted) != self.wanted
+    }
+
+    pub fn sweep(&mut self) {
+        self.swept = true;
+    }
+
     fn keeps(&self, parent: u32) -> bool {
         !self.swept || self.wanted.contains_key(&parent)
     }

@@ -5,6 +5,7 @@
 use std::net::IpAddr;
 
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkBuffer, NlasIterator};
+use qspn_prefix::modes::Family;
 
 use super::headers::FixedHeader;
 
@@ -20,7 +21,18 @@ pub enum IpFamily {
     V6 = libc::AF_INET6 as isize,
 }
 
+impl From<IpFamily> for Family {
+    fn from(family: IpFamily) -> Self {
+        if family == IpFamily::V4 { Self::V4 } else { Self::V6 }
+    }
+}
+
 impl IpFamily {
+    /// Its place in [`Family::ALL`].
+    pub fn index(self) -> usize {
+        Family::from(self) as usize
+    }
+
     pub fn of(ip: IpAddr) -> Self {
         if ip.is_ipv4() { Self::V4 } else { Self::V6 }
     }

@@ -2,22 +2,15 @@
 //!
 //! The kernel handles a request inside the call that sends it. So answers are there at once, and nothing blocks.
 
-use std::{
-    fmt, io,
-    time::{Duration, Instant},
-};
+use std::{fmt, io, time::Duration};
 
 use netlink_packet_core::{NLM_F_DUMP, NLM_F_DUMP_INTR};
-use netlink_sys::{
-    Socket,
-    protocols::{NETLINK_GENERIC, NETLINK_NETFILTER, NETLINK_ROUTE},
-};
+use netlink_sys::{Socket, protocols::{NETLINK_GENERIC, NETLINK_NETFILTER, NETLINK_ROUTE}};
 use tracing::{debug, warn};
+use qspn_core::parts::Pace;
 
-use super::{
-    headers::{ErrorHeader, FixedHeader},
-    message::{NetlinkMessage, NetlinkRequest, word},
-};
+use super::{headers::{ErrorHeader, FixedHeader}, message::{NetlinkMessage, NetlinkRequest, word}};
+use crate::clock;
 
 /// Requests in one datagram: few enough for the refusals of all to fit the socket's buffer.
 const BATCH: usize = 64;
@@ -51,7 +44,7 @@ pub struct NetlinkSocket {
     sequence: u32,
     failed: bool,
     pub last_failure: String,
-    last_warning: Option<Instant>,
+    warnings: Pace,
 }
 
 /// Reads one datagram, whatever its size. Returns false if there is none.
@@ -92,7 +85,7 @@ impl NetlinkSocket {
         // without.
         let _ = socket.set_ext_ack(true);
         let _ = socket.set_netlink_get_strict_chk(true);
-        Ok(Self { socket, port, protocol, sequence: 0, failed: false, last_failure: String::new(), last_warning: None })
+        Ok(Self { socket, port, protocol, sequence: 0, failed: false, last_failure: String::new(), warnings: Pace::default() })
     }
 
     /// Sends requests in one datagram, and hands each answer to `take` with the number of its request.
@@ -219,11 +212,11 @@ impl NetlinkSocket {
     pub fn note_failure(&mut self, what: &dyn fmt::Display, why: &dyn fmt::Display) {
         self.failed = true;
         self.last_failure = format!("cannot {what}: {why}");
-        if self.last_warning.is_some_and(|at| at.elapsed() < WARNING_INTERVAL) {
-            return debug!("cannot {what}: {why}");
+        if self.warnings.admits(clock::now(), 1, WARNING_INTERVAL) {
+            warn!("cannot {what}: {why}; it will be tried again");
+        } else {
+            debug!("cannot {what}: {why}");
         }
-        self.last_warning = Some(Instant::now());
-        warn!("cannot {what}: {why}; it will be tried again");
     }
 
     /// Whether anything failed since this was last asked.

@@ -6,12 +6,7 @@ use qspn_hier::Prefix;
 use qspn_prefix::{Policy, PrefixRange};
 use wildmatch::WildMatch;
 
-use crate::{
-    host::{routes::names_route, view::HostView},
-    netlink::{fib::MAIN_TABLE, message::IpFamily},
-    prefix_kinds::{LOCAL_TABLE, UNROUTABLE, UPLINK_LENGTH, default_route, family_of, is_routable},
-    sharing::Announcement,
-};
+use crate::{host::{routes::names_route, view::HostView}, netlink::{fib::MAIN_TABLE, message::IpFamily}, prefix_kinds::{LOCAL_TABLE, UNROUTABLE, UPLINK_LENGTH, family_of, is_routable}, sharing::Announcement};
 
 /// Each prefix, with the number of the first entry of `announce` that yields it.
 pub type OwnPrefixes = BTreeMap<Prefix, usize>;
@@ -55,15 +50,11 @@ fn prefixes_of(view: HostView, announcement: &Announcement) -> Vec<Prefix> {
     prefixes
 }
 
-/// `families` are those that the kernel can route announced prefixes of.
-pub fn policy(view: HostView, families: &[IpFamily]) -> Policy {
+pub fn policy(view: HostView) -> Policy {
     let mut policy = Policy::default();
     policy.accept = view.settings.accept.clone();
     policy.set_host_networks(host_networks(view));
     policy.unroutable = PrefixRange::parse_list(UNROUTABLE).unwrap_or_default();
-    for family in [IpFamily::V4, IpFamily::V6].into_iter().filter(|family| !families.contains(family)) {
-        policy.unroutable.extend(default_route(family).to_string().parse::<PrefixRange>());
-    }
     policy
 }
 

@@ -4,22 +4,12 @@
 //! made to choose the error's source address by that interface, and rules then match the address. IPv4 has a sysctl for
 //! it. IPv6 does it anyway, and an address label makes the mesh address its choice for the mesh's interfaces.
 
-use std::{fmt, net::IpAddr};
+use std::{fmt, net::IpAddr, mem};
 
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use qspn_hier::Prefix;
 
-use crate::{
-    host::view::HostView,
-    interfaces::list::LOOPBACK,
-    netlink::{
-        headers::AddressLabelHeader,
-        message::{IpFamily, NetlinkMessage, NetlinkRequest},
-        socket::{NetlinkChange, NetlinkSocket},
-    },
-    prefix_kinds::family_of,
-    uplinks::default_routes::HostUplink,
-};
+use crate::{host::view::HostView, interfaces::list::LOOPBACK, netlink::{headers::AddressLabelHeader, message::{IpFamily, NetlinkMessage, NetlinkRequest}, socket::{NetlinkChange, NetlinkSocket}}, prefix_kinds::family_of, uplinks::default_routes::HostUplink, sysctls::tuning::Tuning};
 
 const IFAL_ADDRESS: u16 = 1;
 const IFAL_LABEL: u16 = 2;
@@ -100,19 +90,37 @@ fn header() -> AddressLabelHeader {
     AddressLabelHeader { family: IpFamily::V6 as u8, ..AddressLabelHeader::default() }
 }
 
-/// The labels that are ours, which is all that have our number.
-pub struct LabelStore {
+/// What has been done so that the kernel chooses the mesh address.
+pub struct ErrorSources {
+    /// The IPv4 mesh address, once it has been made the source.
+    ipv4: Option<IpAddr>,
+    /// All labels that have this number are ours.
     number: u32,
     installed: Vec<AddressLabel>,
-    pub refused: usize,
+    refused: usize,
 }
 
-impl LabelStore {
+impl ErrorSources {
     pub fn new(number: u32) -> Self {
-        Self { number, installed: Vec::new(), refused: 0 }
+        Self { ipv4: None, number, installed: Vec::new(), refused: 0 }
     }
 
-    /// A kernel without IPv6 has none.
+    pub fn refused(&self) -> usize {
+        self.refused
+    }
+
+    pub fn set_ipv4(&mut self, is_wanted: bool, view: HostView, netlink: &mut NetlinkSocket, tuning: &mut Tuning) {
+        let source = if is_wanted { view.mesh_address(IpFamily::V4) } else { None };
+        tuning.tune_icmp_errors(source.is_some(), view.interfaces);
+        if mem::replace(&mut self.ipv4, source) != source
+            && let Some(Err(error)) = source.map(|address| view.addresses.put_first(netlink, address))
+        {
+            netlink.note_failure(&"read the host's addresses", &error);
+            self.ipv4 = None;
+        }
+    }
+
+    /// Reads the labels. A kernel without IPv6 has none.
     pub fn refresh(&mut self, netlink: &mut NetlinkSocket) {
         let parse = |message: NetlinkMessage| {
             let (header, attributes) = message.split::<AddressLabelHeader>()?;
@@ -122,7 +130,7 @@ impl LabelStore {
         self.installed = netlink.dump(libc::RTM_GETADDRLABEL, &header(), parse).unwrap_or_default();
     }
 
-    pub fn sync(&mut self, netlink: &mut NetlinkSocket, wanted: &[AddressLabel]) {
+    pub fn set_labels(&mut self, netlink: &mut NetlinkSocket, wanted: &[AddressLabel]) {
         let missing = wanted.iter().filter(|label| !self.installed.contains(label)).map(|&label| (label, true));
         let surplus = self.installed.iter().filter(|label| !wanted.contains(label)).map(|&label| (label, false));
         let changes = missing.chain(surplus).map(|(label, add)| LabelChange { label, number: self.number, add });

@@ -1,10 +1,11 @@
 //! What announced prefixes and gateways need besides their routes. docs/kernel.md has the rules and reasons.
 
-pub mod announce;
-pub mod apply;
-pub mod icmp_errors;
-pub mod review;
+mod announce;
+mod apply;
+mod icmp_errors;
+mod review;
 pub mod rule_plan;
+mod staleness;
 pub mod state;
-pub mod transit;
-pub mod uplink_plan;
+mod transit;
+mod uplink_plan;

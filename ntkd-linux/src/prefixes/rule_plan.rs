@@ -3,17 +3,10 @@
 use std::net::IpAddr;
 
 use qspn_hier::Prefix;
+use qspn_prefix::modes::RoutingMode;
 
 use super::transit::TransitPlan;
-use crate::{
-    netlink::{fib::MAIN_TABLE, message::IpFamily},
-    prefix_kinds::{LOCAL_TABLE, UPLINK_LENGTH, family_of, host_prefix},
-    rules::prefixes::{
-        ForeignRule, Rule,
-        RuleAction::{self, Goto, Lookup, LookupLonger, Unreachable},
-    },
-    tables::PrefixTables,
-};
+use crate::{netlink::{fib::MAIN_TABLE, message::IpFamily}, prefix_kinds::{LOCAL_TABLE, UPLINK_LENGTH, family_of, host_prefix}, rules::prefixes::{ForeignRule, Rule, RuleAction::{self, Goto, Lookup, LookupLonger, Unreachable}}, tables::PrefixTables};
 
 /// The rules for the host and its LANs come just before the main table's, so that the operator's own come first.
 const HOST_PRIORITY: u32 = 32_765;
@@ -23,26 +16,13 @@ const TRANSIT_PRIORITY: u32 = 4_000_000_000;
 /// As a rule's incoming interface, it stands for the host's own packets.
 pub const LOOPBACK_NAME: &str = "lo";
 
-/// How much of announced routing a family needs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum RoutingMode {
-    /// Nothing is announced.
-    Off,
-    /// Prefixes are announced, but no default route.
-    Prefixes,
-    /// Traffic from the mesh is kept off the uplinks that are not shared.
-    Guarded,
-}
-
-impl RoutingMode {
-    /// The mode that an earlier daemon left.
-    pub fn of(rules: &[Rule], family: IpFamily) -> Self {
-        let has = |priority| rules.iter().any(|rule| (rule.family, rule.priority) == (family, priority));
-        match (has(TRANSIT_PRIORITY), has(HOST_PRIORITY)) {
-            (true, _) => Self::Guarded,
-            (false, true) => Self::Prefixes,
-            (false, false) => Self::Off,
-        }
+/// The mode that an earlier daemon left.
+pub fn mode_of(rules: &[Rule], family: IpFamily) -> RoutingMode {
+    let has = |priority| rules.iter().any(|rule| (rule.family, rule.priority) == (family, priority));
+    match (has(TRANSIT_PRIORITY), has(HOST_PRIORITY)) {
+        (true, _) => RoutingMode::Guarded,
+        (false, true) => RoutingMode::Prefixes,
+        (false, false) => RoutingMode::Off,
     }
 }
 

@@ -2,24 +2,11 @@
 
 use std::{cmp::Reverse, net::IpAddr};
 
-use qspn_core::{Endpoint, PortId, kernel::NextHop};
+use qspn_core::{Endpoint, PortId, kernel::NextHop, lanes::{LaneRouting, RemoteLane}};
 use qspn_hier::Prefix;
 
 use super::gateways::{MacGateways, MacNeighbour};
-use crate::{
-    addresses::store::Addresses,
-    interfaces::list::{Interfaces, NetDevice},
-    lanes::{
-        links::{LaneLinks, LaneRouting, RemoteLane},
-        macvlans::LaneDevices,
-        tunnels::Tunnels,
-    },
-    netlink::{
-        fib::{KernelHop, MAIN_TABLE, RouteSpec},
-        message::IpFamily,
-    },
-    tables::{PrefixTables, TableId},
-};
+use crate::{addresses::store::Addresses, interfaces::list::{Interfaces, NetDevice}, netlink::{fib::{KernelHop, MAIN_TABLE, RouteSpec}, message::IpFamily}, tables::{PrefixTables, TableId}, lanes::state::Lanes};
 
 /// The MTU of routes into narrow lanes. IPv6 allows no less, and IPv4's fits a tunnel over any link that has IPv6.
 const NARROW_IPV6: u32 = 1280;
@@ -57,9 +44,7 @@ pub struct RouteResolver<'a> {
     pub interfaces: &'a Interfaces,
     pub addresses: &'a Addresses,
     pub gateways: &'a MacGateways,
-    pub lanes: &'a LaneDevices,
-    pub tunnels: &'a Tunnels,
-    pub lane_links: &'a LaneLinks,
+    pub lanes: &'a Lanes,
     pub prefix_tables: PrefixTables,
 }
 
@@ -67,7 +52,7 @@ impl<'a> RouteResolver<'a> {
     pub fn table(self, table: TableId) -> Option<u32> {
         match table {
             TableId::Main => Some(MAIN_TABLE),
-            TableId::Lane(lane) => self.lanes.table(lane),
+            TableId::Lane(lane) => self.lanes.macvlans.table(lane),
             TableId::Transit => Some(self.prefix_tables.transit),
             TableId::Announced => Some(self.prefix_tables.announced),
         }
@@ -75,7 +60,7 @@ impl<'a> RouteResolver<'a> {
 
     fn routing(self, next: NextHop) -> LaneRouting {
         match next.via {
-            Endpoint::Mac(mac) => self.lane_links.routing(RemoteLane { port: next.port, mac }),
+            Endpoint::Mac(mac) => self.lanes.probing.prober().routing(RemoteLane { port: next.port, mac }),
             Endpoint::Ip(_) => LaneRouting::default(),
         }
     }
@@ -84,7 +69,7 @@ impl<'a> RouteResolver<'a> {
     pub fn device(self, next: NextHop) -> Option<&'a NetDevice> {
         let port = self.interfaces.port(next.port).filter(|device| device.up)?;
         if self.routing(next).tunnelled {
-            return self.tunnels.device(port.interface.index, self.interfaces).or(Some(port));
+            return self.lanes.tunnels.device(port.interface.index, self.interfaces).or(Some(port));
         }
         Some(port)
     }

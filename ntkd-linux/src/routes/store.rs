@@ -1,22 +1,13 @@
 //! The routes that the protocol wants, and how far the kernel has them.
 
-use std::{collections::BTreeMap, io, mem, sync::Arc, time::Instant};
+use std::{collections::BTreeMap, io, mem, sync::Arc};
 
 use litemap::LiteMap;
-use qspn_core::kernel::{NextHop, Route};
+use qspn_core::{kernel::{NextHop, Route}, Time};
 use qspn_hier::Prefix;
 
 use super::hops::{NextHopGroup, RouteFault, RouteResolver};
-use crate::{
-    addresses::store::Addresses,
-    netlink::{
-        fib::{self, RouteAttempt, RouteChange, RouteDigest, RouteKey, RouteMessage, RouteSpec},
-        message::IpFamily,
-        socket::NetlinkSocket,
-    },
-    schedule::PROBLEM_GRACE,
-    tables::TableId,
-};
+use crate::{addresses::store::Addresses, netlink::{fib::{self, RouteAttempt, RouteChange, RouteDigest, RouteKey, RouteMessage, RouteSpec}, message::IpFamily, socket::NetlinkSocket}, schedule::PROBLEM_GRACE, tables::TableId, clock};
 
 /// Routes worked on at a time, which bounds the memory that a large batch takes.
 const CHUNK: usize = 64;
@@ -41,7 +32,7 @@ struct RouteUpdate {
 struct FaultRecord {
     fault: RouteFault,
     /// Since when the route has had a fault of any kind.
-    since: Instant,
+    since: Time,
 }
 
 /// The routes that share one fault.
@@ -164,7 +155,7 @@ impl RouteStore {
     }
 
     /// The faults that routes have had for longer than [`PROBLEM_GRACE`].
-    pub fn lasting_faults(&self, now: Instant) -> Vec<FaultSummary> {
+    pub fn lasting_faults(&self, now: Time) -> Vec<FaultSummary> {
         let mut summaries: Vec<FaultSummary> = Vec::new();
         for (id, record) in self.faults.iter().filter(|(_, record)| now - record.since >= PROBLEM_GRACE) {
             match summaries.iter_mut().find(|summary| summary.fault == record.fault) {
@@ -211,7 +202,7 @@ impl RouteStore {
 
     fn entry_at(&mut self, key: RouteKey) -> Option<&mut RouteRecord> {
         let (id, table) = self.tables.iter_mut().find(|(_, table)| table.number == Some(key.table))?;
-        table.entries.get_mut(&key.prefix).filter(|_| key.metric == id.metric(self.metric))
+        if key.metric == id.metric(self.metric) { table.entries.get_mut(&key.prefix) } else { None }
     }
 
     /// Whether a route that someone else set or removed is ours, or in the place of one.
@@ -269,7 +260,7 @@ impl RouteStore {
                 self.group(resolver, id).and_then(|group| resolver.fault(id.prefix, group))
             };
             if let Some(fault) = fault {
-                self.faults.entry(id).or_insert_with(|| FaultRecord { fault, since: Instant::now() }).fault = fault;
+                self.faults.entry(id).or_insert_with(|| FaultRecord { fault, since: clock::now() }).fault = fault;
             } else {
                 self.faults.remove(&id);
             }

@@ -148,10 +148,10 @@ fn settle(kernel: &mut Kernel) -> usize {
         // Some notifications come from the kernel's work queues.
         thread::sleep(Duration::from_millis(30));
         kernel.on_readable();
-        if kernel.deadline().is_none() {
+        if kernel.repairs.schedule.deadline().is_none() {
             return rounds;
         }
-        kernel.on_deadline();
+        kernel.repair();
     }
     panic!("the kernel does not come to rest");
 }

@@ -70,7 +70,7 @@ fn rules_keep_their_order_as_lans_lose_their_carrier_one_by_one() {
             ip(&format!("link add lan{number} up type veth peer name far{number}"));
             ip(&format!("address add 192.168.{number}.1/24 dev lan{number}"));
             settle(&mut kernel);
-            kernel.on_prefix_deadline(kernel.prefix_deadline().unwrap());
+            kernel.wake_prefixes(kernel.prefixes.deadline().unwrap());
         }
         let rules = ip("-4 rule show priority 32765").replace("32765: from all ", "").replace(" proto 110", ",");
         let lans = "to 192.168.1.0/24 lookup 27110, to 192.168.2.0/24 lookup 27110,";

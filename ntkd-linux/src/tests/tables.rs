@@ -61,15 +61,15 @@ fn a_refusal_blocks_nothing_warns_once_and_is_retried() {
         kernel.apply(vec![route("fd6e:746b::/48", &[via(1, "fe80::9")])]);
         let lines = warnings(|| {
             kernel.apply(batch.collect());
-            kernel.on_deadline();
+            kernel.repair();
         });
         assert!(matches!(&lines[..], [line] if line.contains("fd6e:746b::/48") && line.contains("local")), "{lines:?}");
         let usable = || mesh.routes(0).unwrap().iter().filter(|route| !route.next_hops.is_empty()).count();
         assert_eq!((kernel.refused(), usable()), (200, 200));
-        assert!(kernel.deadline().is_some());
+        assert!(kernel.repairs.schedule.deadline().is_some());
         ip("addr del fe80::1/64 dev mesh0");
-        kernel.on_deadline();
-        assert_eq!((kernel.refused(), usable(), kernel.deadline()), (0, 400, None));
+        kernel.repair();
+        assert_eq!((kernel.refused(), usable(), kernel.repairs.schedule.deadline()), (0, 400, None));
     });
 }
 

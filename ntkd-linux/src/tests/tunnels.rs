@@ -11,7 +11,7 @@ fn open_with_link(mesh: &Mesh, features: Features, is_own: bool) -> Kernel {
     mesh.await_addresses(0).unwrap();
     let mut kernel = open(mesh, 0);
     assert!(kernel.start_probing().is_some());
-    kernel.set_lane_links(vec![LaneLink::new(via(0, "fe80::1"), features, LANE, is_own)], Instant::now());
+    kernel.set_lane_links(&[LaneLink::new(via(0, "fe80::1"), features, LANE, is_own)]);
     kernel
 }
 
@@ -79,7 +79,7 @@ fn routes_into_a_narrow_lane_have_a_small_mtu_and_read_back_as_they_were_set() {
 fn an_old_neighbour_is_named_only_where_it_would_need_a_tunnel() {
     on_a_host(|mesh| {
         let mut kernel = open_with_link(mesh, Features::NONE, false);
-        assert_eq!((problems(&kernel), kernel.probe_deadline(Instant::now())), (vec![], None));
+        assert_eq!((problems(&kernel), kernel.lanes.probing.prober().deadline()), (vec![], None));
         if !Command::new("ip").args(["tuntap", "add", "tun0", "mode", "tun"]).output().unwrap().status.success() {
             return qspn_lab::mesh::skip("/dev/net/tun is closed to us");
         }

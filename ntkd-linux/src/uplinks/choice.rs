@@ -1,31 +1,15 @@
 //! Drives the choice among one family's uplinks: it gives the selector the host's default routes, sends its checks, and
 //! logs what it decides.
 
-use std::{
-    io,
-    net::IpAddr,
-    time::{Duration, Instant},
-};
+use std::{io, net::IpAddr};
 
 use litemap::LiteMap;
 use qspn_core::Time;
-use qspn_prefix::{
-    CheckAnswers,
-    uplinks::{CheckKinds, Heard, HostWay, Past, Slot, UplinkPolicy, UplinkSelector, UplinkState},
-};
+use qspn_prefix::{CheckAnswers, uplinks::{CheckKinds, Heard, HostWay, Past, Slot, UplinkPolicy, UplinkSelector, UplinkState}};
 use tracing::{info, warn};
 
-use super::{
-    default_routes::{self, HostUplink},
-    echo::{EchoSocket, LoopSocket},
-};
-use crate::{
-    host::view::HostView,
-    interfaces::list::Interfaces,
-    netlink::{fib::KernelHop, message::IpFamily},
-    report::{UplinkReport, UplinksReport},
-    tables::PrefixTables,
-};
+use super::{default_routes::{self, HostUplink}, echo::{EchoSocket, LoopSocket}};
+use crate::{host::view::HostView, interfaces::list::Interfaces, netlink::{fib::KernelHop, message::IpFamily}, report::{UplinkReport, UplinksReport}, tables::PrefixTables, clock};
 
 /// What the sockets are bound to.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,7 +28,7 @@ struct CheckSockets {
 
 struct Tracked {
     state: UplinkState,
-    since: Instant,
+    since: Time,
     path: CheckPath,
     /// `None` until the first check, which waits for the checks' routes and rules.
     sockets: Option<io::Result<CheckSockets>>,
@@ -67,20 +51,14 @@ pub struct Uplinks {
     /// In the selector's order.
     list: Vec<HostUplink>,
     tracked: LiteMap<Slot, Tracked>,
-    /// When the selector's clock started.
-    start: Instant,
     /// When the host last had an uplink.
-    last_seen: Instant,
+    last_seen: Time,
 }
 
 impl Uplinks {
-    pub fn new(family: IpFamily, start: Instant) -> Self {
+    pub fn new(family: IpFamily, start: Time) -> Self {
         let (selector, targets, inherited, list, tracked) = Default::default();
-        Self { family, selector, targets, inherited, list, tracked, start, last_seen: start }
-    }
-
-    fn time(&self, now: Instant) -> Time {
-        Time::ZERO + (now - self.start)
+        Self { family, selector, targets, inherited, list, tracked, last_seen: start }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Slot, &HostUplink)> {
@@ -102,7 +80,7 @@ impl Uplinks {
         (self.list.len() > 1 && is_checked) || *self.selector.host_way() != HostWay::Kernel
     }
 
-    pub fn update(&mut self, view: HostView, has_mesh_gateway: bool, now: Instant) {
+    pub fn update(&mut self, view: HostView, has_mesh_gateway: bool, now: Time) {
         if !self.list.is_empty() {
             self.last_seen = now;
         }
@@ -131,7 +109,7 @@ impl Uplinks {
                 Past::Unknown
             }
         };
-        self.selector.update(self.time(now), uplinks, policy, &past);
+        self.selector.update(now, uplinks, policy, &past);
 
         let Self { selector, tracked, list, .. } = self;
         tracked.retain(|slot, gone| {
@@ -153,32 +131,33 @@ impl Uplinks {
         self.note_states(now);
     }
 
-    pub fn deadline(&self) -> Option<Instant> {
-        let first = self.iter().filter_map(|(slot, _)| self.selector.deadline(slot)).min()?;
-        self.start.checked_add(Duration::from_micros(first.micros()))
+    pub fn deadline(&self) -> Option<Time> {
+        self.iter().filter_map(|(slot, _)| self.selector.deadline(slot)).min()
     }
 
     /// Reads the answers and sends the checks that are due. Returns true if the choice may have changed.
-    pub fn run_checks(&mut self, tables: PrefixTables, interfaces: &Interfaces, now: Instant) -> bool {
-        let (time, way) = (self.time(now), self.selector.host_way().clone());
+    pub fn run_checks(&mut self, tables: PrefixTables, interfaces: &Interfaces, now: Time) -> bool {
+        let way = self.selector.host_way().clone();
         // Lanes and tunnels are not listed.
         let is_mesh = |index| interfaces.is_attached(index) || interfaces.list().all(|other| other.index != index);
         let targets = if self.targets.is_empty() { &[unused_address(self.family)][..] } else { &self.targets };
         for (slot, uplink) in self.selector.slots().to_vec().into_iter().zip(&self.list) {
-            let is_due = self.selector.deadline(slot).is_some_and(|at| at <= time);
-            let Some(Tracked { path, sockets, .. }) = self.tracked.get_mut(&slot).filter(|_| is_due) else { continue };
+            if self.selector.deadline(slot).is_none_or(|at| at > now) {
+                continue;
+            }
+            let Some(Tracked { path, sockets, .. }) = self.tracked.get_mut(&slot) else { continue };
             let opened = sockets.take().and_then(Result::ok).map_or_else(
                 || CheckSockets::open(self.family, *path, &uplink.uplink.interface, tables.check_mark(slot)),
                 Ok,
             );
             match sockets.insert(opened) {
                 Ok(sockets) => {
-                    let kinds = self.selector.check(time, slot, sockets.take_heard(&is_mesh));
+                    let kinds = self.selector.check(now, slot, sockets.take_heard(&is_mesh));
                     sockets.send(kinds, targets);
                 }
                 Err(_) => {
-                    self.selector.check(time, slot, Heard::default());
-                    self.selector.check_failed(time, slot);
+                    self.selector.check(now, slot, Heard::default());
+                    self.selector.check_failed(now, slot);
                 }
             }
         }
@@ -186,7 +165,7 @@ impl Uplinks {
     }
 
     /// Returns true if any has changed.
-    fn note_states(&mut self, now: Instant) -> bool {
+    fn note_states(&mut self, now: Time) -> bool {
         let (family, mut has_changed) = (self.family.name(), false);
         for (&slot, HostUplink { uplink, .. }) in self.selector.slots().iter().zip(&self.list) {
             let state = self.selector.state(slot);
@@ -208,17 +187,21 @@ impl Uplinks {
     }
 
     pub fn check_error(&self, slot: Slot) -> Option<&io::Error> {
-        self.tracked.get(&slot)?.sockets.as_ref()?.as_ref().err().filter(|_| !self.targets.is_empty())
+        if self.targets.is_empty() {
+return None;
+}
+self.tracked.get(&slot)?.sockets.as_ref()?.as_ref().err()
     }
 
     pub fn report(&self) -> UplinksReport {
         let report = |(slot, HostUplink { uplink, .. }): (Slot, &HostUplink)| {
             let &Tracked { state, since, .. } = self.tracked.get(&slot)?;
-            let is_hosts = self.selector.is_hosts(slot) && *self.selector.host_way() != HostWay::Mesh;
+            let since = clock::instant(since);
+let is_hosts = self.selector.is_hosts(slot) && *self.selector.host_way() != HostWay::Mesh;
             Some(UplinkReport { interface: uplink.interface.clone(), gateway: uplink.gateway, state, is_hosts, since })
         };
         let uplinks = self.iter().filter_map(report).collect();
-        UplinksReport { is_ipv4: self.family == IpFamily::V4, uplinks, last_seen: self.last_seen }
+        UplinksReport { is_ipv4: self.family == IpFamily::V4, uplinks, last_seen: clock::instant(self.last_seen) }
     }
 }
 

@@ -91,7 +91,7 @@ impl KernelActor {
     ) {
         self.with_kernel(context, |kernel| {
             if let Some(links) = lane_links {
-                kernel.set_lane_links(links, Instant::now());
+                kernel.set_lane_links(&links);
             }
             for (prefix, next_hops) in announced {
                 kernel.want_announced(prefix, next_hops.as_deref());
@@ -138,16 +138,14 @@ impl KernelActor {
     fn with_kernel<R>(&mut self, context: &mut Context<Self>, work: impl FnOnce(&mut Kernel) -> R) -> Option<R> {
         let kernel = self.kernel.as_mut()?;
         let result = work(kernel);
-        if self.has_lanes {
-            for (port, features) in kernel.take_features() {
+        for (port, features) in kernel.take_features() {
                 self.system.send(Input::Features(port, features));
             }
-        }
         for input in kernel.take_prefix_inputs() {
             self.system.send(input.into());
         }
-        let deadlines = [kernel.deadline(), kernel.probe_deadline(Instant::now()), kernel.prefix_deadline()];
-        self.set_timer(deadlines.into_iter().flatten().min(), context);
+        let deadline = kernel.deadline();
+        self.set_timer(deadline, context);
         Some(result)
     }
 
@@ -161,7 +159,7 @@ impl KernelActor {
         if let Some(deadline) = deadline {
             let handle = context.run_later(deadline.saturating_duration_since(Instant::now()), |actor, context| {
                 actor.timer = None;
-                actor.with_kernel(context, run_what_is_due);
+                actor.with_kernel(context, Kernel::wake);
             });
             self.timer = Some(KernelTimer { deadline, handle });
         }
@@ -181,7 +179,7 @@ impl KernelActor {
             Some(Err(error)) => return error!("cannot watch for probes, so lanes may count as unreachable: {error}"),
         };
         let read =
-            |actor: &mut Self, context: &mut _| actor.with_kernel(context, |kernel| kernel.on_probes(Instant::now()));
+            |actor: &mut Self, context: &mut _| actor.with_kernel(context, Kernel::on_probes);
         self.socket_tasks.push(task::spawn(async move {
             while let Ok(mut ready) = probes.readable().await {
                 ready.clear_ready();
@@ -194,17 +192,6 @@ impl KernelActor {
         if self.with_kernel(context, Kernel::on_readable) == Some(true) {
             self.publish_interfaces();
         }
-    }
-}
-
-fn run_what_is_due(kernel: &mut Kernel) {
-    let now = Instant::now();
-    kernel.on_probes(now);
-    if kernel.deadline().is_some_and(|at| at <= now) {
-        kernel.on_deadline();
-    }
-    if kernel.prefix_deadline().is_some_and(|at| at <= now) {
-        kernel.on_prefix_deadline(now);
     }
 }
 

@@ -1,49 +1,26 @@
 //! Reads the kernel's whole state again, and puts right what differs from the wanted one.
 
-use std::{io, mem, time::Instant};
+use std::{io, mem};
 
-use super::{
-    state::{Kernel, Takeover},
-    sync::SyncScope,
-};
-use crate::{
-    interfaces::list::LOOPBACK,
-    netlink::{
-        fib::{RouteChange, RouteKey},
-        headers::InterfaceHeader,
-        message::NetlinkRequest,
-    },
-    routes::static_routes::is_static,
-};
+use super::{state::{Kernel, Takeover}, sync::SyncScope};
+use crate::{interfaces::list::LOOPBACK, netlink::{fib::{RouteChange, RouteKey}, headers::InterfaceHeader, message::NetlinkRequest}, routes::static_routes::is_static, clock};
 
 impl Kernel {
-    /// When to call [`Kernel::on_deadline`]. Any other call may move it.
-    pub fn deadline(&self) -> Option<Instant> {
-        self.schedule.deadline
-    }
-
-    /// Compares the kernel's state with what is wanted, and repairs it. A change of interfaces that this finds is
-    /// reported by the next [`Kernel::on_readable`], for which its notification is waiting.
-    pub fn on_deadline(&mut self) {
-        if self.schedule.deadline.is_some() {
-            self.repair();
-        }
-    }
-
     /// Removes what an earlier daemon left and this one does not want.
     pub(crate) fn sweep(&mut self) {
         self.takeover = Takeover::Swept;
         self.addresses.sweep();
         self.lans.sweep();
-        self.tunnels.swept = true;
-        self.lanes.inherited.clear();
+        self.lanes.tunnels.sweep();
+        self.lanes.macvlans.sweep();
         self.repair();
     }
 
     pub(crate) fn repair(&mut self) {
-        match self.refresh() {
+        let reading = self.refresh();
+self.repairs.note_reading(clock::now(), reading.is_ok());
+match reading {
             Ok(unwanted) => {
-                self.unread_since = None;
                 self.note_interference();
                 self.tuning.tune_host(&self.interfaces);
                 for index in self.interfaces.attached() {
@@ -57,12 +34,9 @@ impl Kernel {
                 self.sync(SyncScope::ALL);
                 self.clashes.review(&mut self.netlink, &self.addresses);
             }
-            Err(error) => {
-                self.unread_since.get_or_insert_with(Instant::now);
-                self.netlink.note_failure(&"read the kernel's state", &error);
-            }
+            Err(error) => self.netlink.note_failure(&"read the kernel's state", &error),
         }
-        self.schedule.ran(Instant::now(), !self.netlink.take_failure());
+        self.repairs.schedule.ran(clock::now(), !self.netlink.take_failure());
     }
 
     /// Counts a repair against another program, unless a change of an interface explains the damage.
@@ -70,19 +44,19 @@ impl Kernel {
         let switched_off = self.tuning.is_writable() && self.tuning.first_wrong(&self.interfaces).is_some();
         let (lost, explained) = (mem::take(&mut self.routes.lost_some), mem::take(&mut self.interfaces.disrupted));
         if (lost || switched_off) && !explained {
-            self.interference.note_repair(Instant::now());
+            self.repairs.note_interference(clock::now());
         }
     }
 
     /// Reads everything again, and returns the routes with our mark that are not wanted.
     pub(crate) fn refresh(&mut self) -> io::Result<Vec<RouteKey>> {
-        self.lanes.devices = self.interfaces.refresh(&mut self.netlink)?;
-        self.lanes.rules.refresh(&mut self.netlink)?;
+        self.lanes.macvlans.devices = self.interfaces.refresh(&mut self.netlink)?;
+        self.lanes.macvlans.rules.refresh(&mut self.netlink)?;
         self.addresses.refresh(&mut self.netlink)?;
         self.gateways.refresh(&mut self.netlink)?;
         self.prefixes.mark_stale();
         let mut unwanted = self.routes.refresh(&mut self.netlink)?;
-        unwanted.retain(|&key| !is_static(key, self.prefixes.tables));
+        unwanted.retain(|&key| !is_static(key, self.prefixes.tables()));
         Ok(unwanted)
     }
 

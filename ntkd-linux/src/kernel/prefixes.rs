@@ -1,0 +1,30 @@
+//! Tells the part for announced prefixes of the operator's settings, and of changes to the rest of the kernel.
+
+use qspn_core::Time;
+use qspn_prefix::PrefixInput;
+
+use super::state::Kernel;
+use crate::sharing::Sharing;
+
+impl Kernel {
+    /// Takes the operator's settings, at the start and on each reload.
+    pub fn set_sharing(&mut self, sharing: Sharing) {
+        if self.lans.set_names(&sharing.lans) {
+            self.lans.sync(&mut self.netlink, &self.interfaces, &self.addresses, &mut self.tuning);
+        }
+        self.prefixes.set_settings(sharing);
+        self.review_prefixes();
+        self.retry_failures();
+    }
+
+    /// What the prefix router has yet to be told.
+    pub fn take_prefix_inputs(&mut self) -> Vec<PrefixInput> {
+        self.prefixes.take_inputs()
+    }
+
+    pub(crate) fn wake_prefixes(&mut self, now: Time) {
+        self.prefixes.wake(now, &self.interfaces);
+        self.review_prefixes();
+        self.retry_failures();
+    }
+}
