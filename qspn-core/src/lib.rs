@@ -60,6 +60,7 @@ mod released;
 pub mod signature;
 pub mod table;
 mod time;
+mod timing;
 mod transport;
 mod trouble;
 pub mod units;

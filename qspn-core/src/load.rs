@@ -11,12 +11,10 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use crate::{MAX_FRAME, Pace, PortId, Time};
+use crate::{MAX_FRAME, Pace, PortId, Time, timing::LATE};
 
 /// Shorter waits are ordinary scheduling.
 pub(crate) const NOTICEABLE: Duration = Duration::from_millis(32);
-/// A lag that has not been seen again for this long falls to a quarter. It outlasts the time between two hellos.
-const DECAY: Duration = Duration::from_millis(1200);
 /// So many links may come up at once. Each further one waits for the gap, and for a share of our lag.
 const ADMISSION_BURST: u32 = 16;
 const ADMISSION_GAP: Duration = Duration::from_millis(2);
@@ -62,9 +60,10 @@ impl PeakLag {
         }
     }
 
+    /// A lag that has not been seen again by the time that a hello is late falls to a quarter.
     pub fn decay(&mut self, now: Time) {
-        while !self.lag.is_none() && now >= self.since + DECAY {
-            *self = Self { lag: Lag(self.lag.0.saturating_sub(2)), since: self.since + DECAY };
+        while !self.lag.is_none() && now >= self.since + LATE {
+            *self = Self { lag: Lag(self.lag.0.saturating_sub(2)), since: self.since + LATE };
         }
     }
 }

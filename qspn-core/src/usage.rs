@@ -12,8 +12,6 @@ use crate::{Endpoint, Time, wire::Sender};
 pub const MAX_SIZE_PROBE: usize = 9000;
 /// A report of traffic holds this long, since the driver sends none for a second without any.
 const REPORT_LIFETIME: Duration = Duration::from_millis(1500);
-/// An interface counts as in use for this long after its last traffic, so that a pause does not slow its beats.
-const USE_LIFETIME: Duration = Duration::from_secs(3);
 /// Fewer packets in a lone second are the kernel's own neighbour discovery.
 const FEW_PACKETS: u32 = 3;
 /// After so many seconds in a row with packets sent, large ones may come at any time.
@@ -72,7 +70,7 @@ impl Traffic {
 }
 
 /// What the radar knows of one watched port. Its links read it when they get
-/// [`Input::UsageChanged`](crate::link::Input::UsageChanged), since their inputs cannot grow.
+/// [`Input::UsageChanged`](crate::link::Input::UsageChanged), since the released input has no room for it.
 #[derive(Debug, Default)]
 pub(crate) struct PortUsage {
     pub packet_size: Option<PacketSize>,
@@ -103,7 +101,31 @@ pub(crate) struct Serials {
     pub stations: u32,
 }
 
+/// What one link reads of its port's usage.
+pub(crate) struct UsageView {
+    pub serials: Serials,
+    pub packet_size: Option<PacketSize>,
+    /// The bits a second that the radio expects of the neighbour.
+    pub station_rate: Option<u64>,
+    /// The traffic makes a test with large packets worth its bytes.
+    pub may_send_large: bool,
+    /// A newer link has come up at the neighbour's address. A link reads this only once.
+    pub has_successor: bool,
+}
+
 impl PortUsage {
+    pub fn take_view(&mut self, now: Time, peer: Sender, endpoint: Endpoint) -> UsageView {
+        let sent = self.latest(now).sent;
+        let are_large = sent.bytes >= 1000 + 100 * u64::from(sent.packets);
+        UsageView {
+            serials: self.serials,
+            packet_size: self.packet_size,
+            station_rate: self.stations.iter().find(|(station, _)| *station == endpoint).map(|&(_, bits)| bits),
+            may_send_large: sent.packets > 0 && (self.streak >= LASTING || are_large),
+            has_successor: self.succeeded.extract_if(.., |other| *other == peer).count() > 0,
+        }
+    }
+
     /// Says whether the links need to know.
     pub fn note_traffic(&mut self, now: Time, traffic: Traffic) -> bool {
         let (before, old_packets) = (self.latest(now), self.packets(now));
@@ -119,7 +141,8 @@ impl PortUsage {
         if old_packets == 0 || is_unanswered {
             self.serials.traffic = self.serials.traffic.wrapping_add(1);
         }
-        (self.packets, self.used_until) = (packets.max(old_packets / 2), now + USE_LIFETIME);
+        // The port stays in use for one report more, so that a pause does not slow its beats.
+        (self.packets, self.used_until) = (packets.max(old_packets / 2), now + 2 * REPORT_LIFETIME);
         true
     }
 
@@ -135,12 +158,6 @@ impl PortUsage {
     /// The packets a second that the neighbours are told of, which include those that only come in.
     pub fn carried(&self, now: Time) -> u32 {
         self.packets(now).max(self.latest(now).received.packets)
-    }
-
-    /// Whether the traffic makes a test with large packets worth its bytes.
-    pub fn may_send_large(&self, now: Time) -> bool {
-        let sent = self.latest(now).sent;
-        sent.packets > 0 && (self.streak >= LASTING || sent.bytes >= 1000 + 100 * u64::from(sent.packets))
     }
 
     /// Whether we send nearly all that the interface can take.

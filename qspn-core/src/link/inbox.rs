@@ -11,8 +11,6 @@ use crate::wire::{Body, Frame, Message};
 const WINDOW: u64 = 256;
 /// The longest message that is put together from pieces.
 const MAX_MESSAGE: usize = 64 << 10;
-/// The most frames that one repair request may name.
-pub(super) const MAX_MISSING: usize = 32;
 
 /// Numbers are kept in 64 bits, so that their order survives the wrap of the 32 on the wire.
 #[derive(Debug)]

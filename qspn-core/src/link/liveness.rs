@@ -6,20 +6,15 @@
 
 use std::time::Duration;
 
-use super::{
-    Event, Output,
-    loss::tries_needed,
-    request::PortRequest,
-    state::{Established, Link, LinkPhase, ProbeCause, Probing},
-    timing::{HELLO_INTERVAL, LATE},
-};
+use super::{channel::Channel, loss::tries_needed};
 use crate::{
     Time,
+    parts::{Waits, bases::HELLO_INTERVAL},
+    timing::{LATE, PROBE_GAP},
     trouble::Trouble,
-    wire::{Hello, Padding},
+    wire::Padding,
 };
 
-const PROBE_GAP: Duration = Duration::from_millis(60);
 /// With a tenth of frames lost each way, this many go unanswered twice in a million times.
 const PROBES: u32 = 8;
 /// A working link is checked this often.
@@ -29,129 +24,142 @@ const FULL_SIZE_EVERY: u32 = 10;
 /// How many extra checks, a second apart, may follow one whose round trip disagrees with those before.
 const RECHECKS: u8 = 8;
 
-impl Established {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Cause {
+    /// A routine check, which only an answer ends.
+    Check,
+    /// A hello is late. Any frame from the neighbour ends the series.
+    Silence,
+}
+
+/// The link fails if a series runs out.
+#[derive(Debug)]
+struct Series {
+    sent: u32,
+    next: Time,
+    cause: Cause,
+}
+
+#[derive(Debug)]
+pub(super) struct Prober {
+    series: Option<Series>,
+    next_check: Time,
+    check_interval: Duration,
+    /// Counts routine checks, to make every tenth at full size.
+    checks: u32,
+    /// How many checks in a row came early because the round trips disagreed.
+    rechecks: u8,
+}
+
+impl Prober {
+    /// The first check comes early if the handshake gave no round trip to rely on.
+    pub fn new(now: Time, channel: &Channel) -> Self {
+        let is_measured = !channel.meter.is_unsure() && channel.lag().is_zero();
+        let check_interval = if is_measured { CHECK_INTERVAL } else { HELLO_INTERVAL + 8 * channel.lag() };
+        Self { series: None, next_check: now + check_interval, check_interval, checks: 0, rechecks: 0 }
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.series.as_ref().map_or(self.next_check, |series| series.next)
+    }
+
+    pub fn is_probing_silence(&self) -> bool {
+        self.series.as_ref().is_some_and(|series| series.cause == Cause::Silence)
+    }
+
+    pub fn note_heard(&mut self) {
+        self.stop(Cause::Silence);
+    }
+
+    pub fn check_now(&mut self, now: Time) {
+        self.next_check = now;
+        self.stop(Cause::Check);
+    }
+
+    /// Starts a full-size check now, unless the next check is one anyway.
+    pub fn check_at_full_size(&mut self, now: Time) {
+        if !self.is_check_full_size() {
+            self.checks = FULL_SIZE_EVERY - 1;
+            self.next_check = now;
+            self.series = None;
+        }
+    }
+
     fn is_check_full_size(&self) -> bool {
         self.checks % FULL_SIZE_EVERY == FULL_SIZE_EVERY - 1
     }
 
-    /// Starts a full-size check now, unless the next check is one anyway.
-    pub(super) fn check_at_full_size(&mut self, now: Time) {
-        if !self.is_check_full_size() {
-            self.checks = FULL_SIZE_EVERY - 1;
-            self.next_check = now;
-            self.probing = None;
-        }
-    }
-}
-
-impl Link {
-    pub(super) fn receive_hello(&mut self, now: Time, hello: &Hello, out: &mut impl FnMut(Output)) {
-        (self.peer_lag, self.peer_rests) = (hello.lag, hello.rests);
-        if !hello.lag.is_none() {
-            out(Output::request(PortRequest::Lagging(hello.lag)));
-        }
-        // While we lag, hellos may be lost in our own socket, which is no fault of the link.
-        if !self.load.lag().is_none() {
-            self.meter.restart_hello_count();
-        }
-        let LinkPhase::Up(up) = &mut self.phase else { return };
-        let old_grade = self.meter.loss_in;
-        let has_missed = self.meter.hello(hello.count);
-        if let Some(watch) = &mut up.watch {
-            if has_missed {
-                watch.note_lost_hello(now);
-                self.hasten_beat(now);
-            }
-        } else if self.meter.loss_in != old_grade {
-            // This direction's loss is part of the neighbour's cost, and it learns the grade from a probe.
-            up.next_check = now;
-            up.stop_probing(ProbeCause::Check);
-        }
+    /// Ends the series if it has this cause, and says whether it did.
+    fn stop(&mut self, cause: Cause) -> bool {
+        self.series.take_if(|series| series.cause == cause).is_some()
     }
 
-    /// Sends the probe that is due, or fails the link if too many went unanswered.
+    /// The size of the probe that is due, or an error if too many went unanswered. Only a watched link has `losses`.
     ///
     /// Probes are counted rather than timed, so a process that was stalled reads its sockets before it gives up.
-    pub(super) fn check_liveness(&mut self, now: Time, out: &mut impl FnMut(Output)) {
-        let is_silent = self.watch().is_none() && now >= self.late_at();
-        let (lag, queueing) = (self.lag(), self.delays().queueing);
-        let LinkPhase::Up(up) = &mut self.phase else { return };
+    pub fn next_probe(
+        &mut self,
+        now: Time,
+        channel: &Channel,
+        losses: Option<(f32, f32)>,
+    ) -> Result<Option<Padding>, Trouble> {
+        let is_silent = losses.is_none() && now >= channel.late_at();
         if is_silent {
-            up.stop_probing(ProbeCause::Check);
+            self.stop(Cause::Check);
         }
-        if up.probing.is_none() && (is_silent || now >= up.next_check) {
-            let cause = if is_silent { ProbeCause::Silence } else { ProbeCause::Check };
-            up.probing = Some(Probing { sent: 0, next: now, cause });
+        if self.series.is_none() && (is_silent || now >= self.next_check) {
+            let cause = if is_silent { Cause::Silence } else { Cause::Check };
+            self.series = Some(Series { sent: 0, next: now, cause });
         }
-        let is_check_full_size = up.is_check_full_size();
-        let Some(probing) = up.probing.as_mut().filter(|probing| probing.next <= now) else { return };
-        let is_check = probing.cause == ProbeCause::Check;
+        let is_check_full_size = self.is_check_full_size();
+        let Some(series) = self.series.as_mut().filter(|series| series.next <= now) else { return Ok(None) };
+        let is_check = series.cause == Cause::Check;
         let full_size = is_check && is_check_full_size;
-        let extra_for_loss = 4 * self.meter.recent_losses() + 8 * u32::from(self.meter.loss_out);
-        let limit = match up.watch.as_ref().map(|watch| watch.losses()) {
+        let extra_for_loss = 4 * channel.meter.recent_losses() + 8 * u32::from(channel.meter.loss_out);
+        let limit = match losses {
             Some((loss_in, loss_out)) if full_size => tries_needed(loss_in, loss_out, 14.0).max(2 * PROBES),
             _ => (PROBES + extra_for_loss.min(32)) * if is_check { 2 } else { 1 },
         };
-        if probing.sent >= limit {
-            if up.watch.is_some() && !full_size {
-                return self.finish_check(now);
+        if series.sent >= limit {
+            if losses.is_some() && !full_size {
+                self.finish_check(now, channel);
+                return Ok(None);
             }
-            let trouble = match (is_silent, full_size) {
+            return Err(match (is_silent, full_size) {
                 (true, _) => Trouble::Silent,
                 (false, true) => Trouble::DropsFullFrames,
                 (false, false) => Trouble::OneWay,
-            };
-            return self.fail(now, trouble, out);
+            });
         }
-        probing.sent += 1;
-        let round_trips = (2 * self.meter.slowest()).clamp(PROBE_GAP, 2 * LATE);
-        let wait = match probing.cause {
+        series.sent += 1;
+        let (round_trips, queueing) = ((2 * channel.meter.slowest()).clamp(PROBE_GAP, 2 * LATE), channel.queueing());
+        let wait = match series.cause {
             // The neighbour is heard, so the answer may be in a queue. A check backs off, so as not to lengthen that.
-            ProbeCause::Check => (PROBE_GAP * (1 << (probing.sent / 2).min(4))).max(round_trips) + queueing,
-            ProbeCause::Silence if probing.sent == limit => round_trips + queueing,
-            ProbeCause::Silence => PROBE_GAP + lag / 4,
+            Cause::Check => Waits::doubling(PROBE_GAP, 4).after(series.sent / 2).max(round_trips) + queueing,
+            Cause::Silence if series.sent == limit => round_trips + queueing,
+            Cause::Silence => PROBE_GAP + channel.lag() / 4,
         };
-        probing.next = now + wait;
-        self.send_probe(now, if full_size { Padding::Full } else { Padding::None }, out);
-    }
-
-    /// The first check comes early if the handshake gave no round trip to rely on.
-    pub(super) fn first_check_interval(&self) -> Duration {
-        let is_measured = !self.meter.is_unsure() && self.lag().is_zero();
-        if is_measured { CHECK_INTERVAL } else { HELLO_INTERVAL + 8 * self.lag() }
+        series.next = now + wait;
+        Ok(Some(if full_size { Padding::Full } else { Padding::None }))
     }
 
     /// A probe was answered: ends the routine check, if one is running, and sets the time for the next.
-    pub(super) fn finish_check(&mut self, now: Time) {
-        let is_measured = self.lag().is_zero();
-        let LinkPhase::Up(up) = &mut self.phase else { return };
-        if !up.stop_probing(ProbeCause::Check) {
+    pub fn finish_check(&mut self, now: Time, channel: &Channel) {
+        if !self.stop(Cause::Check) {
             return;
         }
-        up.checks += 1;
-        let needs_recheck = is_measured && self.meter.is_unsure() && up.rechecks < RECHECKS;
-        up.rechecks = if needs_recheck { up.rechecks + 1 } else { 0 };
-        up.check_interval = if needs_recheck {
+        self.checks += 1;
+        let is_measured = channel.lag().is_zero();
+        let needs_recheck = is_measured && channel.meter.is_unsure() && self.rechecks < RECHECKS;
+        self.rechecks = if needs_recheck { self.rechecks + 1 } else { 0 };
+        self.check_interval = if needs_recheck {
             HELLO_INTERVAL
-        } else if self.meter.is_slow() || !is_measured {
+        } else if channel.meter.is_slow() || !is_measured {
             // The delay may have been a passing queue, so the interval grows only step by step.
-            (2 * up.check_interval).min(CHECK_INTERVAL)
+            (2 * self.check_interval).min(CHECK_INTERVAL)
         } else {
             CHECK_INTERVAL
         };
-        up.next_check = now + up.check_interval;
-    }
-
-    /// Tells the system if the link's cost or round trip has changed, and the radar if its bandwidth has.
-    pub(super) fn update_quality(&mut self, out: &mut impl FnMut(Output)) {
-        let LinkPhase::Up(up) = &mut self.phase else { return };
-        let (quality, bandwidth) = (self.meter.quality(self.endpoint, up.watch.as_ref()), self.meter.bandwidth());
-        if std::mem::replace(&mut up.bandwidth, bandwidth) != bandwidth {
-            out(Output::request(PortRequest::Bandwidth(bandwidth)));
-        }
-        if quality != up.quality {
-            up.quality = quality;
-            out(Output::Event(Event::Up(quality)));
-        }
+        self.next_check = now + self.check_interval;
     }
 }

@@ -1,6 +1,6 @@
 //! How many of a neighbour's beats are lost.
 //!
-//! An idle link has too few beats to tell, and every change of the result moves routes. So a surprise starts a
+//! An idle link has too few beats to tell, and every change of the result moves routes. So an outlier starts a
 //! *measurement*, a quick series of beats, and the result changes only by more than chance would explain.
 
 use std::time::Duration;
@@ -11,7 +11,7 @@ use crate::Time;
 
 /// How many beats a measurement takes, and after how many it reports a drastic change.
 const MEASUREMENT: u32 = 128;
-const FIRST_LOOK: u32 = 24;
+const EARLY_RESULT: u32 = 24;
 /// Older beats count for half whenever there are this many.
 const MEMORY: u32 = 1024;
 /// A smaller share, or a smaller change in one, moves no route.
@@ -20,8 +20,6 @@ const SMALL: f32 = 0.02;
 const OVERTAKEN: u8 = 32;
 /// The least time between two measurements.
 const PAUSE: Duration = Duration::from_secs(5);
-/// A measurement whose losses came in long runs is repeated after this time, since they may have been outages.
-const SECOND_LOOK: Duration = Duration::from_secs(10);
 
 /// Paths compare by the share that they deliver, and losing 2% is as bad as a hop.
 pub(super) fn loss_cost(percent: u8) -> Cost {
@@ -69,7 +67,8 @@ pub(super) struct LossMeter {
     outage_ban: u32,
     /// In how many runs the measurement's losses have come.
     runs: u32,
-    /// The last measurement is to be repeated, or this one is the repetition.
+    /// The last measurement is to be repeated, since its losses came in long runs and may have been outages. Or this
+    /// one is the repetition.
     is_provisional: bool,
 }
 
@@ -89,7 +88,7 @@ impl LossMeter {
     }
 
     /// Starts a measurement, unless one has ended within `pause`.
-    pub fn doubt(&mut self, now: Time, pause: Duration) {
+    pub fn start_measurement(&mut self, now: Time, pause: Duration) {
         if self.last_measured.is_none_or(|at| now - at >= pause) {
             self.measurement.get_or_insert_default();
         }
@@ -105,7 +104,7 @@ impl LossMeter {
     pub fn count(&mut self, now: Time, count: u8) -> bool {
         let step = self.last_count.map_or(1, |last| count.wrapping_sub(last));
         if step.wrapping_neg() < OVERTAKEN {
-            self.forgive(step.wrapping_neg());
+            self.count_overtaken(step.wrapping_neg());
             return false;
         }
         self.last_count = Some(count);
@@ -121,10 +120,10 @@ impl LossMeter {
         match self.measurement {
             Some(tally) => self.measure(now, tally, missed),
             None => {
-                if is_outage || self.is_surprised(missed) {
-                    self.doubt(now, PAUSE);
+                if is_outage || self.is_unexpected(missed) {
+                    self.start_measurement(now, PAUSE);
                 } else if self.is_provisional {
-                    self.doubt(now, SECOND_LOOK);
+                    self.start_measurement(now, 2 * PAUSE);
                 }
                 self.remember(Tally { lost: missed, total: missed + 1 });
             }
@@ -132,7 +131,8 @@ impl LossMeter {
         true
     }
 
-    fn forgive(&mut self, age: u8) {
+    /// A beat that was counted as lost has come after all.
+    fn count_overtaken(&mut self, age: u8) {
         if self.recent >> age & 1 == 1 {
             self.recent &= !(1 << age);
             let tally = self.measurement.as_mut().filter(|it| it.total > age.into()).unwrap_or(&mut self.lasting);
@@ -140,7 +140,7 @@ impl LossMeter {
         }
     }
 
-    fn is_surprised(&self, missed: u32) -> bool {
+    fn is_unexpected(&self, missed: u32) -> bool {
         let share = if self.last_measured.is_some() { self.lasting.share() } else { 0.0 };
         let expected = share * u32::BITS as f32;
         let most = expected + 3.0 * (expected * (1.0 - share)).sqrt() + 0.5;
@@ -151,7 +151,7 @@ impl LossMeter {
         let tally = Tally { lost: before.lost + missed, total: before.total + missed + 1 };
         self.measurement = Some(tally);
         self.runs = if before.total == 0 { 0 } else { self.runs } + u32::from(missed > 0);
-        if before.total < FIRST_LOOK && tally.total >= FIRST_LOOK && tally.share() > self.published() + 0.2 {
+        if before.total < EARLY_RESULT && tally.total >= EARLY_RESULT && tally.share() > self.published() + 0.2 {
             self.publish(tally);
         }
         if tally.total >= MEASUREMENT {

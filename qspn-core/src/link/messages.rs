@@ -4,15 +4,15 @@ use std::{sync::Arc, time::Duration};
 
 use qspn_hier::{Cost, Plan};
 
-use super::{
-    SUSPECT,
-    request::{LinkRequest, PortRequest},
-};
+use super::request::{LinkRequest, PortRequest};
 use crate::{
     Endpoint, PortId,
     trouble::Trouble,
     wire::{Frame, Message, Sender},
 };
+
+/// Added while a link is suspect: more than any detour over links that work, even one with the highest fixed cost.
+pub(crate) const SUSPECT: Cost = Cost(4_000_000);
 
 /// Names a link within its system.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use qspn_hier::Cost;
 
-use super::{PortCost, Quality, beats::Watch, loss::loss_cost};
+use super::{
+    loss::loss_cost,
+    messages::{PortCost, Quality, SUSPECT},
+};
 use crate::{Endpoint, MAX_FRAME, load::sending_time};
 
-/// Added while a link is suspect: more than any detour over links that work, even one with the highest fixed cost.
-pub(crate) const SUSPECT: Cost = Cost(4_000_000);
 /// Added to a link that drops packets as large as its MTU: more than the worst loss, since TCP stalls there for good.
 const DROPS_LARGE_PACKETS: Cost = Cost(20_000);
 /// What a link of unknown speed is taken for, in bits a second. Most are radios or tunnels.
@@ -36,6 +37,17 @@ const FREE_RTT: Duration = Duration::from_millis(10);
 const RTT_STEP: Duration = Duration::from_millis(30);
 /// On a narrow link, a change below the sending time of this many frames is noise too: our own ETPs queue there.
 const QUEUED_FRAMES: usize = 16;
+
+/// What the beats of a watched link have shown.
+#[derive(Clone, Copy)]
+pub(super) struct Findings {
+    pub is_suspect: bool,
+    /// The largest packet that passes, if that is below the MTU.
+    pub largest_packet: Option<u16>,
+    /// The percentages of beats that are lost.
+    pub loss_in: u8,
+    pub loss_out: u8,
+}
 
 #[derive(Debug)]
 pub(super) struct Meter {
@@ -72,25 +84,30 @@ impl Meter {
         }
     }
 
-    pub fn quality(&self, via: Endpoint, watch: Option<&Watch>) -> Quality {
-        Quality { via, cost: self.cost(watch), round_trip: self.settled }
+    pub fn quality(&self, via: Endpoint, findings: Option<Findings>) -> Quality {
+        Quality { via, cost: self.cost(findings), round_trip: self.settled }
     }
 
-    pub fn cost(&self, watch: Option<&Watch>) -> Cost {
-        let penalty = |applies: fn(&Watch) -> bool, cost| if watch.is_some_and(applies) { cost } else { Cost(0) };
-        let faults = penalty(|watch| watch.suspicion.is_suspect(), SUSPECT)
-            + penalty(|watch| watch.size.limit.is_some(), DROPS_LARGE_PACKETS);
-        faults
-            + match self.port {
-                PortCost::Fixed(cost) => cost.max(Cost(1)),
-                PortCost::Measured(_) => {
-                    let bandwidth = self.bandwidth().or(self.distrusts_unknown_speed.then_some(UNKNOWN_SPEED));
-                    let narrow = bandwidth.map_or(0, |bits| 1_000_000_000 / bits.max(10_000)) as u32;
-                    let slow = self.settled.saturating_sub(FREE_RTT).as_millis().min(60_000) as u32;
-                    let graded = GRADES.iter().take(self.loss_out.into()).next_back().map_or(0, |grade| grade.cost);
-                    Cost::HOP + Cost(narrow + slow) + watch.map_or(Cost(graded), |watch| loss_cost(watch.peer.loss))
-                }
-            }
+    pub fn cost(&self, findings: Option<Findings>) -> Cost {
+        let mut cost = match self.port {
+            PortCost::Fixed(cost) => cost.max(Cost(1)),
+            PortCost::Measured(_) => self.measured_cost(findings),
+        };
+        if findings.is_some_and(|findings| findings.is_suspect) {
+            cost = cost + SUSPECT;
+        }
+        if findings.is_some_and(|findings| findings.largest_packet.is_some()) {
+            cost = cost + DROPS_LARGE_PACKETS;
+        }
+        cost
+    }
+
+    fn measured_cost(&self, findings: Option<Findings>) -> Cost {
+        let bandwidth = self.bandwidth().or(self.distrusts_unknown_speed.then_some(UNKNOWN_SPEED));
+        let narrow = bandwidth.map_or(0, |bits| 1_000_000_000 / bits.max(10_000)) as u32;
+        let slow = self.settled.saturating_sub(FREE_RTT).as_millis().min(60_000) as u32;
+        let graded = GRADES.iter().take(self.loss_out.into()).next_back().map_or(0, |grade| grade.cost);
+        Cost::HOP + Cost(narrow + slow) + findings.map_or(Cost(graded), |findings| loss_cost(findings.loss_out))
     }
 
     /// The interface's, or else what the radio expects of this neighbour.
@@ -111,7 +128,7 @@ impl Meter {
         }
     }
 
-    pub fn round_trip(&mut self, trip: Duration) {
+    pub fn note_round_trip(&mut self, trip: Duration) {
         self.trips.rotate_right(1);
         self.trips[0] = trip;
         // All recent samples have to agree, in either direction.
@@ -160,7 +177,7 @@ impl Meter {
     }
 
     /// Counts a hello, and as lost those that its `count` shows to be missing. Says whether there are any.
-    pub fn hello(&mut self, count: u8) -> bool {
+    pub fn count_hello(&mut self, count: u8) -> bool {
         let step = self.last_hello.map_or(1, |last| count.wrapping_sub(last) % 128);
         if step == 0 || step > 128 - LONGEST_LOSS {
             // Repeated or overtaken.
@@ -188,7 +205,7 @@ mod tests {
     fn after_trips(millis: impl IntoIterator<Item = u64>) -> Cost {
         let mut meter = Meter::new(PortCost::Measured(None), false);
         for trip in millis {
-            meter.round_trip(Duration::from_millis(trip));
+            meter.note_round_trip(Duration::from_millis(trip));
         }
         meter.cost(None)
     }
@@ -205,15 +222,15 @@ mod tests {
     fn loss_rises_quickly_and_falls_slowly() {
         let mut meter = Meter::new(PortCost::Measured(None), false);
         for count in [0, 2, 4] {
-            meter.hello(count);
+            meter.count_hello(count);
         }
         assert_eq!(meter.loss_in, 0);
         for count in 6..128 {
-            meter.hello(count);
+            meter.count_hello(count);
         }
         assert_eq!(meter.loss_in, 1);
         for count in 0..10 {
-            meter.hello(count);
+            meter.count_hello(count);
         }
         assert_eq!(meter.loss_in, 0);
     }

@@ -1,11 +1,21 @@
 //! One neighbour on one port: whether the link works both ways, what it costs, and the neighbour's stream.
 //!
-//! A link starts down, and comes up through a handshake (`handshake`). While it is up, the neighbour's messages are
-//! put in order and repaired (`stream`), and unicast `beats` watch it: they measure its `loss`, and their absence raises
-//! `suspicion`. Larger probes test its `size`. A neighbour that knows no beats is judged by its hellos (`liveness`).
-//! `machine` takes the inputs and hands them to those parts, `state` holds what they share, and `meter` sums the cost.
+//! Each part owns its state, and imports only what stands below or to the right of it:
+//!
+//! ```text
+//! machine                          checks each frame, and moves between down and up
+//! ├─ handshake                     while down: brings the link up
+//! ├─ established                   while up:
+//! │  ├─ stream ── inbox, repair    puts the neighbour's messages in order
+//! │  ├─ liveness                   probes, which judge a neighbour that knows no beats
+//! │  └─ beats ── suspicion, size, loss
+//! ├─ session ── replay             names this try at the link, and sends its probes
+//! └─ channel ── meter              what all parts read: the neighbour's address, the delays and the cost
+//! ```
 
 mod beats;
+mod channel;
+mod established;
 mod handshake;
 mod inbox;
 mod liveness;
@@ -16,16 +26,14 @@ mod meter;
 mod repair;
 mod replay;
 pub(crate) mod request;
+mod session;
 mod size;
-mod state;
 mod stream;
 mod suspicion;
-pub(crate) mod timing;
 
+pub(crate) use channel::LinkSetup;
+pub use machine::Link;
 pub use messages::*;
-pub(crate) use meter::SUSPECT;
-pub use state::Link;
-pub(crate) use state::LinkSetup;
 
 pub use crate::{
     released::{LinkEvent, LinkInput, LinkOutput},

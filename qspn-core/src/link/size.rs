@@ -5,21 +5,16 @@
 
 use std::time::Duration;
 
-use super::{
-    Output,
-    loss::tries_needed,
-    request::PortRequest,
-    state::{Link, LinkPhase},
-};
+use super::{channel::Channel, loss::tries_needed, messages::Output, request::PortRequest};
 use crate::{
     Time,
     load::sending_time,
-    wire::{BeatFlags, FULL_FRAME, SizeProbe},
+    parts::bases::CONVERGENCE,
+    usage::PacketSize,
+    wire::{FULL_FRAME, SizeProbe},
 };
 
-/// The first test waits until a boot has calmed down.
-const FIRST_TEST: Duration = Duration::from_secs(3);
-/// Further tests come only while the link is in use, or has a limit that may have been mended.
+/// Tests after the first come only while the link is in use, or has a limit that may have been mended.
 const TEST_INTERVAL: Duration = Duration::from_secs(45);
 const ROUND: Duration = Duration::from_millis(200);
 /// In how many rounds a size has to fail on a clean link: the MTU, and each size of the search that follows.
@@ -39,6 +34,9 @@ struct Search {
     strikes: u32,
 }
 
+/// Not even the size that the handshake proved seems to pass.
+pub(super) struct NothingPasses;
+
 #[derive(Debug)]
 pub(super) struct SizeTest {
     /// The largest packet that passes, if that is below the MTU.
@@ -49,8 +47,9 @@ pub(super) struct SizeTest {
 }
 
 impl SizeTest {
+    /// The first test waits until a boot has calmed down.
     pub fn new(now: Time) -> Self {
-        Self { limit: None, search: None, next: Some(now + FIRST_TEST), last_ended: now }
+        Self { limit: None, search: None, next: Some(now + CONVERGENCE), last_ended: now }
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -90,7 +89,7 @@ impl SizeTest {
         self.next = Some(now);
     }
 
-    fn receive_answer(&mut self, now: Time, size: u16) {
+    pub fn receive_answer(&mut self, now: Time, size: u16) {
         let Some(search) = &mut self.search else { return };
         match search.fails {
             None if size == search.trying => self.end(now, None),
@@ -99,38 +98,31 @@ impl SizeTest {
             _ => {}
         }
     }
-}
 
-impl Link {
-    pub(super) fn receive_size_probe(&mut self, now: Time, probe: SizeProbe, out: &mut impl FnMut(Output)) {
-        let to = self.endpoint;
-        match self.watch_mut() {
-            None => self.log_ignored("a size probe", "the link is not up, or not watched"),
-            Some(watch) if probe.is_answer => watch.size.receive_answer(now, probe.size),
-            Some(_) => {
-                out(Output::request(PortRequest::Size { to, probe: SizeProbe { is_answer: true, ..probe } }));
-            }
-        }
-    }
-
-    /// Sends the next round of probes, if that is due.
-    pub(super) fn test_size(&mut self, now: Time, out: &mut impl FnMut(Output)) {
-        let (to, lag, bandwidth, round_trip) =
-            (self.endpoint, self.lag(), self.meter.bandwidth(), self.meter.slowest());
-        let LinkPhase::Up(up) = &mut self.phase else { return };
-        let Some(watch) = up.watch.as_mut().filter(|watch| watch.size.next.is_some_and(|at| at <= now)) else { return };
-        let ((loss_in, loss_out), packet) = (watch.losses(), watch.share.usage.lock().packet_size);
-        let test = &mut watch.size;
+    /// Sends the round of probes that is due. It is put off while either end lags, or unless the link `is_ready`.
+    pub fn send_round(
+        &mut self,
+        now: Time,
+        channel: &Channel,
+        is_ready: bool,
+        (loss_in, loss_out): (f32, f32),
+        out: &mut impl FnMut(Output),
+    ) -> Result<(), NothingPasses> {
         // The handshake has shown that this much passes.
-        let least = FULL_FRAME as u16 + packet.map_or(0, |packet| packet.overhead);
-        let Some(packet) = packet.filter(|packet| packet.mtu > least) else { return test.end(now, None) };
-        if !lag.is_zero() || watch.suspicion.is_bursting() || !watch.peer.flags.contains(BeatFlags::LARGE_FRAMES) {
-            test.next = Some(now + FIRST_TEST);
-            return;
+        let least = |packet: &PacketSize| FULL_FRAME as u16 + packet.overhead;
+        let packet = channel.usage.as_ref().and_then(|usage| usage.lock().packet_size);
+        let Some(packet) = packet.filter(|packet| packet.mtu > least(packet)) else {
+            self.end(now, None);
+            return Ok(());
+        };
+        if !is_ready || !channel.lag().is_zero() {
+            self.next = Some(now + CONVERGENCE);
+            return Ok(());
         }
-        let passes = test.limit.filter(|&limit| limit < packet.mtu).unwrap_or(least);
+        let least = least(&packet);
+        let passes = self.limit.filter(|&limit| limit < packet.mtu).unwrap_or(least);
         let fresh = Search { passes, fails: None, trying: packet.mtu, rounds: 0, strikes: 0 };
-        let search = test.search.get_or_insert(fresh);
+        let search = self.search.get_or_insert(fresh);
         let (clean, certainty) = if search.fails.is_none() { (STRIKES_AT_MTU, 14.0) } else { (STRIKES_IN_SEARCH, 6.0) };
         let needed = tries_needed(loss_in, loss_out, certainty).clamp(clean, 60);
         if search.trying > packet.mtu {
@@ -138,19 +130,24 @@ impl Link {
             *search = fresh;
         } else if search.strikes >= needed {
             let Search { passes, trying, .. } = *search;
-            test.narrow(now, passes, trying);
-            test.limit.get_or_insert(passes);
-            return;
+            self.narrow(now, passes, trying);
+            self.limit.get_or_insert(passes);
+            return Ok(());
         } else if search.rounds >= 2 * needed + SPARE_ROUNDS && search.passes > least {
             *search = Search { passes: least, ..fresh };
         } else if search.rounds >= 2 * needed + SPARE_ROUNDS {
-            test.end(now, test.limit);
-            return up.check_at_full_size(now);
+            self.end(now, self.limit);
+            return Err(NothingPasses);
         }
         for size in [search.trying].into_iter().chain((search.rounds > 0).then_some(search.passes)) {
-            out(Output::request(PortRequest::Size { to, probe: SizeProbe { size, is_answer: false } }));
+            out(Output::request(PortRequest::Size {
+                to: channel.endpoint,
+                probe: SizeProbe { size, is_answer: false },
+            }));
         }
         search.rounds += 1;
-        test.next = Some(now + ROUND + round_trip + 8 * sending_time(packet.mtu.into(), bandwidth));
+        let sending = sending_time(packet.mtu.into(), channel.meter.bandwidth());
+        self.next = Some(now + ROUND + channel.meter.slowest() + 8 * sending);
+        Ok(())
     }
 }

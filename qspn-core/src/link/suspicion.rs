@@ -6,14 +6,16 @@
 
 use std::time::Duration;
 
-use super::{Output, loss::tries_needed, state::Link};
-use crate::{Time, trouble::Trouble};
+use super::{channel::Channel, loss::tries_needed};
+use crate::{
+    Time,
+    parts::{Timer, Waits, earliest},
+    timing::PROBE_GAP,
+    trouble::Trouble,
+};
 
-/// A beat is late after this long, and a twentieth of its interval.
-const SLACK: Duration = Duration::from_millis(20);
-/// The time between a burst's first beats on a busy link, and between all others.
+/// The time between a burst's first beats on a busy link. A beat is late after as long, and a twentieth of its interval.
 const QUICK_GAP: Duration = Duration::from_millis(20);
-const SLOW_GAP: Duration = Duration::from_millis(60);
 /// How many have to go unanswered on a clean link. One that is not busy can afford to be surer.
 const TRIES_BUSY: u32 = 3;
 const TRIES_CALM: u32 = 8;
@@ -24,12 +26,11 @@ const DEAD_AFTER: Duration = Duration::from_millis(1200);
 /// The same while multicast frames or users' packets still come in.
 const DEAD_AFTER_IF_BUSY: Duration = Duration::from_secs(5);
 /// A link that is back stays dear for this long, and twice as long with each suspicion that follows soon.
-const FIRST_HOLD: Duration = Duration::from_millis(500);
-const LONGEST_HOLD: Duration = Duration::from_secs(16);
+const HOLD: Waits = Waits::new(Duration::from_millis(500), Duration::from_secs(16));
 const HOLD_MEMORY: Duration = Duration::from_secs(60);
 /// A link that has paused and come back, as a radio does for a scan, may pause as long again without suspicion.
-const LONGEST_PATIENCE: Duration = Duration::from_millis(800);
-const PATIENCE_MEMORY: Duration = Duration::from_secs(300);
+const LONGEST_PAUSE: Duration = Duration::from_millis(800);
+const PAUSE_MEMORY: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Copy, Debug)]
 struct Burst {
@@ -42,18 +43,28 @@ struct Burst {
     has_successor: bool,
 }
 
+/// What decides how long a silence may last.
+pub(super) struct Circumstances {
+    /// The traffic is such that a pause of half a second would be felt.
+    pub is_busy: bool,
+    /// The neighbour's frames may be waiting behind users' packets.
+    pub may_be_queued: bool,
+    /// The shares of frames that may be lost on the way in and on the way out.
+    pub losses: (f32, f32),
+}
+
 #[derive(Debug)]
 pub(super) struct Suspicion {
     /// When the neighbour has promised its next beat.
     beat_due: Time,
     /// When to start a burst unless any frame comes first.
-    check_at: Option<Time>,
+    check: Timer,
     burst: Option<Burst>,
     /// The link is heard again, or only the neighbour misses us. It is suspect until this time.
-    held_until: Option<Time>,
+    held: Timer,
     hold: Duration,
     last_suspected: Time,
-    patience: Duration,
+    allowed_pause: Duration,
     last_pause: Time,
 }
 
@@ -61,21 +72,21 @@ impl Suspicion {
     pub fn new(beat_due: Time) -> Self {
         Self {
             beat_due,
-            check_at: None,
+            check: Timer::default(),
             burst: None,
-            held_until: None,
+            held: Timer::default(),
             hold: Duration::ZERO,
             last_suspected: Time::ZERO,
-            patience: Duration::ZERO,
+            allowed_pause: Duration::ZERO,
             last_pause: Time::ZERO,
         }
     }
 
     pub fn is_suspect(&self) -> bool {
-        self.is_deaf() || self.held_until.is_some()
+        self.is_unanswered() || self.held.is_set()
     }
 
-    pub fn is_deaf(&self) -> bool {
+    pub fn is_unanswered(&self) -> bool {
         self.burst.is_some_and(|burst| burst.is_overdue)
     }
 
@@ -92,7 +103,7 @@ impl Suspicion {
     }
 
     pub fn check_at(&mut self, at: Time) {
-        self.check_at = Some(at);
+        self.check.set(at);
     }
 
     pub fn start_burst(&mut self, now: Time) {
@@ -107,80 +118,76 @@ impl Suspicion {
 
     /// Takes any frame from the neighbour.
     pub fn note_heard(&mut self, now: Time, is_unicast: bool) {
-        self.check_at = None;
-        let Some(burst) = self.burst.filter(|_| is_unicast) else { return };
+        self.check.cancel();
+        let (Some(burst), true) = (self.burst, is_unicast) else { return };
         let pause = now - burst.since;
         if burst.is_overdue {
-            self.patience = (2 * self.patience).max(pause * 5 / 4).min(LONGEST_PATIENCE);
+            self.allowed_pause = (2 * self.allowed_pause).max(pause * 5 / 4).min(LONGEST_PAUSE);
             self.hold(now);
         }
-        if pause >= self.patience / 2 {
+        if pause >= self.allowed_pause / 2 {
             self.last_pause = now;
         }
         self.burst = None;
-        self.beat_due = self.beat_due.max(now + SLOW_GAP);
+        self.beat_due = self.beat_due.max(now + PROBE_GAP);
     }
 
     /// Keeps the link suspect for a while from now.
     pub fn hold(&mut self, now: Time) {
-        if self.held_until.is_none() {
+        if !self.held.is_set() {
             let is_repeated = now - self.last_suspected < HOLD_MEMORY;
-            self.hold = if is_repeated { (2 * self.hold).clamp(FIRST_HOLD, LONGEST_HOLD) } else { FIRST_HOLD };
+            self.hold = if is_repeated { (2 * self.hold).clamp(HOLD.first, HOLD.longest) } else { HOLD.first };
         }
         self.last_suspected = now;
-        self.held_until = Some(now + self.hold);
+        self.held.set(now + self.hold);
     }
 
     fn next_request(&self, interval: Duration) -> Time {
-        let late_at = self.beat_due + SLACK + interval / 20;
-        self.burst.map_or(self.check_at.map_or(late_at, |at| at.min(late_at)), |burst| burst.next)
+        let late_at = self.beat_due + QUICK_GAP + interval / 20;
+        self.burst.map_or(self.check.deadline().map_or(late_at, |at| at.min(late_at)), |burst| burst.next)
     }
 
-    pub fn deadline(&self, interval: Duration) -> Time {
-        self.held_until.into_iter().fold(self.next_request(interval), Time::min)
+    pub fn deadline(&self, interval: Duration) -> Option<Time> {
+        earliest(&[self.held.deadline(), Some(self.next_request(interval))])
     }
-}
 
-impl Link {
-    /// Sends the burst's next beat if that is due, and suspects or fails the link if too many went unanswered.
+    /// Ends a hold that is over, and says whether a beat that asks for an answer is due.
+    pub fn fire(&mut self, now: Time, interval: Duration) -> bool {
+        self.held.fire(now);
+        now >= self.next_request(interval)
+    }
+
+    /// Counts such a beat. If too many went unanswered, the link turns suspect, and later this is an error.
     ///
     /// They are counted as well as timed, so a process that was stalled reads its sockets before it gives up.
-    pub(super) fn check_silence(&mut self, now: Time, out: &mut impl FnMut(Output)) {
-        let (lag, queueing, round_trip) = (self.lag(), self.delays().queueing, self.meter.usual_round_trip());
-        let (last_heard, bandwidth) = (self.last_heard, self.meter.bandwidth());
-        let Some(watch) = self.watch_mut() else { return };
-        watch.suspicion.held_until.take_if(|until| *until <= now);
-        if now < watch.suspicion.next_request(watch.interval) {
-            return;
+    pub fn count_request(&mut self, now: Time, channel: &Channel, circumstances: Circumstances) -> Result<(), Trouble> {
+        let Circumstances { is_busy, may_be_queued, losses: (loss_in, loss_out) } = circumstances;
+        if now - self.last_pause > PAUSE_MEMORY {
+            self.allowed_pause = Duration::ZERO;
         }
-        let (is_busy, (loss_in, loss_out)) = (watch.is_busy(), watch.losses());
-        let may_be_queued = watch.share.usage.lock().may_be_queued(now, bandwidth);
-        let suspicion = &mut watch.suspicion;
-        if now - suspicion.last_pause > PATIENCE_MEMORY {
-            suspicion.patience = Duration::ZERO;
-        }
-        suspicion.start_burst(now);
-        let Some(burst) = &mut suspicion.burst else { return };
+        self.start_burst(now);
+        let Some(burst) = &mut self.burst else { return Ok(()) };
         let tries = |least, certainty| tries_needed(loss_in, loss_out, certainty).clamp(least, MOST_TRIES);
         let to_suspect = if is_busy { tries(TRIES_BUSY, 9.0) } else { tries(TRIES_CALM, 12.0) };
-        let (silence, is_heard) = (now - burst.since, last_heard > burst.since);
-        let allowance = 2 * round_trip + 2 * queueing + 2 * lag;
+        let (silence, is_heard) = (now - burst.since, channel.last_heard > burst.since);
+        let (round_trip, queueing) = (channel.meter.usual_round_trip(), channel.queueing());
+        let allowance = 2 * (round_trip + queueing + channel.lag());
         let (dead_after, to_fail) = match (burst.has_successor && !is_heard, is_heard || may_be_queued) {
             (true, _) => (DEAD_AFTER, TRIES_TO_FAIL),
-            (false, true) => (DEAD_AFTER_IF_BUSY + suspicion.patience, tries(TRIES_TO_FAIL, 16.0)),
-            (false, false) => (DEAD_AFTER + suspicion.patience, tries(TRIES_TO_FAIL, 16.0)),
+            (false, true) => (DEAD_AFTER_IF_BUSY + self.allowed_pause, tries(TRIES_TO_FAIL, 16.0)),
+            (false, false) => (DEAD_AFTER + self.allowed_pause, tries(TRIES_TO_FAIL, 16.0)),
         };
         if burst.sent >= to_fail && silence >= dead_after + 2 * allowance {
-            return self.fail(now, if is_heard { Trouble::OneWay } else { Trouble::Silent }, out);
+            return Err(if is_heard { Trouble::OneWay } else { Trouble::Silent });
         }
-        burst.is_overdue |= burst.sent >= to_suspect && silence >= allowance + suspicion.patience;
+        burst.is_overdue |= burst.sent >= to_suspect && silence >= allowance + self.allowed_pause;
         let gap = match burst.sent {
             sent if is_busy && sent < to_suspect => QUICK_GAP,
-            _ if silence < DEAD_AFTER => SLOW_GAP,
-            _ => 2 * SLOW_GAP,
+            _ if silence < DEAD_AFTER => PROBE_GAP,
+            _ => 2 * PROBE_GAP,
         };
         burst.sent += 1;
         burst.next = now + gap.max(round_trip / 3) + queueing / 4;
-        self.send_beat(now, true, out);
+        Ok(())
     }
 }

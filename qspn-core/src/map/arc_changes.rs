@@ -5,11 +5,12 @@ use qspn_hier::{ArcId, Cost, Hop};
 use super::{
     ArcEnd, MapOutput,
     arcs::{ArcSlot, ArcState},
-    machine::{BATCH_GAP, Map, URGENT_GAP},
+    machine::{Map, URGENT_GAP},
 };
 use crate::{
     Time,
     link::{LinkKey, Quality, SUSPECT},
+    parts::bases::BATCH_GAP,
     wire::{EtpRequest, Message},
 };
 
@@ -56,6 +57,11 @@ impl Map {
             self.declare_dead(now, slot);
             self.arcs.get_mut(slot).hop.arc = ArcId(self.rng.u32(..));
         }
+        self.reselect_over(now, slot);
+    }
+
+    /// Has the next round choose afresh for all that an arc's peer offers.
+    fn reselect_over(&mut self, now: Time, slot: ArcSlot) {
         for (&gnode, destination) in &mut self.destinations {
             if destination.is_offered_by(slot) {
                 destination.mark_dirty(gnode, &mut self.dirty);
@@ -69,10 +75,7 @@ impl Map {
             let arc = self.arcs.get_mut(slot);
             let has_changed = std::mem::replace(&mut arc.bandwidth, bandwidth) != bandwidth;
             if has_changed && arc.may_have_offers() {
-                for (&gnode, destination) in self.destinations.iter_mut().filter(|(_, it)| it.is_offered_by(slot)) {
-                    destination.mark_dirty(gnode, &mut self.dirty);
-                }
-                self.schedule_round(now, URGENT_GAP);
+                self.reselect_over(now, slot);
             }
         }
     }

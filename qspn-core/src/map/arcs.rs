@@ -6,7 +6,7 @@ use litemap::LiteMap;
 use qspn_hier::{Address, Coordinate, Cost, Hop, IdentityId, Level};
 use rustc_hash::FxHashSet;
 
-use super::Neighbour;
+use super::messages::Neighbour;
 use crate::{
     Endpoint, PortId,
     kernel::NextHop,

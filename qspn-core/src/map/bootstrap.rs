@@ -7,11 +7,10 @@ use std::time::Duration;
 use qspn_hier::Level;
 
 use super::arcs::Arcs;
-use crate::{Time, link::LinkKey};
+use crate::{Time, link::LinkKey, parts::bases::LONGEST_ROUND_TRIP};
 
-/// Beside a slow neighbour, bootstrap may last so many of its delays, up to [`LONGEST_BOOTSTRAP`].
+/// Beside a slow neighbour, bootstrap may last so many of its delays, up to the longest round trip.
 const BOOTSTRAP_DELAYS: u32 = 32;
-const LONGEST_BOOTSTRAP: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum MapPhase {
@@ -38,7 +37,7 @@ impl MapPhase {
     /// The phase once the bootstrap's time is up. It goes on if the peers inside may only be slow, by `delay`.
     pub fn after_timeout(self, now: Time, arcs: &Arcs, delay: Duration) -> Self {
         let Self::Bootstrap { entry, earliest_end, .. } = self else { return self };
-        let end = (earliest_end + BOOTSTRAP_DELAYS * delay).min(earliest_end + LONGEST_BOOTSTRAP);
+        let end = earliest_end + (BOOTSTRAP_DELAYS * delay).min(LONGEST_ROUND_TRIP);
         let inside = || arcs.iter().filter(|arc| arc.level() <= entry && arc.link != LinkKey::LOCAL);
         let awaits_first_etp = inside().next().is_some() && inside().all(|arc| !arc.synced);
         if now < end && awaits_first_etp { Self::Bootstrap { entry, earliest_end, end } } else { Self::Running }

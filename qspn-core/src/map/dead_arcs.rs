@@ -1,18 +1,13 @@
 //! Arcs that are known to be dead, so that nobody tries one stale path over them after another.
 
-use std::time::Duration;
-
 use qspn_hier::{ArcId, IdentityId};
-use rustc_hash::FxHashMap;
 
 use crate::{
     Time,
+    parts::{SeenSet, bases::CONVERGENCE},
     wire::{Etp, Obituary, Path},
 };
 
-/// How long an arc counts as dead. By then every path over it has been withdrawn. A notice deletes no offer, so a
-/// wrong one does no harm beyond this time.
-const LIFETIME: Duration = Duration::from_secs(3);
 const MAX_DEAD: usize = 4096;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -22,28 +17,22 @@ struct DeadArcKey {
     owner: Option<IdentityId>,
 }
 
-struct DeadArc {
-    until: Time,
-    /// In a signed mesh, the owner's notice, to be passed on.
-    obituary: Option<Obituary>,
-}
-
-#[derive(Default)]
-pub(super) struct DeadArcs(FxHashMap<DeadArcKey, DeadArc>);
+/// In a signed mesh, each has its owner's notice, to be passed on.
+pub(super) struct DeadArcs(SeenSet<DeadArcKey, Option<Obituary>>);
 
 impl DeadArcs {
+    /// An arc counts as dead until every path over it has been withdrawn. A notice deletes no offer, so a wrong one
+    /// does no harm beyond that time.
+    pub fn new() -> Self {
+        Self(SeenSet::new(CONVERGENCE, MAX_DEAD))
+    }
+
     pub fn insert(&mut self, now: Time, arc: ArcId) {
-        self.store(now, DeadArcKey { arc, owner: None }, None);
+        self.0.renew(now, DeadArcKey { arc, owner: None }, None);
     }
 
     pub fn insert_signed(&mut self, now: Time, owner: IdentityId, obituary: Obituary) {
-        self.store(now, DeadArcKey { arc: obituary.arc, owner: Some(owner) }, Some(obituary));
-    }
-
-    fn store(&mut self, now: Time, key: DeadArcKey, obituary: Option<Obituary>) {
-        if self.0.len() < MAX_DEAD {
-            self.0.insert(key, DeadArc { until: now + LIFETIME, obituary });
-        }
+        self.0.renew(now, DeadArcKey { arc: obituary.arc, owner: Some(owner) }, Some(obituary));
     }
 
     pub fn is_empty(&self) -> bool {
@@ -51,15 +40,16 @@ impl DeadArcs {
     }
 
     pub fn expire(&mut self, now: Time) {
-        self.0.retain(|_, dead| dead.until > now);
+        self.0.expire(now);
     }
 
     /// The dead arcs on a path, from its hop `start` on.
-    fn on_path(&self, path: &Path, start: usize) -> impl Iterator<Item = (ArcId, &DeadArc)> {
+    fn on_path(&self, path: &Path, start: usize) -> impl Iterator<Item = (ArcId, Time, &Option<Obituary>)> {
         (start..path.hops.len()).filter_map(move |index| {
             let arc = path.hops[index].arc;
             let owner = path.proof.as_ref().and_then(|proof| proof.crossings.get(index)).map(|crossing| crossing.tail);
-            Some((arc, self.0.get(&DeadArcKey { arc, owner })?))
+            let (until, obituary) = self.0.get(&DeadArcKey { arc, owner })?;
+            Some((arc, until, obituary))
         })
     }
 
@@ -68,13 +58,13 @@ impl DeadArcs {
         if self.is_empty() {
             return None;
         }
-        self.on_path(path, start()).next().map(|(_, dead)| dead.until)
+        self.on_path(path, start()).next().map(|(_, until, _)| until)
     }
 
     /// Names the dead arcs of a path in an ETP, as the cause of its change.
     pub fn add_causes(&self, path: &Path, start: usize, etp: &mut Etp) {
-        for (arc, dead) in self.on_path(path, start) {
-            match &dead.obituary {
+        for (arc, _, obituary) in self.on_path(path, start) {
+            match obituary {
                 Some(obituary) if !etp.obituaries.contains(obituary) => etp.obituaries.push(obituary.clone()),
                 None if !etp.dead.contains(&arc) => etp.dead.push(arc),
                 _ => {}

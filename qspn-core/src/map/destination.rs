@@ -13,12 +13,11 @@ use super::{
     dead_arcs::DeadArcs,
     weights::{NEAR_EQUAL, Weights, is_worth_using, relative_bandwidth},
 };
-use crate::{Time, wire::Path};
-
-/// The hold-down after a loss that names its dead arc: how long our ETP needs to reach the peers on fast links.
-const NAMED_HOLD_DOWN: Duration = Duration::from_millis(20);
-/// The hold-down after any other loss: how long the withdrawals from the same cause need to reach us.
-pub(super) const UNNAMED_HOLD_DOWN: Duration = Duration::from_millis(50);
+use crate::{
+    Time,
+    parts::bases::{BATCH_GAP, LINK_ROUND_TRIP},
+    wire::Path,
+};
 
 type FirstHops = SmallVec<[FirstHop; 2]>;
 
@@ -121,9 +120,10 @@ impl Destination {
     /// Whether the choice may change now that the offer over an arc has this cost. Most changes are to paths too dear
     /// to use. But even such a path, if it came or went, may change which of several near-equal ones are picked.
     pub fn is_affected_by(&self, slot: ArcSlot, arc: &ArcState, offered: Cost, came_or_went: bool) -> bool {
-        let Some(choice) = self.choice.as_ref().filter(|_| self.hold_down.is_none() && !self.disputed) else {
+        if self.hold_down.is_some() || self.disputed {
             return true;
-        };
+        }
+        let Some(choice) = &self.choice else { return true };
         let is_used = slot == choice.slot || choice.first_hops.iter().any(|hop| hop.slot == slot);
         let may_be_weighed = arc.bandwidth.is_some() && offered < choice.advertisement.cost;
         is_used || arc.cost + offered <= choice.limit || may_be_weighed || (came_or_went && choice.has_near_equal)
@@ -219,7 +219,8 @@ impl Destination {
             && current.is_none_or(|current| current.cost() > old.cost + tolerance)
         {
             let is_cause_named = conditions.dead_arcs.dead_until(&old.to_path(), || 0).is_some();
-            let wait = if is_cause_named { NAMED_HOLD_DOWN } else { UNNAMED_HOLD_DOWN };
+            // With a named cause our ETP only has to reach the peers. Otherwise their withdrawals have to reach us.
+            let wait = if is_cause_named { BATCH_GAP } else { LINK_ROUND_TRIP };
             self.hold_down =
                 Some(HoldDown { until: conditions.now + conditions.round_trip + wait, cost: old.cost, is_cause_named });
         }

@@ -45,7 +45,10 @@ impl Map {
 
     /// In a signed mesh: signs the claims whose cost has changed, and adds the paths that carry them to `changes`.
     pub(super) fn sign(&mut self, changes: &mut Vec<PathChange>) {
-        let Some(mut authenticator) = self.authenticator.take_if(|_| !changes.is_empty()) else { return };
+        if changes.is_empty() {
+            return;
+        }
+        let Some(mut authenticator) = self.authenticator.take() else { return };
         let choices = self.destinations.values().filter_map(|destination| destination.choice.as_ref());
         authenticator.sign_leads(choices.map(|choice| (&choice.advertisement, self.arcs[choice.slot].cost)));
         let changed: FxHashSet<_> = changes.iter().map(|change| change.gnode).collect();
@@ -72,7 +75,7 @@ impl Map {
         let mut ports = std::mem::take(&mut self.listeners);
         for (&port, listeners) in &mut ports {
             if let Some(until) = listeners.defer(now, changes, known_own) {
-                self.schedule_round_at(until);
+                self.next_round.set_by(until);
                 continue;
             }
             let etp = self.write_etp(now, port, listeners, &round);

@@ -53,8 +53,10 @@ impl Map {
     #[doc(hidden)]
     pub fn take_offers(&mut self) -> Vec<GnodeOffers> {
         // Between rounds a choice may name an arc that has gone.
-        let is_settled = self.dirty.is_empty();
-        let changed = self.changed_offers.as_mut().filter(|_| is_settled).map(std::mem::take).unwrap_or_default();
+        if !self.dirty.is_empty() {
+            return Vec::new();
+        }
+        let changed = self.changed_offers.as_mut().map(std::mem::take).unwrap_or_default();
         changed.into_iter().map(|gnode| self.offers_for(gnode)).collect()
     }
 

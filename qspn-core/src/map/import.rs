@@ -9,11 +9,12 @@ use super::{
     MAX_DESTINATIONS, MapOutput,
     arcs::ArcSlot,
     destination::Destination,
-    machine::{BATCH_GAP, Map, URGENT_GAP},
+    machine::{Map, URGENT_GAP},
 };
 use crate::{
     Time,
     link::LinkKey,
+    parts::bases::BATCH_GAP,
     wire::{Admission, Etp, Message, Path, Proof},
 };
 
@@ -69,7 +70,9 @@ impl Map {
             self.import_path(slot, path, etp.full, out);
         }
         // The last part of a full ETP withdraws all that no part has listed.
-        if let Some(unlisted) = self.arcs.get_mut(slot).unlisted.take_if(|_| !etp.more) {
+        if !etp.more
+            && let Some(unlisted) = self.arcs.get_mut(slot).unlisted.take()
+        {
             for gnode in unlisted {
                 self.set_offer(gnode, slot, None, out);
             }

@@ -11,14 +11,14 @@ use super::{
     Input, MapOutput, MapSetup, arcs::Arcs, authenticator::PathAuthenticator, bootstrap::MapPhase, dead_arcs::DeadArcs,
     destination::Destination, listeners::Listeners, totals::SiblingTotals,
 };
-use crate::{Pacing, PortId, Time, link::LinkKey};
+use crate::{
+    Pacing, PortId, Time,
+    link::LinkKey,
+    parts::{Timer, bases::REFRESH, earliest},
+};
 
-/// The least time between two rounds. A change after a quiet spell goes at once.
-pub(super) const BATCH_GAP: Duration = Duration::from_millis(20);
-/// The same after a withdrawal or a change to an arc, when traffic may be being lost.
+/// Takes the place of the batch gap after a withdrawal or a change to an arc, when traffic may be being lost.
 pub(super) const URGENT_GAP: Duration = Duration::from_millis(2);
-/// The papers' periodic full ETP, which mends faults that nothing else notices.
-const REFRESH: Duration = Duration::from_secs(600);
 
 /// The machine that finds one identity's paths.
 ///
@@ -56,7 +56,8 @@ pub struct Map {
     /// One for each level.
     pub(super) siblings: Vec<SiblingTotals>,
     pub(super) last_round: Option<Time>,
-    pub(super) next_round: Option<Time>,
+    pub(super) next_round: Timer,
+    /// The papers' periodic full ETP, which mends faults that nothing else notices.
     next_refresh: Time,
 }
 
@@ -79,7 +80,7 @@ impl Map {
             dirty: Vec::new(),
             revisits: BTreeSet::new(),
             changed_offers: None,
-            dead_arcs: DeadArcs::default(),
+            dead_arcs: DeadArcs::new(),
             authenticator: signer.map(|signer| Box::new(PathAuthenticator::new(signer, address))),
             own: vec![alone; usize::from(address.depth()) + 1],
             published: Vec::new(),
@@ -87,7 +88,7 @@ impl Map {
             next_count: now,
             siblings: vec![SiblingTotals::default(); address.depth().into()],
             last_round: None,
-            next_round: None,
+            next_round: Timer::default(),
             next_refresh: now + REFRESH,
         }
     }
@@ -111,7 +112,7 @@ impl Map {
 
     /// When [`Map::wake`] is next due.
     pub fn deadline(&self) -> Option<Time> {
-        Some(self.next_work().map_or(self.next_refresh, |at| at.min(self.next_refresh)))
+        earliest(&[self.next_work(), Some(self.next_refresh)])
     }
 
     /// Whether only the periodic update is pending.
@@ -124,7 +125,7 @@ impl Map {
             MapPhase::Bootstrap { end, .. } => Some(end),
             MapPhase::Running => {
                 let count = self.is_count_unpublished.then_some(self.next_count);
-                [self.next_round, count, self.revisits.first().map(|(at, _)| *at)].into_iter().flatten().min()
+                earliest(&[self.next_round.deadline(), count, self.revisits.first().map(|(at, _)| *at)])
             }
         }
     }
@@ -156,16 +157,12 @@ impl Map {
         self.run_round(now, out);
     }
 
-    /// Asks for a round as soon as `gap` has passed since the last one.
+    /// Asks for a round as soon as `gap` has passed since the last one. So a change after a quiet spell goes at once.
     pub(super) fn schedule_round(&mut self, now: Time, gap: Duration) {
         // Each round costs this router and its kernel work, so one that lags makes fewer and larger ones.
         let own_lag = self.pacing.get(&LinkKey::LOCAL.port).map_or(Duration::ZERO, |pacing| pacing.lag);
         let gap = gap + own_lag / if gap == URGENT_GAP { 4 } else { 2 };
-        self.schedule_round_at(self.last_round.map_or(now, |last| now.max(last + gap)));
-    }
-
-    pub(super) fn schedule_round_at(&mut self, at: Time) {
-        self.next_round = Some(self.next_round.map_or(at, |next| next.min(at)));
+        self.next_round.set_by(self.last_round.map_or(now, |last| now.max(last + gap)));
     }
 
     /// How much longer than on a fast, idle link an exchange with the slowest neighbour may take.

@@ -1,7 +1,5 @@
 //! A round: chooses afresh for the destinations that changed, and yields the results.
 
-use std::time::Duration;
-
 use qspn_hier::Summary;
 
 use super::{
@@ -11,18 +9,16 @@ use super::{
     listeners::PathChange,
     machine::Map,
 };
-use crate::Time;
-
-/// A g-node's node count goes to all of its parent, so a change in that alone is sent at most this often.
-const COUNT_GAP: Duration = Duration::from_secs(1);
-/// A hold-down lasts longer by the slowest link's round trip, up to this.
-const LONGEST_TRIP: Duration = Duration::from_millis(750);
+use crate::{
+    Time,
+    parts::bases::{HELLO_INTERVAL, MESH_ROUND_TRIP},
+};
 
 impl Map {
     pub(super) fn run_round(&mut self, now: Time, out: &mut impl FnMut(MapOutput)) {
         let is_first = self.last_round.is_none();
         self.last_round = Some(now);
-        self.next_round = None;
+        self.next_round.cancel();
         self.dead_arcs.expire(now);
         let round_trip = self.arcs.iter().map(|arc| arc.round_trip).max().unwrap_or_default();
         let conditions = Conditions {
@@ -30,7 +26,8 @@ impl Map {
             arcs: &self.arcs,
             dead_arcs: &self.dead_arcs,
             authenticator: self.authenticator.as_deref(),
-            round_trip: round_trip.max(self.longest_delay()).min(LONGEST_TRIP),
+            // A hold-down lasts longer by this, and one very slow link must not stall all repairs.
+            round_trip: round_trip.max(self.longest_delay()).min(MESH_ROUND_TRIP / 2),
             max_paths: self.max_paths,
         };
 
@@ -86,11 +83,13 @@ impl Map {
         }
     }
 
-    /// Brings `published` up to date, and returns what it was. A new fingerprint never waits for [`COUNT_GAP`].
+    /// Brings `published` up to date, and returns what it was.
+    ///
+    /// A g-node's node count goes to all of its parent, so a change in that alone waits. A new fingerprint never does.
     fn publish_own_summaries(&mut self, now: Time) -> Vec<Summary> {
         let previous = std::mem::replace(&mut self.published, self.own.clone());
         if now >= self.next_count && previous != self.own {
-            self.next_count = now + COUNT_GAP;
+            self.next_count = now + HELLO_INTERVAL;
             return previous;
         }
         for (new, old) in self.published.iter_mut().zip(&previous) {

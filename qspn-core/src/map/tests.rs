@@ -8,6 +8,7 @@ use super::*;
 use crate::{
     Endpoint, PortId, Time,
     link::{LinkKey, Quality},
+    parts::bases::LINK_ROUND_TRIP,
     wire::{Etp, Message, Path, Sender},
 };
 
@@ -133,7 +134,7 @@ fn with_no_cause_named_a_dearer_offer_waits_in_case_it_is_stale_too() {
     dialogue.full(2, &[&[5, 6, 9]]);
     dialogue.hear(Etp { withdrawn: vec![Coordinate::new(1, 9.into())], ..Etp::new(IdentityId(1), false) });
     assert_eq!(dialogue.cost_to(9), None);
-    dialogue.wait(destination::UNNAMED_HOLD_DOWN);
+    dialogue.wait(LINK_ROUND_TRIP);
     assert_eq!(dialogue.cost_to(9), Some(400));
 }
 
@@ -144,7 +145,7 @@ fn a_path_too_dear_to_use_causes_no_etp_but_is_still_a_backup() {
     dialogue.full(2, &[]);
     assert!(dialogue.hear(Etp { paths: vec![path(&[7, 8, 9])], ..Etp::new(IdentityId(2), false) }).is_empty());
     dialogue.hear(Etp { withdrawn: vec![Coordinate::new(1, 9.into())], ..Etp::new(IdentityId(1), false) });
-    dialogue.wait(destination::UNNAMED_HOLD_DOWN);
+    dialogue.wait(LINK_ROUND_TRIP);
     assert_eq!(dialogue.cost_to(9), Some(400));
 }
 

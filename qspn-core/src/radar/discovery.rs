@@ -1,12 +1,13 @@
 //! Starts a link for each new neighbour, and stops those that are no longer needed.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use super::{Output, machine::Radar};
 use crate::{
     Endpoint, MAX_FRAME, PortId, Time,
     link::{self, Link, LinkKey, LinkSetup},
     load::sending_time,
+    parts::bases::HELLO_INTERVAL,
     wire::{Body, Frame},
 };
 
@@ -14,8 +15,6 @@ use crate::{
 pub const MAX_LINKS: usize = 2048;
 /// The most links among them that have never been up.
 pub const MAX_STRANGERS: usize = 1024;
-/// A stranger gets this long to show that it hears us before a newer one may take its place.
-const PROBATION: Duration = Duration::from_secs(1);
 
 impl Radar {
     /// Takes a frame for which the driver knows no link. A hello, or a probe for us, starts one.
@@ -28,8 +27,10 @@ impl Radar {
         out: &mut impl FnMut(Output),
     ) {
         // Two of our own ports may share a segment.
-        let is_own = frame.sender.0 >> 16 == self.run;
-        let Some(port) = self.ports.get_mut(&id).filter(|_| !is_own) else { return };
+        if frame.sender.0 >> 16 == self.run {
+            return;
+        }
+        let Some(port) = self.ports.get_mut(&id) else { return };
         let key = LinkKey { port: id, peer: frame.sender };
         // The link may exist already, if this frame was read before the driver had started it.
         if !self.links.contains(key) {
@@ -38,9 +39,9 @@ impl Radar {
                 Body::Probe(probe) if probe.to == port.sender => {}
                 _ => return log_ignored(id, from, "it has no link, and only a hello or a probe for us starts one"),
             }
-            let (own, cost, early_hello, usage) = (port.sender, port.cost, port.early_hello, port.usage.clone());
-            self.rouse(now, id);
-            self.wake_by(early_hello);
+            let (own, cost, due, usage) = (port.sender, port.cost, port.deadline(), port.usage.clone());
+            self.end_rest(now, id);
+            self.wake_by(due);
             if let Err(refusal) = self.make_room(now, out) {
                 log_ignored(id, from, "there is no room for another link");
                 return out(refusal);
@@ -62,11 +63,12 @@ impl Radar {
         out(Output::ToLink(key, link::Input::Frame(from, frame)));
     }
 
-    /// Only another stranger is ever dropped for a new one, so a flood cannot push out a working neighbour.
+    /// Only another stranger is ever dropped for a new one, so a flood cannot push out a working neighbour. Each
+    /// first gets the time between two hellos to show that it hears us.
     fn make_room(&mut self, now: Time, out: &mut impl FnMut(Output)) -> Result<(), Output> {
         if self.links.len() >= MAX_LINKS || self.links.strangers() >= MAX_STRANGERS {
             match self.links.oldest_stranger() {
-                Some((met, oldest)) if now - met >= PROBATION => self.stop_link(oldest, out),
+                Some((met, oldest)) if now - met >= HELLO_INTERVAL => self.stop_link(oldest, out),
                 _ if self.links.len() < MAX_LINKS => return Err(Output::Crowded),
                 _ => return Err(Output::Refused),
             }

@@ -7,7 +7,8 @@ use qspn_hier::Cost;
 
 use crate::{
     Endpoint, PortId, Time,
-    link::{LinkKey, LinkReport, Trouble, timing::HELLO_INTERVAL},
+    link::{LinkKey, LinkReport, Trouble},
+    parts::{Pace, bases::HELLO_INTERVAL},
     wire::Sender,
 };
 
@@ -18,7 +19,7 @@ const FORGET_AFTER: Duration = Duration::from_secs(10);
 #[derive(Default)]
 pub(super) struct LockedSenders {
     senders: LiteMap<(PortId, Endpoint), LockedSender>,
-    last_announced: Option<Time>,
+    announcements: Pace,
 }
 
 struct LockedSender {
@@ -39,11 +40,7 @@ impl LockedSenders {
         if is_new {
             tracing::debug!("ignored frames from {from} on port {}: {trouble}", port.0);
         }
-        let announces = is_new && self.last_announced.is_none_or(|at| now - at >= FORGET_AFTER);
-        if announces {
-            self.last_announced = Some(now);
-        }
-        announces
+        is_new && self.announcements.admits(now, 1, FORGET_AFTER)
     }
 
     /// Those that are still sending.

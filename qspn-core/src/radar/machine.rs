@@ -10,9 +10,10 @@ use crate::{
     link::{
         self, LinkKey, LinkReport, PortCost,
         request::{LinkRequest, PortRequest},
-        timing::{HELLO_INTERVAL, RESTING_HELLO},
     },
     load::{Load, PeakLag},
+    parts::{bases::HELLO_INTERVAL, earliest},
+    timing::RESTING_HELLO,
     wire::{Keyring, Sender},
 };
 
@@ -84,7 +85,7 @@ impl Radar {
                     return;
                 }
                 // Our hellos tell its operator what is wrong too.
-                self.rouse(now, port);
+                self.end_rest(now, port);
                 if self.locked.note(now, port, from, trouble) {
                     out(Output::Locked(port, from, trouble));
                 }
@@ -113,8 +114,7 @@ impl Radar {
 
     /// When [`Radar::wake`] is next due. `None` while there is no port.
     pub fn deadline(&self) -> Option<Time> {
-        let next = self.next_port_timer.map_or(self.next_hello, |at| at.min(self.next_hello));
-        (!self.ports.is_empty()).then_some(next)
+        if self.ports.is_empty() { None } else { earliest(&[self.next_port_timer, Some(self.next_hello)]) }
     }
 
     /// Sends the hellos and batches of messages that are due.
@@ -126,7 +126,7 @@ impl Radar {
         let lag = self.load.lag();
         for (&id, port) in &mut self.ports {
             port.send_batch(now, lag, &self.keys, out);
-            if std::mem::take(&mut port.is_hello_due) || port.early_hello.is_some_and(|at| at <= now) {
+            if port.take_due_hello(now) {
                 port.send_hello(now, self.digest, lag, &self.keys, out);
                 port.send_settings(now, &self.plan, &self.keys, out);
                 if let Some(pacing) = port.poll_pacing() {
@@ -160,7 +160,7 @@ impl Radar {
     }
 
     pub(super) fn wake_by(&mut self, due: Option<Time>) {
-        self.next_port_timer = self.next_port_timer.into_iter().chain(due).min();
+        self.next_port_timer = earliest(&[self.next_port_timer, due]);
     }
 
     fn port_up(&mut self, now: Time, id: PortId, cost: PortCost, out: &mut impl FnMut(Output)) {
@@ -172,7 +172,7 @@ impl Radar {
         } else {
             self.ports.insert(id, PortSender::new(now, id, Sender(self.run << 16 | u64::from(id.0 as u16)), cost));
             self.next_port_timer = Some(now);
-            self.rouse(now, id);
+            self.end_rest(now, id);
         }
         self.publish_pacing(id);
     }
@@ -198,7 +198,7 @@ impl Radar {
             }
             (PortRequest::Down, _) => {
                 self.links.set_down(now, key);
-                self.rouse(now, key.port);
+                self.end_rest(now, key.port);
                 self.link_changed(key, out);
             }
             (PortRequest::Forget, _) => self.stop_link(key, out),
@@ -209,7 +209,7 @@ impl Radar {
             (PortRequest::Size { to, probe }, Some(port)) => port.send_size_probe(to, probe, &self.keys, out),
             (PortRequest::Repair { to, repair }, Some(port)) => port.request_repair(to, &repair, &self.keys, out),
             (PortRequest::Resend { to, numbers }, Some(port)) => port.resend(to, &numbers, &self.keys, out),
-            (PortRequest::TellSettings, Some(port)) => port.schedule_settings(),
+            (PortRequest::TellSettings, Some(port)) => port.schedule_settings(now),
             // The port has gone down since the link asked.
             (_, None) => {}
         }

@@ -1,14 +1,8 @@
 //! The links that the radar has started, and which of them work.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::collections::{BTreeMap, BTreeSet};
 
-use crate::{Endpoint, PortId, Time, link::LinkKey, wire::Sender};
-
-/// Frames that were sent together with a goodbye arrive within this time.
-const LAST_FRAMES: Duration = Duration::from_secs(1);
+use crate::{Endpoint, PortId, Time, link::LinkKey, parts::bases::HELLO_INTERVAL, wire::Sender};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum LinkStatus {
@@ -76,12 +70,12 @@ impl KnownLinks {
         self.range(port).filter(move |(_, link)| link.endpoint == endpoint)
     }
 
-    /// Whether a link to this endpoint is up, or was a moment ago.
+    /// Whether a link to this endpoint is up, or was a moment ago, so that frames sent with its goodbye may still come.
     pub fn works_at(&self, now: Time, port: PortId, endpoint: Endpoint) -> bool {
         self.at(port, endpoint).any(|(_, link)| match link.status {
             LinkStatus::Stranger => false,
             LinkStatus::Up => true,
-            LinkStatus::DownSince(since) => now - since < LAST_FRAMES,
+            LinkStatus::DownSince(since) => now - since < HELLO_INTERVAL,
         })
     }
 

@@ -43,7 +43,7 @@ impl Radar {
         } else if let Some(port) = self.ports.get_mut(&key.port) {
             port.listener_lag.note(now, lag);
             self.publish_pacing(key.port);
-            self.rouse(now, key.port);
+            self.end_rest(now, key.port);
         }
     }
 

@@ -4,20 +4,21 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use qspn_hier::Plan;
 
-use super::Output;
+use super::messages::Output;
 use crate::{
     Endpoint, Pacing, PortId, Time,
-    link::{
-        PortCost,
-        timing::{HISTORY, IDLE_BEAT},
-    },
+    link::PortCost,
     load::{Lag, PeakLag},
+    parts::{
+        Throttle, Timer,
+        bases::{HELLO_INTERVAL, LINK_ROUND_TRIP},
+        earliest,
+    },
+    timing::{HISTORY, IDLE_BEAT},
     usage::SharedUsage,
     wire::{Beat, Frame, Hello, Keyring, LinkProbe, MESSAGE_ROOM, Padding, RepairRequest, Sender, SizeProbe},
 };
 
-/// A hello this soon after a burst shows the neighbours whether they lost its end.
-const TAIL_HELLO: Duration = Duration::from_millis(100);
 /// However many strangers are heard, eager hellos are this far apart.
 const EAGER_GAP: Duration = Duration::from_millis(200);
 const MAX_HISTORY: usize = 4096;
@@ -26,30 +27,13 @@ const MAX_HISTORY: usize = 4096;
 const SPACING_PER_LISTENER: Duration = Duration::from_micros(100);
 /// On a faster interface, in bits a second, ETPs are never held back for want of bandwidth.
 const NARROW: u64 = 20_000_000;
-/// While a neighbour has other settings, ours follow a hello this often.
-const SETTINGS_GAP: Duration = Duration::from_secs(4);
+/// While a neighbour has other settings, ours follow one in so many hellos.
+const HELLOS_PER_SETTINGS: u32 = 4;
 
 /// A stream frame, kept for repairs.
 struct SentFrame {
     at: Time,
     frame: Arc<[u8]>,
-}
-
-/// A frame that is sent on demand, but not too often.
-struct Throttled {
-    is_wanted: bool,
-    not_before: Time,
-}
-
-impl Throttled {
-    /// Says whether to send it now. If so, the next one waits for `gap`.
-    fn take(&mut self, now: Time, gap: Duration) -> bool {
-        let is_due = self.is_wanted && now >= self.not_before;
-        if is_due {
-            *self = Self { is_wanted: false, not_before: now + gap };
-        }
-        is_due
-    }
 }
 
 pub(super) struct PortSender {
@@ -79,18 +63,18 @@ pub(super) struct PortSender {
     hellos: u8,
     pub is_hello_due: bool,
     /// When a hello is due ahead of the regular one.
-    pub early_hello: Option<Time>,
+    early_hello: Timer,
     /// A stranger was heard, and needs a padded hello.
-    eager_hello: Throttled,
+    eager_hello: Throttle,
     /// A neighbour with other settings was heard, and needs to be sent ours.
-    settings: Throttled,
+    settings: Throttle,
     /// Counts all frames, for the seal.
     counter: u64,
 }
 
 impl PortSender {
     pub fn new(now: Time, id: PortId, sender: Sender, cost: PortCost) -> Self {
-        Self {
+        let mut port = Self {
             id,
             sender,
             cost,
@@ -108,11 +92,13 @@ impl PortSender {
             next_check: now,
             hellos: 0,
             is_hello_due: false,
-            early_hello: Some(now),
-            eager_hello: Throttled { is_wanted: true, not_before: now },
-            settings: Throttled { is_wanted: false, not_before: now },
+            early_hello: Timer::default(),
+            eager_hello: Throttle::default(),
+            settings: Throttle::default(),
             counter: 0,
-        }
+        };
+        port.schedule_eager_hello(now);
+        port
     }
 
     /// The pace for the maps, if it has changed.
@@ -124,10 +110,12 @@ impl PortSender {
 
     /// When the batch or an early hello is due.
     pub fn deadline(&self) -> Option<Time> {
-        if self.batch.is_empty() {
-            return self.early_hello;
-        }
-        Some(self.early_hello.map_or(self.next_batch, |at| at.min(self.next_batch)))
+        earliest(&[self.early_hello.deadline(), (!self.batch.is_empty()).then_some(self.next_batch)])
+    }
+
+    /// Says whether a regular or an early hello is due. The caller has to send it.
+    pub fn take_due_hello(&mut self, now: Time) -> bool {
+        std::mem::take(&mut self.is_hello_due) || self.early_hello.fire(now)
     }
 
     pub fn send_batch(&mut self, now: Time, own_lag: Lag, keys: &Keyring, out: &mut impl FnMut(Output)) {
@@ -178,31 +166,27 @@ impl PortSender {
             self.history.pop_front();
         }
         self.history.push_back(SentFrame { at: now, frame: frame.clone() });
-        // Each frame puts the hello after the burst off, but a stranger's hello keeps its time.
-        if !self.eager_hello.is_wanted || self.early_hello.is_none() {
-            self.early_hello = Some(now + TAIL_HELLO + 4 * self.listener_lag.get().span());
+        // A hello soon after a burst shows the neighbours whether they lost its end. Each frame puts it off, but a
+        // stranger's hello keeps its time.
+        if self.eager_hello.deadline().is_none() || !self.early_hello.is_set() {
+            self.early_hello.set(now + 2 * LINK_ROUND_TRIP + 4 * self.listener_lag.get().span());
         }
         self.transmit(None, frame, keys, out);
     }
 
     /// Invites a stranger to probe us. An ordinary hello is too short to give it the credit for that.
     pub fn schedule_eager_hello(&mut self, now: Time) {
-        self.eager_hello.is_wanted = true;
-        let due = self.eager_hello.not_before.max(now);
-        self.early_hello = Some(self.early_hello.map_or(due, |at| at.min(due)));
+        self.eager_hello.request(now, EAGER_GAP);
+        self.early_hello.set_by(self.eager_hello.deadline().map_or(now, |due| due.max(now)));
     }
 
     /// Also drops the stream frames that are too old to be asked for.
     pub fn send_hello(&mut self, now: Time, digest: u32, lag: Lag, keys: &Keyring, out: &mut impl FnMut(Output)) {
-        let eager = self.eager_hello.take(now, EAGER_GAP);
-        self.early_hello = self.eager_hello.is_wanted.then_some(self.eager_hello.not_before);
+        let eager = self.eager_hello.fire(now);
+        self.early_hello = self.eager_hello.deadline().map_or(Timer::default(), Timer::at);
         self.hellos = (self.hellos + 1) % 128;
-        self.transmit(
-            None,
-            self.sender.hello(self.latest, &Hello { digest, count: self.hellos, lag, rests: self.rests }, eager).into(),
-            keys,
-            out,
-        );
+        let hello = Hello { digest, count: self.hellos, lag, rests: self.rests };
+        self.transmit(None, self.sender.hello(self.latest, &hello, eager).into(), keys, out);
         self.listener_lag.decay(now);
         // A neighbour that has missed the hellos too learns of its gap from the next beat.
         let unnoticed = if self.usage.is_some() { IDLE_BEAT } else { Duration::ZERO };
@@ -214,13 +198,13 @@ impl PortSender {
         }
     }
 
-    pub fn schedule_settings(&mut self) {
-        self.settings.is_wanted = true;
+    pub fn schedule_settings(&mut self, now: Time) {
+        self.settings.request(now, HELLOS_PER_SETTINGS * HELLO_INTERVAL);
     }
 
     /// Sends our shared settings, if that is due.
     pub fn send_settings(&mut self, now: Time, plan: &Plan, keys: &Keyring, out: &mut impl FnMut(Output)) {
-        if self.settings.take(now, SETTINGS_GAP) {
+        if self.settings.fire(now) {
             self.transmit(None, self.sender.settings(self.latest, plan).into(), keys, out);
         }
     }

@@ -2,30 +2,26 @@
 //!
 //! A port *rests* while all its links are watched and nothing happens. Its hellos then serve only to meet strangers.
 
-use std::time::Duration;
-
 use super::{Output, machine::Radar, port::PortSender};
 use crate::{
     Endpoint, PortId, Time,
-    link::{self, LinkKey, timing::HELLO_INTERVAL},
+    link::{self, LinkKey},
+    parts::bases::{CONVERGENCE, HELLO_INTERVAL},
     usage::{PacketSize, Traffic},
 };
-
-/// After news a port stays awake this long, so that its hellos show who has missed the end of them.
-const AWAKE_FOR: Duration = Duration::from_secs(3);
 
 impl Radar {
     pub(super) fn watch(&mut self, id: PortId, packet_size: Option<PacketSize>, out: &mut impl FnMut(Output)) {
         if let Some(port) = self.ports.get_mut(&id) {
             port.usage.get_or_insert_default().lock().packet_size = packet_size;
         }
-        self.alert_links(id, out);
+        self.notify_links(id, out);
     }
 
     pub(super) fn note_traffic(&mut self, now: Time, id: PortId, traffic: Traffic, out: &mut impl FnMut(Output)) {
         let usage = self.ports.get(&id).and_then(|port| port.usage.as_ref());
         if usage.is_some_and(|usage| usage.lock().note_traffic(now, traffic)) {
-            self.alert_links(id, out);
+            self.notify_links(id, out);
         }
     }
 
@@ -34,7 +30,7 @@ impl Radar {
             usage.stations = rates;
             usage.serials.stations = usage.serials.stations.wrapping_add(1);
         }
-        self.alert_links(id, out);
+        self.notify_links(id, out);
     }
 
     /// A link has come up. Any other at its address is most likely to the neighbour's earlier run, and checks that.
@@ -44,12 +40,12 @@ impl Radar {
             && !earlier.is_empty()
         {
             usage.lock().succeeded = earlier;
-            self.alert_links(key.port, out);
+            self.notify_links(key.port, out);
         }
     }
 
     /// Has a port's links read its usage anew.
-    fn alert_links(&self, id: PortId, out: &mut impl FnMut(Output)) {
+    fn notify_links(&self, id: PortId, out: &mut impl FnMut(Output)) {
         if let Some(port) = self.ports.get(&id) {
             for key in self.links.on(id) {
                 out(Output::ToLink(key, link::Input::UsageChanged(port.cost)));
@@ -57,10 +53,10 @@ impl Radar {
         }
     }
 
-    /// Ends a port's rest.
-    pub(super) fn rouse(&mut self, now: Time, id: PortId) {
+    /// The port stays awake until news has died down, so that its hellos show who has missed the end of it.
+    pub(super) fn end_rest(&mut self, now: Time, id: PortId) {
         if let Some(port) = self.ports.get_mut(&id) {
-            (port.rests, port.awake_until) = (false, now + AWAKE_FOR);
+            (port.rests, port.awake_until) = (false, now + CONVERGENCE);
             self.next_hello = self.next_hello.min(now + HELLO_INTERVAL);
         }
     }
@@ -70,7 +66,7 @@ impl Radar {
     pub(super) fn note_news(&mut self, now: Time, id: PortId, out: &mut impl FnMut(Output)) {
         let Some(port) = self.ports.get_mut(&id).filter(|port| port.usage.is_some()) else { return };
         port.has_news = true;
-        self.rouse(now, id);
+        self.end_rest(now, id);
         self.check_after_news(now, id, out);
     }
 
@@ -80,7 +76,7 @@ impl Radar {
         if let Some(mut usage) = port.usage.as_ref().map(|usage| usage.lock()) {
             usage.serials.news = usage.serials.news.wrapping_add(1);
         }
-        self.alert_links(id, out);
+        self.notify_links(id, out);
     }
 
     pub(super) fn may_rest(&self, now: Time, id: PortId) -> bool {
