@@ -37,6 +37,7 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+mod booking;
 mod identity;
 mod limits;
 mod machine;

@@ -9,6 +9,7 @@ use fastrand::Rng;
 use litemap::LiteMap;
 use qspn_core::{
     Time,
+    parts::{Waits, bases::{CONVERGENCE, LINK_ROUND_TRIP}},
     wire::{Answer, Grant, Nothing},
 };
 use qspn_hier::{Address, Coordinate, Fingerprint, Level, MAX_LEVELS, Plan, Position, Summary};
@@ -22,20 +23,16 @@ use crate::{
     notice::Origin,
 };
 
-/// A booked position is free again unless its holder shows up in the map within this time.
-const BOOKING_LIFE: Duration = Duration::from_secs(3);
-/// Where holders have been slow to show up, bookings last three times as long as that took, up to this.
-const LONGEST_BOOKING: Duration = Duration::from_secs(60);
+/// A booked position is free again unless its holder shows up in the map within this time. Where holders have been
+/// slow, bookings last three times as long as they took.
+const BOOKING_LIFE: Waits = Waits::new(CONVERGENCE, Duration::from_secs(60));
 /// How many vacated positions are remembered, to be booked last: their holders may be back.
 const MAX_VACATED: usize = 256;
-/// A vacated position is not booked for this long. It may have had a second holder, whose path has yet to reach us.
-const QUARANTINE: Duration = Duration::from_millis(300);
-/// A new eldest books nothing for this long, until what its predecessor booked has shown up.
-const HANDOVER: Duration = Duration::from_millis(300);
+/// The path to a holder that we do not know of reaches us within this time. So a new eldest books nothing for this long,
+/// and nobody books a vacated position, which may have had a second holder.
+const PATH_DELAY: Duration = Duration::from_millis(300);
 /// The same after a restart, when the rest of the g-node may still be starting too.
 const RESTART: Duration = Duration::from_millis(1500);
-/// Positions for new g-nodes are booked this far apart, so that the next newcomer can join the last one's g-node.
-const FOUNDING_GAP: Duration = Duration::from_millis(100);
 
 pub(super) struct PositionAllocator {
     origin: Origin,
@@ -101,7 +98,7 @@ impl PositionAllocator {
             } else if is_first_view && level < self.founded_level {
                 Duration::ZERO
             } else {
-                HANDOVER
+                PATH_DELAY
             };
             let open_at = &mut self.open_at[usize::from(level)];
             *open_at = (*open_at).max(now + pause);
@@ -109,7 +106,7 @@ impl PositionAllocator {
     }
 
     fn booking_life(&self, lag: Duration) -> Duration {
-        (BOOKING_LIFE + 8 * lag).max(3 * self.slowest_holder).min(LONGEST_BOOKING)
+        (BOOKING_LIFE.first + 8 * lag).max(3 * self.slowest_holder).min(BOOKING_LIFE.longest)
     }
 
     pub fn deadline(&self, lag: Duration) -> Option<Time> {
@@ -185,12 +182,13 @@ impl PositionAllocator {
             return busy("earlier bookings have yet to show up");
         }
         let Some(gnode) = self.pick(here, cx.rng, level) else { return Answer::No(Nothing {}) };
-        if self.vacated.get(&gnode).is_some_and(|&at| cx.now < at + QUARANTINE) {
+        if self.vacated.get(&gnode).is_some_and(|&at| cx.now < at + PATH_DELAY) {
             return busy("the only free position was held a moment ago");
         }
         self.bookings.insert(gnode, cx.now);
         if level > 0 && !is_alone {
-            self.open_at[usize::from(level)] = cx.now + FOUNDING_GAP;
+            // Time for the next newcomer to hear of the new g-node, and to join that.
+            self.open_at[usize::from(level)] = cx.now + 2 * LINK_ROUND_TRIP;
         }
         // Below the booked level the g-node is new, so any positions will do.
         let place = random_address(&here.plan, cx.rng).moved(level, &here.address.sibling(gnode));

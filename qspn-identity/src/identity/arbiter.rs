@@ -11,14 +11,14 @@ use std::time::Duration;
 use litemap::LiteMap;
 use qspn_core::{
     Time,
+    parts::{SeenSet, Timers, Waits, bases::LINK_ROUND_TRIP},
     wire::{Answer, BridgeEnd, BridgeOffer, Echo, Explore, Nothing, SignalBody},
 };
 use qspn_hier::{IdentityId, Level};
 
 use super::{
-    context::{IdentityContext, Task, survey_of},
+    context::{IdentityContext, SURVEY_TIMEOUT, exchange_table, survey_of},
     dismissal::leave,
-    exchanges::ExchangeTable,
     relay::{Asker, reply},
 };
 use crate::{
@@ -27,12 +27,9 @@ use crate::{
     timing::EXCHANGE_LIFE,
 };
 
-/// How long offers are collected after the first.
-const COLLECTION: Duration = Duration::from_millis(50);
-/// How long the survey may take, besides twice the time of the first offer's construction.
-const SURVEY_TIMEOUT: Duration = Duration::from_secs(2);
-/// For this long after an offer, a witness that cannot build a bridge to that rival does not make us move.
-const OFFER_MEMORY: Duration = Duration::from_secs(5);
+/// A witness that cannot build a bridge gives way for this long to one that may: after an offer it does not make us
+/// move, and if its own way is too long it waits for a shorter one.
+pub(super) const BRIDGE_PRECEDENCE: Duration = Duration::from_secs(5);
 /// After so many bridges in a row that joined nothing, and so long, a move is better than a lasting split.
 const MAX_ATTEMPTS: u32 = 8;
 const LONGEST_TRY: Duration = Duration::from_secs(60);
@@ -59,12 +56,11 @@ struct Split {
     built_at: Time,
 }
 
-#[derive(Default)]
 pub(super) struct BridgeArbiter {
     splits: LiteMap<Level, Split>,
     /// Until when each of our g-nodes gets no bridge.
-    bans: LiteMap<Level, Time>,
-    ends_heard: ExchangeTable<()>,
+    bans: Timers<Level>,
+    ends_heard: SeenSet<u64>,
 }
 
 impl Collection {
@@ -74,9 +70,13 @@ impl Collection {
 }
 
 impl BridgeArbiter {
+    pub fn new() -> Self {
+        Self { splits: LiteMap::new(), bans: Timers::default(), ends_heard: exchange_table() }
+    }
+
     pub fn deadline(&self) -> Option<Time> {
         let collections = self.splits.values().filter_map(|split| split.collection.as_ref().map(Collection::deadline));
-        collections.chain(self.bans.values().copied()).min()
+        collections.chain(self.bans.deadline()).min()
     }
 
     pub fn next_expiry(&self) -> Option<Time> {
@@ -86,7 +86,7 @@ impl BridgeArbiter {
     /// Whether a bridge to this rival is on offer or being built.
     pub fn is_bridging(&self, now: Time, level: Level, rival: IdentityId) -> bool {
         let split = self.splits.get(&level).filter(|split| split.rival == rival);
-        split.is_some_and(|split| now < split.last_offer.max(split.built_at) + OFFER_MEMORY)
+        split.is_some_and(|split| now < split.last_offer.max(split.built_at) + BRIDGE_PRECEDENCE)
     }
 
     /// A g-node of `level` has come into view, so the bridges for those above it may have worked.
@@ -106,7 +106,7 @@ impl BridgeArbiter {
         token: u64,
     ) -> bool {
         let (now, rival) = (cx.now, offer.rival.fingerprint.id);
-        if !cx.neighbourhood.builds_bridges || self.bans.contains_key(&level) {
+        if !cx.neighbourhood.builds_bridges || self.bans.get(&level).is_some() {
             return false;
         }
         let new = || Split { rival, since: now, last_offer: now, collection: None, attempts: 0, built_at: now };
@@ -126,18 +126,16 @@ impl BridgeArbiter {
         split.rival = rival;
         if split.attempts >= MAX_ATTEMPTS && now - split.since > LONGEST_TRY {
             self.splits.remove(&level);
-            self.bans.insert(level, now + BAN);
+            self.bans.set(level, now + BAN);
             cx.notice(Notice::NoBridge(cx.neighbourhood.address.gnode(level), level, Obstacle::Failed));
             return false;
         }
-        let survey = cx.new_token();
-        let explore = Explore { sought: Some(rival), ..survey_of(level) };
-        cx.tasks.push_back(Task::Survey { token: survey, explore, via: None });
         split.last_offer = now;
         split.collection = Some(Collection {
             best: (offer, asker, token),
-            survey: Some(survey),
-            collected_at: now + COLLECTION + cx.lag,
+            survey: Some(cx.survey(Explore { sought: Some(rival), ..survey_of(level) })),
+            // The witnesses start together, so their offers come close after each other.
+            collected_at: now + LINK_ROUND_TRIP + cx.lag,
             survey_timeout: now + (SURVEY_TIMEOUT + 2 * building_time(&offer)).min(EXCHANGE_LIFE / 2),
         });
         true
@@ -161,12 +159,12 @@ impl BridgeArbiter {
     /// Agrees to the best offer. A survey that has not come back does not stop that, since a bridge does no harm.
     pub fn wake(&mut self, cx: &mut IdentityContext) {
         self.ends_heard.expire(cx.now);
-        self.bans.retain(|_, until| cx.now < *until);
+        while self.bans.fire(cx.now).is_some() {}
         for (_, split) in &mut self.splits {
             if let Some(Collection { best: (offer, asker, token), .. }) =
                 split.collection.take_if(|collection| collection.deadline() <= cx.now)
             {
-                split.built_at = cx.now + (building_time(&offer) * (1 << split.attempts.min(5))).min(EXCHANGE_LIFE);
+                split.built_at = cx.now + Waits::doubling(building_time(&offer), 5).after(split.attempts).min(EXCHANGE_LIFE);
                 split.attempts += 1;
                 reply(cx, asker, token, Answer::Agreed(Nothing {}));
             }
@@ -190,14 +188,10 @@ impl BridgeArbiter {
             return;
         }
         for level in (1..=end.highest).filter(|&level| own.shares(&end.address, level)) {
-            self.bans.insert(level, cx.now + BAN);
+            self.bans.set(level, cx.now + BAN);
             self.splits.remove(&level);
         }
-        for peer in cx.neighbourhood.peers_inside(end.highest) {
-            if Some(peer.id) != from {
-                cx.signal(peer, token, SignalBody::BridgeEnd(end));
-            }
-        }
+        cx.flood(end.highest, from, token, &SignalBody::BridgeEnd(end));
     }
 }
 

@@ -20,30 +20,26 @@ use litemap::LiteMap;
 use qspn_core::{
     Time,
     map::{Neighbour, Rivalry},
+    parts::bases::{BATCH_GAP, HELLO_INTERVAL},
     wire::{Answer, Ask, BridgeOffer, Construction, Holder, Nothing, Question},
 };
 use qspn_hier::Coordinate;
 
 use super::{
+    arbiter::BRIDGE_PRECEDENCE,
     context::IdentityContext,
     inspection::{Crossing, Inspection, Verdict},
 };
 use crate::{
     limits::MAX_BRIDGE,
     notice::{Notice, Obstacle, Origin},
-    timing::{EXCHANGE_LIFE, Tries},
+    timing::{EXCHANGE_LIFE, Tries, timeout},
 };
 
-/// How long two fingerprints must be seen together before an inspection. A needless bridge costs little.
-const BEFORE_INSPECTION: Duration = Duration::from_millis(80);
-/// The same before a move, and how much longer for each level. A conflict inside a g-node makes its members disagree
-/// on its fingerprint, and should be settled first.
+/// How long two fingerprints must be seen together before a move, and how much longer for each level. A conflict inside
+/// a g-node makes its members disagree on its fingerprint, and should be settled first.
 const BEFORE_MOVE: Duration = Duration::from_millis(600);
 const BEFORE_MOVE_PER_LEVEL: Duration = Duration::from_millis(400);
-/// A witness whose way is too long for a bridge gives the others this much more time to find a shorter one.
-const BEFORE_MOVE_IF_TOO_LONG: Duration = Duration::from_secs(5);
-/// After a restart, the rest of the network may be starting too, and its g-nodes need this long to find together.
-const AFTER_RESTART: Duration = Duration::from_secs(1);
 /// While the conflict lasts, the witness starts over after this long. The wait doubles while it gets no answer.
 const RETRY: Duration = Duration::from_millis(400);
 /// The same once it has told the loser to move.
@@ -95,7 +91,9 @@ pub(super) struct ConflictDetector {
 
 impl ConflictDetector {
     pub fn new(now: Time, origin: Origin) -> Self {
-        Self { conflicts: LiteMap::new(), earliest: if origin == Origin::Resumed { now + AFTER_RESTART } else { now } }
+        // After a restart, the rest of the network may be starting too, and its routers have yet to meet.
+        let earliest = if origin == Origin::Resumed { now + HELLO_INTERVAL } else { now };
+        Self { conflicts: LiteMap::new(), earliest }
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -120,8 +118,9 @@ impl ConflictDetector {
             since: cx.now,
             stage: Stage::Waiting,
             offers: Tries::default(),
-            // With no jitter, so that the offers of all witnesses come together.
-            due: (cx.now + BEFORE_INSPECTION + 2 * cx.lag).max(self.earliest),
+            // Only a few updates later, since a needless bridge costs little. With no jitter, so that the offers of all
+            // witnesses come together.
+            due: (cx.now + 4 * BATCH_GAP + 2 * cx.lag).max(self.earliest),
             failures: 0,
             round_trip: Duration::ZERO,
             obstacles: 0,
@@ -158,7 +157,7 @@ impl Conflict {
 
     /// Goes on to a stage, which has `extra` time besides that for an exchange with the holders.
     fn enter(&mut self, cx: &mut IdentityContext, stage: Stage, extra: Duration) {
-        let exchange = ((RETRY + 8 * cx.lag) * (1 << self.failures.min(6))).max(3 * self.round_trip);
+        let exchange = timeout(RETRY + 8 * cx.lag, self.failures).max(3 * self.round_trip);
         self.due = cx.after_about(exchange.min(EXCHANGE_LIFE) + extra);
         self.stage = stage;
     }
@@ -174,7 +173,7 @@ impl Conflict {
     }
 
     fn awaits(&self, token: u64) -> bool {
-        self.offers.get(token).is_some()
+        self.offers.contains(token)
             || match &self.stage {
                 Stage::Waiting | Stage::Offering | Stage::AwaitingMove(_) => false,
                 Stage::Inspecting(inspection) => inspection.awaits(token),
@@ -207,8 +206,8 @@ impl Conflict {
     }
 
     fn answered(&mut self, cx: &mut IdentityContext, token: u64, answer: Answer) {
-        if let Some(&work) = self.offers.get(token) {
-            return self.offer_answered(cx, token, work, &answer);
+        if let Some(offer) = self.offers.get(token) {
+            return self.offer_answered(cx, token, offer.purpose, &answer);
         }
         match (&mut self.stage, answer) {
             (Stage::Inspecting(inspection), answer) => {
@@ -272,14 +271,14 @@ impl Conflict {
         let work = Construction { millis: time.as_millis().try_into().unwrap_or(u16::MAX) };
         let offer = Question::OfferBridge(BridgeOffer { rival: winner, cost, work });
         let token = self.ask(cx, self.rivalry.loser.0, offer);
-        self.offers.add(token, work);
+        self.offers.open(cx.now, token, work);
         self.enter(cx, Stage::Offering, 4 * round_trip);
     }
 
     fn await_move(&mut self, cx: &mut IdentityContext, obstacle: Option<Obstacle>) {
         let mut wait = BEFORE_MOVE + BEFORE_MOVE_PER_LEVEL * self.gnode.level().into() + 4 * cx.lag;
         if let Some(Obstacle::TooLong(_)) = obstacle {
-            wait += BEFORE_MOVE_IF_TOO_LONG;
+            wait += BRIDGE_PRECEDENCE;
         }
         self.due = self.since + (cx.after_about(wait) - cx.now);
         self.stage = Stage::AwaitingMove(obstacle);

@@ -6,12 +6,16 @@ use fastrand::Rng;
 use qspn_core::{
     PortId, Time,
     map::Neighbour,
+    parts::{SeenSet, jitter},
     wire::{Answer, Ask, Echo, Explore, Message, Signal, SignalBody},
 };
-use qspn_hier::Level;
+use qspn_hier::{IdentityId, Level};
 
 use super::neighbourhood::Neighbourhood;
-use crate::{limits::Limit, messages::SystemEvent, notice::Notice, timing};
+use crate::{limits::{Limit, MAX_EXCHANGES}, messages::SystemEvent, notice::Notice, timing::EXCHANGE_LIFE};
+
+/// How long a survey of a g-node may take on fast links.
+pub(super) const SURVEY_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) enum IdentityOutput {
     Send(PortId, Message),
@@ -64,12 +68,21 @@ impl<'a> IdentityContext<'a> {
 
     /// The time after a little more than `span`, so that neighbours do not act in step.
     pub fn after_about(&mut self, span: Duration) -> Time {
-        self.now + timing::jitter(self.rng, span)
+        self.now + jitter(self.rng, span)
     }
 
     pub fn signal(&mut self, to: Neighbour, token: u64, body: SignalBody) {
         let signal = Signal { from: self.neighbourhood.id, to: to.id, token, body };
         (self.out)(IdentityOutput::Send(to.port, Message::Signal(signal)));
+    }
+
+    /// Passes a flood on inside our g-node of `level`, but not back to the peer that it came from.
+    pub fn flood(&mut self, level: Level, from: Option<IdentityId>, token: u64, body: &SignalBody) {
+        for peer in self.neighbourhood.peers_inside(level) {
+            if Some(peer.id) != from {
+                self.signal(peer, token, body.clone());
+            }
+        }
     }
 
     pub fn tell_system(&mut self, event: SystemEvent) {
@@ -83,6 +96,13 @@ impl<'a> IdentityContext<'a> {
         token
     }
 
+    /// Starts a survey toward all our peers inside the g-node. Gives its token.
+    pub fn survey(&mut self, explore: Explore) -> u64 {
+        let token = self.new_token();
+        self.tasks.push_back(Task::Survey { token, explore, via: None });
+        token
+    }
+
     pub fn notice(&mut self, notice: Notice) {
         self.tell_system(SystemEvent::Notice(Box::new(notice)));
     }
@@ -90,6 +110,11 @@ impl<'a> IdentityContext<'a> {
     pub fn limit_reached(&mut self, limit: Limit) {
         self.tell_system(SystemEvent::LimitReached(limit));
     }
+}
+
+/// Remembers the exchanges that pass through an identity by their tokens, so that late copies and answers are known.
+pub(super) fn exchange_table<T>() -> SeenSet<u64, T> {
+    SeenSet::new(EXCHANGE_LIFE, MAX_EXCHANGES)
 }
 
 /// A survey of the whole g-node of `level` that asks nothing yet.

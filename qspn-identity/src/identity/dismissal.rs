@@ -16,37 +16,32 @@ use fastrand::Rng;
 use qspn_core::{
     Time,
     map::Neighbour,
+    parts::{Timer, Waits, bases::REFRESH, jitter},
     wire::{Echo, Explore},
 };
 use qspn_hier::Level;
 
 use super::{
-    context::{IdentityContext, Task, survey_of},
+    context::{IdentityContext, SURVEY_TIMEOUT, Task, survey_of},
     neighbourhood::Neighbourhood,
 };
 use crate::{
     messages::{Departure, SystemEvent},
-    timing::{Backoff, jitter},
+    timing::RecentFailures,
 };
 
 /// The first check waits this long, for the newcomers that the identity may be there for.
 const GRACE: Duration = Duration::from_millis(2500);
-/// The seconds that a check may take. They double with each check that times out, up to the second number.
-const FIRST_TIMEOUT_S: u8 = 2;
-const LONGEST_TIMEOUT_S: u8 = 16;
-/// A promise outlasts the check that asked for it by this much, until the outcome has reached us.
-const PROMISE_MARGIN: Duration = Duration::from_secs(1);
-/// The wait between a change and the next check. It doubles with each check that fails, up to 16 times as long, or
-/// 64 times if they timed out or met other checks.
-const RECHECK: Duration = Duration::from_millis(500);
-/// Failed checks are forgotten after this long.
-const FAILURE_MEMORY: Duration = Duration::from_secs(32);
+/// How long a check may take. It doubles with each check that times out.
+const CHECK_TIMEOUTS: Waits = Waits::doubling(SURVEY_TIMEOUT, 3);
+/// The wait between a change and the next check. It doubles with each check that times out or meets another.
+const RECHECK: Waits = Waits::doubling(Duration::from_millis(500), 6);
+/// It also doubles with each check that finds us needed, but only so often. A longest wait with no check forgets those.
+const MAX_DOUBLINGS_IF_NEEDED: u32 = 4;
 /// The inner identities of a chain check this many times more seldom. Those at its ends nearly always find the same.
 const CHAIN_SLOWDOWN: u32 = 4;
 /// After so many timeouts the links are too slow for any check, and staying is the safe choice.
 const MAX_TIMEOUTS: u32 = 8;
-/// With no change, it checks this often.
-const PERIOD: Duration = Duration::from_secs(600);
 /// Most detours are short, so a first survey goes no more hops than this.
 const NEARBY: u16 = 3;
 
@@ -54,7 +49,7 @@ pub(super) struct Dismissal {
     /// False for a main identity.
     applies: bool,
     /// When to check next, if something has changed since the last check.
-    due: Option<Time>,
+    due: Timer,
     check: Option<ConnectivityCheck>,
     last_check: Time,
     grace_until: Time,
@@ -63,8 +58,8 @@ pub(super) struct Dismissal {
     /// The checks that found us needed.
     failures: u32,
     /// The checks in a row that met another identity's check.
-    collisions: Backoff,
-    timeouts: Backoff,
+    collisions: RecentFailures,
+    timeouts: RecentFailures,
 }
 
 /// A survey under way, in our g-node of `level`.
@@ -78,36 +73,36 @@ struct ConnectivityCheck {
 
 impl Dismissal {
     pub fn new(now: Time, is_virtual: bool, rng: &mut Rng) -> Self {
-        let due = is_virtual.then(|| now + jitter(rng, GRACE));
+        let grace_until = if is_virtual { now + jitter(rng, GRACE) } else { now };
         Self {
             applies: is_virtual,
-            due,
-            grace_until: due.unwrap_or(now),
+            due: if is_virtual { Timer::at(grace_until) } else { Timer::default() },
+            grace_until,
             check: None,
             last_check: now,
             promised_until: now,
             failures: 0,
-            collisions: Backoff::default(),
-            timeouts: Backoff::default(),
+            collisions: RecentFailures::default(),
+            timeouts: RecentFailures::default(),
         }
     }
 
     /// The next timer but the periodic one.
     pub fn deadline(&self) -> Option<Time> {
-        self.check.map(|check| check.until).or(self.due)
+        self.check.map(|check| check.until).or(self.due.deadline())
     }
 
     pub fn next_periodic_check(&self) -> Option<Time> {
-        self.applies.then(|| self.last_check + PERIOD)
+        self.applies.then(|| self.last_check + REFRESH)
     }
 
-    fn timeout_s(&self, now: Time) -> u8 {
-        (FIRST_TIMEOUT_S << self.timeouts.failures(now).min(4)).min(LONGEST_TIMEOUT_S)
+    fn check_timeout(&self, now: Time) -> Duration {
+        CHECK_TIMEOUTS.after(self.timeouts.count(now))
     }
 
     /// Identities whose checks get in each other's way spread them over this long.
     fn spread(&self, now: Time) -> Duration {
-        RECHECK * (1 << self.collisions.failures(now).saturating_add(self.timeouts.failures(now)).min(6))
+        RECHECK.after(self.collisions.count(now).saturating_add(self.timeouts.count(now)))
     }
 
     /// Whether another identity's check must not count on us.
@@ -120,7 +115,8 @@ impl Dismissal {
         if self.may_leave(cx) {
             return false;
         }
-        let until = cx.now + Duration::from_secs(seconds.min(LONGEST_TIMEOUT_S).into()) + PROMISE_MARGIN;
+        // It outlasts the check by the time that the outcome takes to reach us, one way.
+        let until = cx.now + Duration::from_secs(seconds.into()).min(CHECK_TIMEOUTS.longest) + SURVEY_TIMEOUT / 2;
         self.promised_until = self.promised_until.max(until);
         true
     }
@@ -138,18 +134,17 @@ impl Dismissal {
         }
         // With no survey to pay for, there is no reason to back off. A long bridge goes from its ends, one by one.
         if needs_no_survey(cx.neighbourhood) {
-            let soon = cx.after_about(RECHECK).max(self.grace_until);
-            self.due = self.due.into_iter().chain([soon]).min();
+            self.due.set_by(cx.after_about(RECHECK.first).max(self.grace_until));
         }
-        if self.due.is_some() {
+        if self.due.is_set() {
             return;
         }
         let slowdown = if is_inside_chain(cx.neighbourhood) { CHAIN_SLOWDOWN } else { 1 };
-        if cx.now - self.last_check > FAILURE_MEMORY * slowdown {
+        if cx.now - self.last_check > RECHECK.longest * slowdown {
             self.failures = 0;
         }
-        let backoff = RECHECK * (1 << self.failures.min(4)) * slowdown;
-        self.due = Some(cx.after_about(self.spread(cx.now).max(backoff)));
+        let backoff = RECHECK.after(self.failures.min(MAX_DOUBLINGS_IF_NEEDED)) * slowdown;
+        self.due.set(cx.after_about(self.spread(cx.now).max(backoff)));
     }
 
     /// A check under way counted the peers that we had before, so it starts anew.
@@ -166,14 +161,14 @@ impl Dismissal {
         match self.check {
             Some(check) if check.until <= now => {
                 self.check = None;
-                self.timeouts.fail(now);
-                if self.timeouts.failures(now) <= MAX_TIMEOUTS {
+                self.timeouts.add(now);
+                if self.timeouts.count(now) <= MAX_TIMEOUTS {
                     self.schedule_check(cx);
                 }
             }
             Some(_) => {}
-            None if self.due.into_iter().chain(self.next_periodic_check()).any(|at| at <= now) => {
-                self.due = None;
+            None if self.due.fire(now) || self.last_check + REFRESH <= now => {
+                self.due.cancel();
                 self.last_check = now;
                 self.consider_leaving(cx, virtual_level);
             }
@@ -202,12 +197,9 @@ impl Dismissal {
             Some(_) if is_only_identity => {}
             // Another identity's check counts on us, so ours has to wait.
             Some(_) if cx.now < self.promised_until => {
-                self.due = Some(self.promised_until + self.spread(cx.now) * cx.rng.u32(250..=1000) / 1000);
+                self.due.set(self.promised_until + self.spread(cx.now) * cx.rng.u32(250..=1000) / 1000);
             }
-            Some(level) => {
-                let until = cx.now + Duration::from_secs(self.timeout_s(cx.now).into());
-                self.check_from(cx, level, NEARBY, until);
-            }
+            Some(level) => self.check_from(cx, level, NEARBY, cx.now + self.check_timeout(cx.now)),
         }
     }
 
@@ -220,8 +212,8 @@ impl Dismissal {
         let token = cx.new_token();
         let via = cx.rng.choice(cx.neighbourhood.peers_inside(level));
         self.check = Some(ConnectivityCheck { level, token, hops, until });
-        let (without, patience) = (Some(cx.neighbourhood.id), self.timeout_s(cx.now));
-        let sought = without.filter(|_| cx.neighbourhood.is_bridge);
+        let (without, patience) = (Some(cx.neighbourhood.id), self.check_timeout(cx.now).as_secs() as u8);
+        let sought = if cx.neighbourhood.is_bridge { without } else { None };
         let explore = Explore { hops_left: hops, without, patience, sought, ..survey_of(level) };
         cx.tasks.push_back(Task::Survey { token, explore, via });
     }
@@ -238,10 +230,10 @@ impl Dismissal {
         self.failures += 1;
         // With more than our peers, one of them has yet to notice that its link to us has failed.
         if echo.contended || reached >= peers {
-            self.collisions.fail(cx.now);
+            self.collisions.add(cx.now);
             self.schedule_check(cx);
         } else {
-            self.collisions = Backoff::default();
+            self.collisions = RecentFailures::default();
         }
     }
 }

@@ -16,14 +16,13 @@ use std::time::Duration;
 use qspn_core::{
     Time,
     map::Rivalry,
+    parts::bases::LINK_ROUND_TRIP,
     wire::{Answer, Ask, Inspect, Inspected, Nothing, Question, Way},
 };
 use qspn_hier::{Address, Coordinate, Cost, IdentityId, Level, Position, Summary};
 
 use super::{context::IdentityContext, neighbourhood::Neighbourhood};
 
-/// Step 2 waits this long, besides two round trips to both eldests.
-const SILENCE: Duration = Duration::from_millis(100);
 /// Holders that agree in so many g-nodes are taken for copies of each other.
 const MAX_COMPARISONS: usize = 256;
 /// Step 1 takes the answers to any of its latest so many tries.
@@ -173,7 +172,9 @@ impl Inspection {
         let systems = winner.way.links.saturating_add(loser.way.links).saturating_sub(1);
         let crossing = Crossing { winner: winner.holder, systems, cost: winner.way.cost + loser.way.cost, round_trip };
         let ask = Ask { gnode: loser.address, level: 0, question: Question::Holder(Nothing {}) };
-        let (token, until) = (cx.ask(Some(rivalry.winner.0), ask), cx.now + SILENCE + 4 * (round_trip + cx.lag));
+        // The address may lie well beyond the winner's eldest.
+        let until = cx.now + 2 * LINK_ROUND_TRIP + 4 * (round_trip + cx.lag);
+        let token = cx.ask(Some(rivalry.winner.0), ask);
         self.step = InspectionStep::Duplicate { crossing, token, losers_eldest: loser.id, until };
     }
 
@@ -207,7 +208,7 @@ fn is_subset(part: &[Position], whole: &[Position]) -> bool {
 pub(super) fn describe(here: &Neighbourhood, level: Level, inspect: Inspect) -> Answer {
     let Some(holder) = here.summary(inspect.disputed) else { return Answer::Busy(Nothing {}) };
     let mut children = Vec::new();
-    if let Some(below) = level.checked_sub(1).filter(|_| inspect.wants_children) {
+    if inspect.wants_children && let Some(below) = level.checked_sub(1) {
         let real = here.siblings(below).iter().filter(|(_, sibling)| sibling.summary.nodes > 0);
         children.extend(real.map(|(&position, _)| position));
         let own = here.address.position(below);

@@ -7,6 +7,7 @@ use qspn_core::{
     Time,
     link::LinkKey,
     map::{Neighbour, View},
+    parts::earliest,
     wire::{Answer, Ask, Holder, Member, Nothing, Question, SignalBody},
 };
 use qspn_hier::{IdentityId, Level};
@@ -68,13 +69,13 @@ impl Identity {
         let mut rng = Rng::with_seed(seed);
         let neighbourhood = Neighbourhood::new(settings, member.id(), member.address, origin == Origin::Bridge);
         let duties = Duties {
-            relay: Relay::default(),
+            relay: Relay::new(),
             allocator: PositionAllocator::new(&settings.plan, origin, entry),
             conflicts: ConflictDetector::new(now, origin),
-            arbiter: BridgeArbiter::default(),
-            surveys: Surveys::default(),
+            arbiter: BridgeArbiter::new(),
+            surveys: Surveys::new(),
             relocator: Relocator::new(now, origin),
-            search: RoomSearch::default(),
+            search: RoomSearch::new(),
             dismissal: Dismissal::new(now, neighbourhood.is_virtual(), &mut rng),
             rechecks: RecheckRelay::default(),
             vacancies: None,
@@ -131,19 +132,16 @@ impl Identity {
     /// The next timer that is neither periodic nor just forgets an old exchange.
     pub(crate) fn next_duty(&self) -> Option<Time> {
         let Duties { allocator, conflicts, arbiter, relocator, search, dismissal, .. } = &self.duties;
-        let dismissal = dismissal.deadline().filter(|_| !self.shared.is_leaving);
-        let timers =
-            [allocator.deadline(self.shared.lag), conflicts.deadline(), relocator.deadline(), search.deadline()];
-        timers.into_iter().chain([arbiter.deadline(), dismissal]).flatten().min()
+        let dismissal = if self.shared.is_leaving { None } else { dismissal.deadline() };
+        let bookings = allocator.deadline(self.shared.lag);
+        earliest(&[bookings, conflicts.deadline(), relocator.deadline(), search.deadline(), arbiter.deadline(), dismissal])
     }
 
     pub(crate) fn next_timer(&self) -> Option<Time> {
         let Duties { relay, arbiter, surveys, search, dismissal, .. } = &self.duties;
-        let periodic = dismissal.next_periodic_check().filter(|_| !self.shared.is_leaving);
-        [self.next_duty(), periodic, relay.deadline(), surveys.deadline(), search.next_expiry(), arbiter.next_expiry()]
-            .into_iter()
-            .flatten()
-            .min()
+        let periodic = if self.shared.is_leaving { None } else { dismissal.next_periodic_check() };
+        let expiry = earliest(&[relay.deadline(), surveys.deadline(), search.next_expiry(), arbiter.next_expiry()]);
+        earliest(&[self.next_duty(), periodic, expiry])
     }
 }
 

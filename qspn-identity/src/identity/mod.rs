@@ -22,7 +22,6 @@ mod arbiter;
 mod conflict;
 mod context;
 mod dismissal;
-mod exchanges;
 mod inspection;
 mod machine;
 mod neighbourhood;

@@ -34,10 +34,6 @@ impl RecheckRelay {
             return;
         }
         let token = cx.new_token();
-        for peer in cx.neighbourhood.peers_inside(level) {
-            if Some(peer.id) != from {
-                cx.signal(peer, token, SignalBody::Recheck(Recheck { level }));
-            }
-        }
+        cx.flood(level, from, token, &SignalBody::Recheck(Recheck { level }));
     }
 }

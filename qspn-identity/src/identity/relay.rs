@@ -10,6 +10,7 @@ use qspn_core::{
     Time,
     link::LinkKey,
     map::Neighbour,
+    parts::SeenSet,
     wire::{Answer, Ask, Construction, Nothing, Question, Reply, SignalBody},
 };
 use qspn_hier::{Coordinate, Level};
@@ -17,8 +18,7 @@ use tracing::debug;
 
 use super::{
     allocator::PositionAllocator,
-    context::{IdentityContext, Task},
-    exchanges::ExchangeTable,
+    context::{IdentityContext, Task, exchange_table},
     neighbourhood::Neighbourhood,
 };
 use crate::{limits::Limit, messages::SystemEvent, timing::EXCHANGE_LIFE};
@@ -37,12 +37,15 @@ struct Exchange {
     bridge: Option<(Coordinate, Construction)>,
 }
 
-#[derive(Default)]
 pub(super) struct Relay {
-    askers: ExchangeTable<Exchange>,
+    askers: SeenSet<u64, Exchange>,
 }
 
 impl Relay {
+    pub fn new() -> Self {
+        Self { askers: exchange_table() }
+    }
+
     pub fn deadline(&self) -> Option<Time> {
         self.askers.deadline()
     }
@@ -66,7 +69,7 @@ impl Relay {
                 return self.pass_back(cx, token, Answer::Unsupported(Nothing {}));
             }
             let divergence = here.address.divergence(&ask.gnode);
-            match (&mut ask.question, self.askers.get_mut(token)) {
+            match (&mut ask.question, self.askers.get_mut(&token)) {
                 (Question::Inspect(inspect), _) if divergence >= Some(inspect.disputed) => {
                     inspect.way.links = inspect.way.links.saturating_add((next.port != LinkKey::LOCAL.port).into());
                     inspect.way.cost = inspect.way.cost + peer.cost;
@@ -127,7 +130,7 @@ impl Relay {
     }
 
     pub fn pass_back(&mut self, cx: &mut IdentityContext, token: u64, answer: Answer) {
-        let Some(Exchange { asker, bridge }) = self.askers.get_mut(token) else {
+        let Some(Exchange { asker, bridge }) = self.askers.get_mut(&token) else {
             return debug!("an answer is ignored: question {token:x} did not pass here, or too long ago");
         };
         if let (Some((gnode, work)), Answer::Agreed(_)) = (bridge.take(), &answer) {

@@ -9,37 +9,30 @@ use std::time::Duration;
 
 use qspn_core::{
     Time,
-    wire::{Answer, Ask, Echo, Explore, Grant, Host, Move, Place, Question, SignalBody},
+    parts::{Timer, bases::{LINK_ROUND_TRIP, MESH_ROUND_TRIP}, earliest},
+    wire::{Answer, Echo, Explore, Grant, Host, Move, Place, Question, SignalBody},
 };
 use qspn_hier::{Level, Summary};
 use tracing::debug;
 
 use super::{
-    context::{IdentityContext, Task, survey_of},
+    context::{IdentityContext, SURVEY_TIMEOUT, survey_of},
     neighbourhood::Neighbourhood,
 };
 use crate::{
+    booking::{Booking, BookingAnswer, position_request, retry_after_busy},
     messages::SystemEvent,
     notice::{Origin, Refusal},
-    timing::{Backoff, ORDER_TIMEOUT, Tries, timeout},
+    timing::{ORDER_TIMEOUT, RecentFailures, timeout},
 };
 
-/// How long the survey and the booking may take together.
-const TIMEOUT: Duration = Duration::from_secs(4);
-/// The same for an operator's order. Nothing repeats that, so it gets nearly all the time that the operator waits.
-const OPERATOR_TIMEOUT: Duration = ORDER_TIMEOUT.saturating_sub(Duration::from_secs(1));
-/// The same for a move in a chain, whose host has room only when all the moves after it are done.
-const CHAIN_TIMEOUT: Duration = Duration::from_secs(15);
-/// When to ask the host again, after "busy" and after no answer.
-const BUSY_RETRY: Duration = Duration::from_millis(100);
-const SILENT_RETRY: Duration = Duration::from_millis(1500);
+/// A move in a chain finds room only when all the moves after it are done. It waits for as long as so many take.
+const CHAIN_MOVES: u32 = 10;
 /// Nobody relies yet on the addresses of a network this young.
 const YOUNG_NETWORK: Duration = Duration::from_secs(2);
 /// A network with at most so many nodes dissolves when it meets a greater one: each of its nodes hooks to that.
 const DISSOLVES_WHEN_YOUNG: u32 = 64;
 const DISSOLVES_AT_ANY_AGE: u32 = 2;
-/// After the first path to another network, its other paths get this long to come.
-const MERGE_DELAY: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Reason {
@@ -54,12 +47,11 @@ enum Reason {
 
 #[derive(Clone, Copy)]
 enum Progress {
-    Surveying,
-    Booking { host: Host, ask_at: Time },
+    Surveying { token: u64 },
+    Booking(Host),
 }
 
 /// A move that this identity leads.
-#[derive(Clone, Copy)]
 struct Relocation {
     reason: Reason,
     /// The level of the g-node that moves.
@@ -68,17 +60,30 @@ struct Relocation {
     /// the only child of 1.*.*, then moving it frees 1.*.* too.
     vacated: Level,
     progress: Progress,
-    /// The survey's, if there is one.
-    token: u64,
+    /// The requests to the host, each with the `refusals` before it.
+    booking: Booking<u32>,
+    /// When to send the next, unless an answer is being waited for.
+    next_request: Timer,
     /// How often the host has said no. Each time the question changes.
     refusals: u32,
     until: Time,
 }
 
+impl Relocation {
+    fn new(reason: Reason, block: Level, vacated: Level, progress: Progress, until: Time) -> Self {
+        let (booking, next_request) = (Booking::default(), Timer::default());
+        Self { reason, block, vacated, progress, booking, next_request, refusals: 0, until }
+    }
+
+    fn ask_at(&mut self, time: Time, host: Host) {
+        self.progress = Progress::Booking(host);
+        self.booking.stop_waiting();
+        self.next_request.set(time);
+    }
+}
+
 pub(super) struct Relocator {
     current: Option<Relocation>,
-    /// Its requests to the host, each with the `refusals` before it.
-    requests: Tries<u32>,
     born: Time,
     /// We founded this network, and any other top-level g-node is another network's. That ends when we book one
     /// ourselves, or have met one and stayed once the network was no longer young. A restarted founder cannot know.
@@ -86,8 +91,8 @@ pub(super) struct Relocator {
     /// We have seen another network and stayed, so a later view of it is no new meeting.
     has_met: bool,
     /// When to decide whether to enter that other network.
-    merge_at: Option<Time>,
-    timeouts: Backoff,
+    merge: Timer,
+    timeouts: RecentFailures,
 }
 
 impl Relocator {
@@ -95,21 +100,17 @@ impl Relocator {
         let may_merge = origin == Origin::Founded;
         Self {
             current: None,
-            requests: Tries::default(),
             born: now,
             may_merge,
             has_met: false,
-            merge_at: None,
-            timeouts: Backoff::default(),
+            merge: Timer::default(),
+            timeouts: RecentFailures::default(),
         }
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        let current = self.current.map(|relocation| match relocation.progress {
-            Progress::Surveying => relocation.until,
-            Progress::Booking { ask_at, .. } => ask_at.min(relocation.until),
-        });
-        current.into_iter().chain(self.merge_at).min()
+        let Some(Relocation { until, booking, next_request, .. }) = &self.current else { return self.merge.deadline() };
+        earliest(&[Some(*until), booking.deadline(), next_request.deadline(), self.merge.deadline()])
     }
 
     /// A top-level position that we have booked ourselves is part of our network.
@@ -123,13 +124,14 @@ impl Relocator {
 
     /// Surveys the g-node that `explore` names for a host for the g-node of level `block`.
     fn begin(&mut self, cx: &mut IdentityContext, reason: Reason, block: Level, explore: Explore) {
-        let token = cx.new_token();
-        let least = if reason == Reason::Operator { OPERATOR_TIMEOUT } else { Duration::ZERO };
-        let until = cx.now + timeout(TIMEOUT + 8 * cx.lag, self.timeouts.failures(cx.now)).max(least);
-        let progress = Progress::Surveying;
-        self.requests.clear();
-        self.current = Some(Relocation { reason, block, vacated: explore.level, progress, token, until, refusals: 0 });
-        cx.tasks.push_back(Task::Survey { token, explore: Explore { block: Some(block), ..explore }, via: None });
+        // The booking gets as long as the survey.
+        let mut wait = timeout(2 * SURVEY_TIMEOUT + 8 * cx.lag, self.timeouts.count(cx.now));
+        if reason == Reason::Operator {
+            // Nothing repeats an order, so it gets nearly all the time that the operator waits.
+            wait = wait.max(ORDER_TIMEOUT * 9 / 10);
+        }
+        let progress = Progress::Surveying { token: cx.survey(Explore { block: Some(block), ..explore }) };
+        self.current = Some(Relocation::new(reason, block, explore.level, progress, cx.now + wait));
     }
 
     /// A witness says that a live rival holds our position at `level`. The survey also looks for the rival's eldest:
@@ -155,34 +157,31 @@ impl Relocator {
         if !self.can_lead(cx) || cx.neighbourhood.address.shares(&host.gateway, host.level + 1) {
             return debug!("a request to migrate is ignored: we are moving already, or are in that g-node");
         }
-        self.requests.clear();
-        self.current = Some(Relocation {
-            reason: Reason::Chain,
-            block: host.block,
-            vacated: host.block,
-            progress: Progress::Booking { host, ask_at: cx.now },
-            token: 0,
-            until: cx.now + CHAIN_TIMEOUT,
-            refusals: 0,
-        });
+        let until = cx.now + MESH_ROUND_TRIP * CHAIN_MOVES;
+        let relocation = Relocation::new(Reason::Chain, host.block, host.block, Progress::Booking(host), until);
+        self.current.insert(relocation).ask_at(cx.now, host);
     }
 
     pub fn watch_for_other_network(&mut self, cx: &IdentityContext) {
         let top = cx.neighbourhood.plan.depth() - 1;
         if self.may_merge && top > 0 && !cx.neighbourhood.siblings(top).is_empty() {
-            self.merge_at.get_or_insert(cx.now + MERGE_DELAY);
+            // The other paths to that network get a moment to come.
+            self.merge.set_by(cx.now + 2 * LINK_ROUND_TRIP);
         }
     }
 
     /// Two networks that meet just exchange routes, each as one top-level g-node. But top-level positions are few, so
     /// the lesser gives its own up if that changes few addresses, or if the top level is nearly full.
     pub fn consider_merge(&mut self, cx: &mut IdentityContext, scarce_at_top: bool) {
-        if self.merge_at.take_if(|at| *at <= cx.now).is_none() {
+        if !self.merge.fire(cx.now) {
             return;
         }
         let here = &*cx.neighbourhood;
         let top = here.plan.depth() - 1;
-        let Some(own) = here.summary(top).filter(|_| self.may_merge && here.is_eldest(top)) else { return };
+        let Some(own) = here.summary(top) else { return };
+        if !self.may_merge || !here.is_eldest(top) {
+            return;
+        }
         let is_young = cx.now - self.born < YOUNG_NETWORK;
         let is_too_late = self.has_met && !is_young;
         self.has_met |= !here.siblings(top).is_empty();
@@ -200,14 +199,15 @@ impl Relocator {
     }
 
     pub fn surveyed(&mut self, cx: &mut IdentityContext, token: u64, echo: Echo) {
-        let Some(relocation) = self.current.as_mut().filter(|relocation| relocation.token == token) else { return };
+        let is_awaited = |it: &&mut Relocation| matches!(it.progress, Progress::Surveying { token: ours } if ours == token);
+        let Some(relocation) = self.current.as_mut().filter(is_awaited) else { return };
         if echo.met || echo.contended {
             return self.give_up(cx, Refusal::Busy);
         }
         // A single node that has lost just hooks afresh. While it stayed, it would hide its rival from some members.
         let is_lone_loser = relocation.reason == Reason::Conflict && relocation.block == 0;
         match echo.host {
-            Some(host) if !is_lone_loser => relocation.progress = Progress::Booking { host, ask_at: cx.now },
+            Some(host) if !is_lone_loser => relocation.ask_at(cx.now, host),
             _ => self.find_no_place(cx, Refusal::NoHost),
         }
     }
@@ -216,59 +216,54 @@ impl Relocator {
     pub fn wake(&mut self, cx: &mut IdentityContext) {
         let Some(relocation) = &mut self.current else { return };
         if relocation.until <= cx.now {
-            self.timeouts.fail(cx.now);
+            self.timeouts.add(cx.now);
             return match relocation.progress {
-                Progress::Surveying => self.give_up(cx, Refusal::NoAnswer),
-                Progress::Booking { .. } => self.find_no_place(cx, Refusal::NoAnswer),
+                Progress::Surveying { .. } => self.give_up(cx, Refusal::NoAnswer),
+                Progress::Booking(_) => self.find_no_place(cx, Refusal::NoAnswer),
             };
         }
-        if let Progress::Booking { host, ask_at } = &mut relocation.progress
-            && *ask_at <= cx.now
+        if let Progress::Booking(host) = relocation.progress
+            && (relocation.next_request.fire(cx.now) || relocation.booking.timed_out(cx.now).is_some())
         {
-            *ask_at = cx.now + timeout(SILENT_RETRY + 4 * cx.lag, self.timeouts.failures(cx.now));
-            let level = host.level + 1;
             // The host also says no if its free positions are all reserved.
             let insists = relocation.refusals % 2 == 1 && relocation.reason != Reason::Conflict;
             let kind = if insists { Question::PlaceIfReserved } else { Question::Place };
-            let ask = Ask { gnode: host.gateway.gnode(level), level, question: kind(Place { alone: true }) };
-            self.requests.add(cx.ask(None, ask), relocation.refusals);
+            let token = cx.ask(None, position_request(host.gateway, host.level, kind(Place { alone: true })));
+            relocation.booking.sent(cx.now, token, relocation.refusals, 4 * cx.lag, self.timeouts.count(cx.now));
         }
     }
 
     pub fn host_answered(&mut self, cx: &mut IdentityContext, token: u64, answer: &Answer) {
-        let retry_at = cx.after_about(BUSY_RETRY + 2 * cx.lag);
-        let (Some(relocation), Some(&refusals)) = (&mut self.current, self.requests.get(token)) else { return };
-        let Relocation { reason, block, vacated, progress: Progress::Booking { host, .. }, .. } = *relocation else {
-            return;
-        };
+        let retry_at = retry_after_busy(cx.now, cx.rng, cx.lag);
+        let Some(relocation) = &mut self.current else { return };
+        let Relocation { reason, block, vacated, progress: Progress::Booking(host), .. } = *relocation else { return };
+        let Some((refusals, answer)) = relocation.booking.answered(token, answer) else { return };
         match answer {
-            Answer::Granted(grant) if grant.level == host.level => {
+            BookingAnswer::Granted(grant) if grant.level == host.level => {
                 // While a move of a chain waited its turn, its gateway may have left for good.
                 let is_adjacent =
                     cx.neighbourhood.peers().any(|peer| peer.member.address.shares(&grant.place, grant.level + 1));
                 if reason != Reason::Chain || is_adjacent {
                     let is_migration = matches!(reason, Reason::Operator | Reason::Chain);
-                    self.order_move(cx, block, vacated, Some(*grant), is_migration);
+                    self.order_move(cx, block, vacated, Some(grant), is_migration);
                 }
                 self.current = None;
             }
             // Any grant will do, but this answers a question that we no longer ask.
             _ if refusals != relocation.refusals => {}
-            // The peer that showed us the room may have a wrong picture of its g-node while the conflict lasts, and would
-            // show it again. So the loser asks for a position one level up, which another eldest books.
-            Answer::No(_) if reason == Reason::Conflict && host.level + 1 < cx.neighbourhood.plan.depth() => {
+            BookingAnswer::Busy | BookingAnswer::Granted(_) => relocation.ask_at(retry_at, host),
+            // The rest are refusals. The peer that showed us the room may have a wrong picture of its g-node while the
+            // conflict lasts, and would show it again. So the loser asks one level up, where another eldest books.
+            _ if reason == Reason::Conflict && host.level + 1 < cx.neighbourhood.plan.depth() => {
                 relocation.refusals += 1;
-                relocation.progress =
-                    Progress::Booking { host: Host { level: host.level + 1, ..host }, ask_at: cx.now };
+                relocation.ask_at(cx.now, Host { level: host.level + 1, ..host });
             }
             // These can go nowhere else. A chain asks in both ways by turns, since an old eldest knows only one.
-            Answer::No(_) if reason == Reason::Chain || (reason == Reason::Operator && refusals == 0) => {
+            _ if reason == Reason::Chain || (reason == Reason::Operator && refusals == 0) => {
                 relocation.refusals += 1;
-                relocation.progress = Progress::Booking { host, ask_at: retry_at };
+                relocation.ask_at(retry_at, host);
             }
-            Answer::No(_) => self.find_no_place(cx, Refusal::NoHost),
-            _ if self.requests.is_latest(token) => relocation.progress = Progress::Booking { host, ask_at: retry_at },
-            _ => {}
+            _ => self.find_no_place(cx, Refusal::NoHost),
         }
     }
 
@@ -307,9 +302,7 @@ impl Relocator {
         }
         *cx.is_leaving = true;
         self.current = None;
-        for peer in cx.neighbourhood.peers_inside(order.block) {
-            cx.signal(peer, token, SignalBody::Move(order));
-        }
+        cx.flood(order.block, None, token, &SignalBody::Move(order));
         cx.tell_system(SystemEvent::Relocate(cx.neighbourhood.id, Box::new(order)));
     }
 }

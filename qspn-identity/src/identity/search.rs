@@ -4,24 +4,17 @@
 //! The search floods outward with the moves so far, and is passed on again whenever it arrives at a lower cost, counted
 //! in changed addresses. A path that reaches room goes back the way that the search came.
 
-use std::time::Duration;
-
 use qspn_core::{
     Time,
     map::Neighbour,
+    parts::{SeenSet, bases::{LINK_ROUND_TRIP, MESH_ROUND_TRIP}},
     wire::{Ask, Explore, Host, Question, Search, SignalBody, Step},
 };
 
 use super::{
-    context::{IdentityContext, survey_of},
-    exchanges::ExchangeTable,
+    context::{IdentityContext, exchange_table, survey_of},
 };
 use crate::limits::Limit;
-
-/// How long paths may come in, and how much longer for each doubling of the budget.
-const COLLECTION: Duration = Duration::from_millis(200);
-/// How long each move of a chosen path is given before this identity searches again.
-const TIME_PER_MOVE: Duration = Duration::from_millis(1500);
 
 /// A search that has passed through this identity.
 struct Visit {
@@ -38,15 +31,18 @@ struct Collection {
     best: Option<Search>,
 }
 
-#[derive(Default)]
 pub(super) struct RoomSearch {
-    visits: ExchangeTable<Visit>,
+    visits: SeenSet<u64, Visit>,
     collection: Option<Collection>,
     /// The moves of the last path are under way until then.
     busy_until: Time,
 }
 
 impl RoomSearch {
+    pub fn new() -> Self {
+        Self { visits: exchange_table(), collection: None, busy_until: Time::ZERO }
+    }
+
     pub fn deadline(&self) -> Option<Time> {
         self.collection.as_ref().map(|collection| collection.until)
     }
@@ -60,7 +56,8 @@ impl RoomSearch {
         if self.collection.is_some() || cx.now < self.busy_until {
             return;
         }
-        let until = cx.now + COLLECTION * (1 + budget.checked_ilog2().unwrap_or(0)).min(10);
+        // Paths get the time to come from four links away, and as much again for each doubling of the budget.
+        let until = cx.now + 4 * LINK_ROUND_TRIP * (1 + budget.checked_ilog2().unwrap_or(0)).min(10);
         self.collection = Some(Collection { until, best: None });
         for level in cx.neighbourhood.address.virtual_level().unwrap_or(0)..cx.neighbourhood.plan.depth() - 1 {
             let token = cx.new_token();
@@ -71,7 +68,7 @@ impl RoomSearch {
     /// The search has reached our g-node of level `search.level + 1`, which needs room for its last move.
     pub fn receive_search(&mut self, cx: &mut IdentityContext, from: Option<Neighbour>, token: u64, search: Search) {
         self.visits.insert(cx.now, token, Visit { from, cost: u32::MAX, best_found: u32::MAX });
-        let Some(visit) = self.visits.get_mut(token) else { return cx.limit_reached(Limit::Exchanges) };
+        let Some(visit) = self.visits.get_mut(&token) else { return cx.limit_reached(Limit::Exchanges) };
         if search.changed >= visit.cost {
             return;
         }
@@ -118,7 +115,7 @@ impl RoomSearch {
 
     /// Only a path cheaper than those sent back before goes further, which also stops one that would circle.
     pub fn receive_found(&mut self, cx: &mut IdentityContext, token: u64, path: Search) {
-        let Some(visit) = self.visits.get_mut(token).filter(|visit| path.changed < visit.best_found) else { return };
+        let Some(visit) = self.visits.get_mut(&token).filter(|visit| path.changed < visit.best_found) else { return };
         visit.best_found = path.changed;
         if let Some(from) = visit.from {
             cx.signal(from, token, SignalBody::Found(path));
@@ -135,7 +132,8 @@ impl RoomSearch {
         self.visits.expire(cx.now);
         let ended = self.collection.take_if(|collection| collection.until <= cx.now);
         let Some(path) = ended.and_then(|collection| collection.best) else { return };
-        self.busy_until = cx.now + TIME_PER_MOVE * (1 + path.steps.len() as u32);
+        // The movers are told, and then each books its position in turn.
+        self.busy_until = cx.now + MESH_ROUND_TRIP * (1 + path.steps.len() as u32);
         for Step { mover, host } in path.steps {
             cx.ask(None, Ask { gnode: mover, level: 0, question: Question::Migrate(host) });
         }

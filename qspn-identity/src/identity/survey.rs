@@ -6,15 +6,15 @@
 use qspn_core::{
     Time,
     map::Neighbour,
+    parts::SeenSet,
     wire::{Echo, Explore, SignalBody},
 };
 use qspn_hier::IdentityId;
 use tracing::debug;
 
 use super::{
-    context::{IdentityContext, Task},
+    context::{IdentityContext, Task, exchange_table},
     dismissal::Dismissal,
-    exchanges::ExchangeTable,
 };
 use crate::limits::Limit;
 
@@ -32,12 +32,15 @@ struct Wave {
     echo: Echo,
 }
 
-#[derive(Default)]
 pub(super) struct Surveys {
-    waves: ExchangeTable<Wave>,
+    waves: SeenSet<u64, Wave>,
 }
 
 impl Surveys {
+    pub fn new() -> Self {
+        Self { waves: exchange_table() }
+    }
+
     pub fn deadline(&self) -> Option<Time> {
         self.waves.deadline()
     }
@@ -75,7 +78,7 @@ impl Surveys {
             return cx.signal(from, token, SignalBody::Echo(CONTENDED));
         }
         // We have been counted already, by the peer that reached us first, or must not be counted on.
-        if self.waves.get_mut(token).is_some() || (shuns_bridges && cx.neighbourhood.is_bridge) {
+        if self.waves.get(&token).is_some() || (shuns_bridges && cx.neighbourhood.is_bridge) {
             return cx.signal(from, token, SignalBody::Echo(Echo::default()));
         }
         let mut next = cx.neighbourhood.peers_inside(explore.level);
@@ -126,7 +129,7 @@ impl Surveys {
         token: u64,
         echo: Echo,
     ) {
-        let Some(wave) = self.waves.get_mut(token).filter(|wave| wave.waiting.contains(&from)) else {
+        let Some(wave) = self.waves.get_mut(&token).filter(|wave| wave.waiting.contains(&from)) else {
             return debug!("an echo from {from} is ignored: survey {token:x} does not wait for it");
         };
         wave.waiting.retain(|&id| id != from);
@@ -146,7 +149,7 @@ impl Surveys {
     /// Stops waiting for echoes from those that we no longer have an arc to.
     pub fn arcs_changed(&mut self, cx: &mut IdentityContext, dismissal: &mut Dismissal) {
         let mut lost = Vec::new();
-        for (token, wave) in self.waves.iter().filter(|(_, wave)| !wave.waiting.is_empty()) {
+        for (&token, wave) in self.waves.iter().filter(|(_, wave)| !wave.waiting.is_empty()) {
             let peers = cx.neighbourhood.peers_inside(wave.explore.level);
             let gone = wave.waiting.iter().filter(|&&id| peers.iter().all(|peer| peer.id != id));
             lost.extend(gone.map(|&id| (token, id)));

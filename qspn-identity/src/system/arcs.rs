@@ -128,7 +128,10 @@ fn closest_pairs(own: &[Member], theirs: &[Member]) -> Vec<IdentityPair> {
 /// By the level at which the two diverge, then by how many of them are virtual. The ids break ties alike at both ends.
 fn closest<'a>(to: &Member, among: &'a [Member]) -> Option<&'a Member> {
     let distance = |other: &Member| {
-        let level = to.address.divergence(&other.address).filter(|_| !to.retiring && !other.retiring)?;
+        if to.retiring || other.retiring {
+ return None;
+}
+let level = to.address.divergence(&other.address)?;
         let virtuals = [to, other].iter().filter(|member| member.role() != Role::Main).count();
         Some((level, virtuals, to.id().0 ^ other.id().0))
     };

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use litemap::LiteMap;
-use qspn_core::Pace;
+use qspn_core::parts::Pace;
 
 use super::context::SystemContext;
 use crate::{limits::Limit, notice::Notice};

@@ -11,6 +11,7 @@ use std::time::Duration;
 use qspn_core::{
     Time,
     link::LinkKey,
+    parts::bases::{HELLO_INTERVAL, LONGEST_ROUND_TRIP},
     wire::{Candidate, Features},
 };
 
@@ -18,13 +19,6 @@ use super::neighbours::{Adjacency, Neighbours};
 
 /// A system that hears of no lower id than its own for this long founds the network.
 const ELECTION_TIME: Duration = Duration::from_millis(600);
-/// A system consents this much sooner than it would found, so that on fast links the echo delays nothing.
-const CONSENT_LEAD: Duration = Duration::from_millis(200);
-/// Nobody waits longer than this for a candidate that does not found, or for slow neighbours. On slow links it is
-/// longer by the time that the echo could take.
-const LONGEST_WAIT: Duration = Duration::from_secs(20);
-/// A neighbour that stays slow says so again within this time.
-const RENEWAL: Duration = Duration::from_secs(1);
 /// A candidate is passed on no further, so that one which has died is forgotten.
 const MAX_HOPS: u8 = 128;
 const ADDRESSED: Candidate = Candidate { id: 0, hops: 0 };
@@ -36,6 +30,7 @@ pub(super) struct Election {
     since: Time,
     /// A neighbour that is slow, or whose link is still coming up, may know a better one. It gets until then.
     postponed_until: Time,
+    /// Nobody waits longer for a candidate that does not found, or for slow neighbours. The echo takes no more.
     longest_wait: Duration,
     /// No neighbour keeps us from consenting.
     is_unopposed: bool,
@@ -49,7 +44,7 @@ impl Election {
             candidate: Candidate { id: own_id, hops: 0 },
             since: now,
             postponed_until: now + ELECTION_TIME,
-            longest_wait: LONGEST_WAIT,
+            longest_wait: LONGEST_ROUND_TRIP,
             is_unopposed: true,
             has_consented: false,
         }
@@ -80,8 +75,9 @@ impl Election {
     pub fn consent_due(&self) -> Option<Time> {
         let is_pending = self.is_unopposed && !self.has_consented;
         let is_for_another = ![ADDRESSED.id, self.own_id].contains(&self.candidate.id);
+        // Sooner than we would found, so that on fast links the echo delays nothing.
         (is_pending && is_for_another)
-            .then(|| Time::ZERO + (self.postponed_until - Time::ZERO).saturating_sub(CONSENT_LEAD))
+            .then(|| Time::ZERO + (self.postponed_until - Time::ZERO).saturating_sub(ELECTION_TIME / 3))
     }
 
     /// Says whether we have just consented, so that the neighbours need to hear of it.
@@ -91,9 +87,9 @@ impl Election {
         is_due
     }
 
-    /// Waits for a neighbour with which an exchange takes `delay`.
+    /// Waits for a neighbour with which an exchange takes `delay`. One that stays slow says so again with its next hello.
     pub fn postpone(&mut self, now: Time, delay: Duration) {
-        self.postponed_until = self.postponed_until.max(now + ELECTION_TIME + (4 * delay).min(RENEWAL + delay));
+        self.postponed_until = self.postponed_until.max(now + ELECTION_TIME + (4 * delay).min(HELLO_INTERVAL + delay));
     }
 
     /// Picks the best candidate of the rosters, and says whether the neighbours need to hear of it. They need not if
@@ -112,7 +108,7 @@ impl Election {
         if has_changed {
             self.candidate = best;
         }
-        self.longest_wait = LONGEST_WAIT + neighbours.longest_round_trip() * MAX_HOPS.into();
+        self.longest_wait = LONGEST_ROUND_TRIP + neighbours.longest_round_trip() * MAX_HOPS.into();
         self.is_unopposed = neighbours.remote().all(|(_, neighbour)| self.is_supported_by(neighbour));
         has_changed
     }
@@ -120,9 +116,10 @@ impl Election {
     /// A neighbour of the first release never consents, so nobody waits for it.
     fn is_supported_by(&self, neighbour: &Adjacency) -> bool {
         let Some(roster) = neighbour.roster() else { return false };
-        let Some(theirs) = roster.candidate.filter(|_| neighbour.features().contains(Features::CONSENT)) else {
+        let Some(theirs) = roster.candidate else { return true };
+        if !neighbour.features().contains(Features::CONSENT) {
             return true;
-        };
+        }
         theirs.id == self.candidate.id && (theirs.hops <= self.candidate.hops || neighbour.consent() == Some(theirs.id))
     }
 }

@@ -12,6 +12,7 @@ use qspn_core::{
     Time,
     link::LinkKey,
     map::Neighbour,
+    parts::{Timer, Waits, bases::{CONVERGENCE, MESH_ROUND_TRIP}, earliest, jitter},
     wire::{Answer, Ask, Candidate, Grant, Nothing, Plea, Question, SignalBody},
 };
 use qspn_hier::{Address, IdentityId, Level, Plan};
@@ -25,35 +26,26 @@ use super::{
     openings::{Opening, best_opening},
 };
 use crate::{
+    booking::{Booking, BookingAnswer, retry_after_busy},
     identity::random_address,
     notice::{Notice, Origin},
     stored::Seat,
-    timing::{Tries, jitter, timeout},
+    timing::RESUME_WAIT,
 };
 
-/// How long a restarted system listens for neighbours, and then waits for another holder of its address to answer.
-/// Together they stay below the time in which its neighbours give it up.
-const RESUME_WAIT: Duration = Duration::from_millis(250);
 /// After one neighbour's roster, the others' get this long to come.
 const ROSTER_WAIT: Duration = Duration::from_millis(3);
-const BUSY_RETRY: Duration = Duration::from_millis(100);
-const ANSWER_TIMEOUT: Duration = Duration::from_millis(1500);
 /// After so many timeouts any other opening is better than the one that does not answer.
 const MAX_TIMEOUTS: u32 = 4;
 /// Before founding a g-node we wait up to this long, in case a neighbour founds one for us both.
 const FOUNDING_WAIT: Duration = Duration::from_millis(400);
-/// How long a sponsor is given to found a g-node for us, before we found one ourselves.
-const SPONSOR_WAIT: Duration = Duration::from_secs(3);
-/// A g-node that had no room is not asked again for this long.
-const AVOIDANCE: Duration = Duration::from_millis(700);
-/// One that refuses twice in a row has room only in the neighbours' eyes. This outlasts the wait for a sponsor.
-const LONG_AVOIDANCE: Duration = Duration::from_secs(5);
-/// A g-node that granted a neighbour's address is not asked again for this long: enough to find a place elsewhere.
-const SPLIT_AVOIDANCE: Duration = Duration::from_secs(15);
+/// A g-node that had no room is not asked again for the first of these. One that refuses twice in a row has room only in
+/// the neighbours' eyes, and gets the longest, which outlasts the wait for a sponsor.
+const AVOIDANCE: Waits = Waits::new(Duration::from_millis(700), Duration::from_secs(5));
 /// After this many pleas in vain, each with twice the budget of the last, there is no room.
 const MAX_PLEAS: u32 = 7;
-const PLEA_GAP: Duration = Duration::from_millis(600);
-const NO_ROOM_RETRY: Duration = Duration::from_secs(20);
+/// The time between pleas grows by the first with each. It is the longest once there is no room.
+const PLEA_GAPS: Waits = Waits::new(Duration::from_millis(600), Duration::from_secs(20));
 
 #[derive(Clone, Copy)]
 enum HookingState {
@@ -61,10 +53,8 @@ enum HookingState {
     Resuming(Seat),
     /// We have asked whether another node holds the stored address.
     Verifying { seat: Seat, token: u64 },
-    /// We have asked nothing, and look at the rosters at the next try.
+    /// We look at the rosters at the next try, or when a request for a position times out.
     Choosing,
-    /// We have asked an eldest for a position.
-    Booking { opening: Opening, token: u64 },
     /// We have asked a neighbour to make room. It answers only to refuse: success shows in its roster.
     Pleading { token: u64 },
 }
@@ -100,12 +90,11 @@ pub(super) struct Hooking {
     id: IdentityId,
     state: HookingState,
     election: Election,
-    /// When to try again, or to give up on an answer. `None` until a roster changes.
-    next_try: Option<Time>,
+    /// Off while we wait for a position to be booked, or for a roster to change.
+    next_try: Timer,
     /// We ask nothing before this.
     earliest: Time,
-    /// Requests for a position that were given up. A late grant is taken, or its position would stay booked for nobody.
-    overdue: Tries<Opening>,
+    booking: Booking<Opening>,
     /// The openings that were refused or did not answer, and until when to pass them over.
     avoided: Vec<(Opening, Time)>,
     last_refused: Option<Opening>,
@@ -126,9 +115,9 @@ impl Hooking {
             id,
             state,
             election: Election::new(now, id.0),
-            next_try: Some(now + wait),
+            next_try: Timer::at(now + wait),
             earliest: now,
-            overdue: Tries::default(),
+            booking: Booking::default(),
             avoided: Vec::new(),
             last_refused: None,
             founding_wait: None,
@@ -138,9 +127,9 @@ impl Hooking {
         }
     }
 
-    /// The same, but it asks for no position before `earliest`.
-    pub fn not_before(self, earliest: Time) -> Self {
-        Self { earliest, ..self }
+    /// The same, but it asks for no position before `time`.
+    pub fn not_before(self, time: Time) -> Self {
+        Self { earliest: time, ..self }
     }
 
     pub fn is_resuming(&self) -> bool {
@@ -179,32 +168,31 @@ impl Hooking {
     }
 
     fn founds_at(&self) -> Option<Time> {
-        self.election.deadline().filter(|_| !self.is_resuming())
+        if self.is_resuming() { None } else { self.election.deadline() }
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        self.next_try.into_iter().chain(self.founds_at()).min()
+        earliest(&[self.next_try.deadline(), self.booking.deadline(), self.founds_at()])
     }
 
+    /// That of our question about the stored address, or of our plea.
     fn token(&self) -> Option<u64> {
         match self.state {
             HookingState::Resuming(_) | HookingState::Choosing => None,
-            HookingState::Verifying { token, .. }
-            | HookingState::Booking { token, .. }
-            | HookingState::Pleading { token } => Some(token),
+            HookingState::Verifying { token, .. } | HookingState::Pleading { token } => Some(token),
         }
     }
 
     pub fn awaits(&self, token: u64) -> bool {
-        self.token() == Some(token) || self.overdue.get(token).is_some()
+        self.token() == Some(token) || self.booking.takes_answer(token)
     }
 
     /// Says whether our candidate has changed, so that the neighbours need our roster.
     pub fn rosters_changed(&mut self, now: Time, neighbours: &Neighbours) -> bool {
         let has_changed = self.election.update(now, neighbours);
-        let awaits_answer = matches!(self.state, HookingState::Verifying { .. } | HookingState::Booking { .. });
+        let awaits_answer = matches!(self.state, HookingState::Verifying { .. }) || self.booking.is_waiting();
         if !awaits_answer && neighbours.sponsors().next().is_some() {
-            self.next_try = self.next_try.into_iter().chain([now + ROSTER_WAIT]).min();
+            self.next_try.set_by(now + ROSTER_WAIT);
         }
         has_changed
     }
@@ -222,11 +210,12 @@ impl Hooking {
             return Some(HookingOutcome::Placed(founder));
         }
         if cx.now < self.earliest {
-            self.next_try = Some(self.earliest);
+            self.next_try.set(self.earliest);
             return None;
         }
-        if let HookingState::Booking { opening, token } = std::mem::replace(&mut self.state, HookingState::Choosing) {
-            self.booking_timed_out(cx.now, inputs.neighbours, opening, token);
+        self.state = HookingState::Choosing;
+        if let Some(opening) = self.booking.timed_out(cx.now) {
+            self.booking_timed_out(cx.now, inputs.neighbours, opening);
         }
         self.avoided.retain(|&(_, until)| until > cx.now);
         let is_avoided =
@@ -258,7 +247,7 @@ impl Hooking {
             let ask = Ask { gnode: address, level: 0, question: Question::Holder(Nothing {}) };
             self.state =
                 HookingState::Verifying { seat, token: self.ask(cx, inputs.rng, sponsor, SignalBody::Ask(ask)) };
-            self.next_try = Some(cx.now + RESUME_WAIT);
+            self.next_try.set(cx.now + RESUME_WAIT);
             return None;
         }
         let entry = closest.and_then(|(level, _)| level);
@@ -266,12 +255,11 @@ impl Hooking {
     }
 
     /// Silence may only mean a long way, so another g-node is tried only if it has room at as low a level.
-    fn booking_timed_out(&mut self, now: Time, neighbours: &Neighbours, opening: Opening, token: u64) {
-        self.overdue.add(token, opening);
+    fn booking_timed_out(&mut self, now: Time, neighbours: &Neighbours, opening: Opening) {
         self.timeouts = self.timeouts.saturating_add(1);
         let other = best_opening(neighbours, |address, level| opening.is_same(address, level));
         if other.is_some_and(|other| other.level <= opening.level) || self.timeouts > MAX_TIMEOUTS {
-            self.avoided.push((opening, now + AVOIDANCE));
+            self.avoided.push((opening, now + AVOIDANCE.first));
         }
     }
 
@@ -282,9 +270,11 @@ impl Hooking {
             self.founding_wait = None;
         } else {
             let not_before = now + FOUNDING_WAIT * inputs.rng.u32(200..1000) / 1000;
-            let wait = self.founding_wait.get_or_insert(FoundingWait { not_before, sponsor_until: now + SPONSOR_WAIT });
+            // A sponsor gets the time for two tries at a booking.
+            let sponsor_until = now + 2 * MESH_ROUND_TRIP;
+            let wait = self.founding_wait.get_or_insert(FoundingWait { not_before, sponsor_until });
             if now < wait.not_before {
-                self.next_try = Some(wait.not_before);
+                self.next_try.set(wait.not_before);
                 return;
             }
             // A g-node that we create and no neighbour joins stays a single node, and wastes a position.
@@ -292,26 +282,26 @@ impl Hooking {
             let is_wasteful = opening.is_scarce || (is_alone && (opening.sponsor_is_hub || opening.level > 1));
             if is_wasteful && now < wait.sponsor_until {
                 wait.not_before = now + jitter(inputs.rng, FOUNDING_WAIT);
-                self.next_try = Some(wait.not_before);
+                self.next_try.set(wait.not_before);
                 let plea = SignalBody::Plea(Plea { level: Some(opening.level), budget: 0 });
                 self.state = HookingState::Pleading { token: self.ask(cx, inputs.rng, opening.sponsor, plea) };
                 return;
             }
         }
-        self.next_try = Some(now + timeout(ANSWER_TIMEOUT + 8 * inputs.lag, self.timeouts));
+        self.next_try.cancel();
         let token = self.ask(cx, inputs.rng, opening.sponsor, opening.request(is_alone));
-        self.state = HookingState::Booking { opening, token };
+        self.booking.sent(now, token, opening, 8 * inputs.lag, self.timeouts);
     }
 
     fn next_plea(&self) -> Time {
-        self.last_plea + if self.has_no_room() { NO_ROOM_RETRY } else { PLEA_GAP * self.pleas }
+        self.last_plea + if self.has_no_room() { PLEA_GAPS.longest } else { PLEA_GAPS.first * self.pleas }
     }
 
     /// No adjacent g-node has room, so others have to move.
     fn plead_for_migration(&mut self, cx: &mut SystemContext, inputs: &mut HookingInputs) -> Option<HookingOutcome> {
         let HookingInputs { plan, neighbours, rng, .. } = inputs;
         let Some(sponsor) = rng.choice(Vec::from_iter(neighbours.sponsors().map(|sponsor| sponsor.neighbour))) else {
-            self.next_try = None;
+            self.next_try.cancel();
             return None;
         };
         let mut outcome = None;
@@ -332,7 +322,7 @@ impl Hooking {
                 cx.notice(Notice::NoRoom);
             }
         }
-        self.next_try = self.avoided.iter().map(|&(_, until)| until).chain([self.next_plea()]).min();
+        self.next_try.set(self.avoided.iter().map(|&(_, until)| until).fold(self.next_plea(), Time::min));
         outcome
     }
 
@@ -344,32 +334,14 @@ impl Hooking {
         answer: &Answer,
     ) -> Option<HookingOutcome> {
         if self.token() != Some(token) {
-            let (Some(&opening), Answer::Granted(grant)) = (self.overdue.get(token), answer) else { return None };
-            return self.granted(now, inputs.neighbours, opening, grant);
+            let (opening, answer) = self.booking.answered(token, answer)?;
+            return self.booking_answered(now, inputs, opening, answer);
         }
         match (self.state, answer) {
             (HookingState::Verifying { seat, .. }, Answer::Holder(_)) => {
                 return Some(HookingOutcome::Taken(seat.address));
             }
-            (HookingState::Verifying { .. }, _) => self.next_try = Some(now),
-            (HookingState::Booking { opening, .. }, Answer::Granted(grant)) => {
-                return self.granted(now, inputs.neighbours, opening, grant);
-            }
-            (HookingState::Booking { opening, .. }, Answer::No(_)) => {
-                let is_again =
-                    self.last_refused.replace(opening).is_some_and(|it| it.is_same(&opening.address, opening.level));
-                self.avoided.push((opening, now + if is_again { LONG_AVOIDANCE } else { AVOIDANCE }));
-                self.try_again(now);
-            }
-            (HookingState::Booking { opening, .. }, _) => {
-                // A relay of the first release that hears a request twice answers the copy "busy", ahead of the grant.
-                self.overdue.add(token, opening);
-                let at = now + jitter(inputs.rng, BUSY_RETRY + 2 * inputs.lag);
-                if let Some(wait) = &mut self.founding_wait {
-                    wait.not_before = at;
-                }
-                self.try_again(at);
-            }
+            (HookingState::Verifying { .. }, _) => self.next_try.set(now),
             // The sponsor will not found a g-node, so we do.
             (HookingState::Pleading { .. }, Answer::No(_)) if self.founding_wait.is_some() => {
                 self.founding_wait = Some(FoundingWait { not_before: now, sponsor_until: now });
@@ -380,19 +352,41 @@ impl Hooking {
         None
     }
 
+    fn booking_answered(&mut self, now: Time, inputs: &mut HookingInputs, opening: Opening, answer: BookingAnswer) -> Option<HookingOutcome> {
+        match answer {
+            BookingAnswer::Granted(grant) => return self.granted(now, inputs.neighbours, opening, grant),
+            BookingAnswer::Refused => {
+                let is_again =
+                    self.last_refused.replace(opening).is_some_and(|it| it.is_same(&opening.address, opening.level));
+                self.avoided.push((opening, now + if is_again { AVOIDANCE.longest } else { AVOIDANCE.first }));
+                self.try_again(now);
+            }
+            BookingAnswer::RefusedLate => {}
+            BookingAnswer::Busy => {
+                let at = retry_after_busy(now, inputs.rng, inputs.lag);
+                if let Some(wait) = &mut self.founding_wait {
+                    wait.not_before = at;
+                }
+                self.try_again(at);
+            }
+        }
+        None
+    }
+
     fn granted(
         &mut self,
         now: Time,
         neighbours: &Neighbours,
         opening: Opening,
-        grant: &Grant,
+        grant: Grant,
     ) -> Option<HookingOutcome> {
         // In the line 0.0 - us - 0.1, the eldest 0.0 cannot see 0.1, and grants us that address. We would lose it to our
         // neighbour and be granted it again, for ever. So we hook elsewhere, and from there witness that 0.* is split.
         let mut members = neighbours.remote_rosters().flat_map(|roster| &roster.members);
         if members.any(|member| member.address == grant.place && !member.retiring) {
             debug!("the grant of {} is ignored: a neighbour has that address", grant.place);
-            self.avoided.push((opening, now + SPLIT_AVOIDANCE));
+            // Long enough for several tries at a place elsewhere.
+            self.avoided.push((opening, now + 5 * CONVERGENCE));
             self.try_again(now);
             return None;
         }
@@ -402,6 +396,7 @@ impl Hooking {
 
     fn try_again(&mut self, at: Time) {
         self.state = HookingState::Choosing;
-        self.next_try = Some(at);
+        self.booking.stop_waiting();
+        self.next_try.set(at);
     }
 }

@@ -8,6 +8,7 @@ use litemap::LiteMap;
 use qspn_core::{
     Time,
     map::{Map, MapSetup},
+    parts::bases::CONVERGENCE,
     signature::Signer,
     table::Reshape,
     wire::{Member, Role, Roster},
@@ -22,12 +23,9 @@ use crate::{
     notice::{Notice, Origin},
     output::Output,
     settings::Settings,
+    timing::RESUME_WAIT,
 };
 
-/// How long a new identity waits for its first full ETP before it takes itself to be alone in its g-node.
-const BOOTSTRAP: Duration = Duration::from_secs(3);
-/// A restarted system must be back before its neighbours give it up.
-const RESUMED_BOOTSTRAP: Duration = Duration::from_millis(250);
 /// With internal addresses, a migrated identity is not ready before this. When it is, the main table gives those
 /// addresses their meaning in the new g-node. The old g-node's neighbours need this long to hear of the move and send
 /// their packets into the old identity's lane, which has a table of its own. Sooner, one could reach the wrong node.
@@ -195,12 +193,13 @@ impl Identities {
             born: cx.now,
             phase: IdentityPhase::Bootstrapping,
             vacancies: Vacancies::default(),
-            inherits_until: predecessor.map(|_| cx.now + BOOTSTRAP + INHERITANCE),
+            inherits_until: predecessor.map(|_| cx.now + CONVERGENCE + INHERITANCE),
         };
+        // How long it waits for its first full ETP, before it takes itself to be alone in its g-node.
         let patience = match origin {
             Origin::Founded => Duration::ZERO,
-            Origin::Resumed => RESUMED_BOOTSTRAP,
-            _ => BOOTSTRAP,
+            Origin::Resumed => RESUME_WAIT,
+            _ => CONVERGENCE,
         };
         let changes_lanes = origin == Origin::Migrated && plan.has_internal_addresses();
         let delay = if changes_lanes { LANE_CHANGE } else { Duration::ZERO };

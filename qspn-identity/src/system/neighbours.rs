@@ -9,9 +9,10 @@ use std::{
 };
 
 use qspn_core::{
-    Endpoint, Pace, PortId, Time,
+    Endpoint, PortId, Time,
     link::{LinkKey, Quality},
     map::{self, Neighbour},
+    parts::Pace,
     wire::{EtpRequest, Features, Member, Message, Roster, Sender},
 };
 use qspn_hier::{Cost, IdentityId, Level};
@@ -101,7 +102,7 @@ impl Adjacency {
     }
 
     pub fn blocked_bridge(&self) -> Option<Time> {
-        self.blocked_bridge.filter(|_| !self.features.contains(Features::BRIDGES))
+        if self.features.contains(Features::BRIDGES) { None } else { self.blocked_bridge }
     }
 
     pub fn has_arc(&self, own: IdentityId, peer: IdentityId) -> bool {
@@ -330,7 +331,7 @@ impl Neighbours {
     pub fn update_arcs(&mut self, cx: &mut SystemContext, link: LinkKey, own: &[Member], cause: PairingCause) {
         if let Some(Adjacency { quality, bandwidth, roster, features, arcs, .. }) = self.links.get_mut(&link) {
             let theirs = roster.as_ref().map_or(&[][..], |roster| &roster.members);
-            let bandwidth = bandwidth.filter(|_| self.weighs_paths);
+            let bandwidth = if self.weighs_paths { *bandwidth } else { None };
             arcs.update(cx, LinkEnds { link, quality: *quality, bandwidth, features: *features, own, theirs }, cause);
         }
     }

@@ -5,11 +5,12 @@ use std::cmp::Reverse;
 use litemap::LiteMap;
 use qspn_core::{
     map::Neighbour,
-    wire::{Ask, Place, Question, SignalBody},
+    wire::{Place, Question, SignalBody},
 };
 use qspn_hier::{Address, Level};
 
 use super::neighbours::{Neighbours, Sponsor};
+use crate::booking::position_request;
 
 /// A free position at `level` in a sponsor's g-node. Above level 0, whoever takes it founds a g-node there.
 /// It is to a newcomer what a [`Host`](qspn_core::wire::Host) is to a g-node that moves.
@@ -27,8 +28,7 @@ pub(super) struct Opening {
 impl Opening {
     /// Asks the g-node's eldest to book it. `alone` says that no neighbour of ours is waiting for a position too.
     pub fn request(&self, alone: bool) -> SignalBody {
-        let (parent_level, question) = (self.level + 1, Question::Place(Place { alone }));
-        SignalBody::Ask(Ask { gnode: self.address.gnode(parent_level), level: parent_level, question })
+        SignalBody::Ask(position_request(self.address, self.level, Question::Place(Place { alone })))
     }
 
     /// Whether a free position at `level` beside `address` would be in the same g-node as this one.

@@ -3,8 +3,6 @@
 //! The cheapest way changes no address: this system takes a connectivity identity in a g-node with room, or founds a
 //! g-node with one, and the neighbour hooks to that. Only where neither can be had do others migrate.
 
-use std::time::Duration;
-
 use fastrand::Rng;
 use qspn_core::{
     Time,
@@ -16,20 +14,14 @@ use tracing::debug;
 
 use super::{context::SystemContext, hooking::HookingInputs, identities::NewIdentity, openings::best_opening};
 use crate::{
+    booking::{Booking, BookingAnswer},
     messages::IdentityEvent,
     notice::Origin,
-    timing::{Backoff, Tries, timeout},
+    timing::RecentFailures,
 };
 
-const ANSWER_TIMEOUT: Duration = Duration::from_millis(1500);
 /// The most addresses that a migration path may change.
 const MAX_BUDGET: u32 = 256;
-
-/// Our request for a position at which to found a g-node.
-struct PendingBooking {
-    token: u64,
-    until: Time,
-}
 
 /// A plea, as it came to one of our identities.
 pub(super) struct ReceivedPlea {
@@ -41,19 +33,18 @@ pub(super) struct ReceivedPlea {
 
 #[derive(Default)]
 pub(super) struct PleaHandler {
-    booking: Option<PendingBooking>,
-    /// Requests that were given up. A late grant is taken, or its position would stay booked for nobody.
-    overdue: Tries<()>,
-    timeouts: Backoff,
+    /// For a position at which to found a g-node.
+    booking: Booking<()>,
+    timeouts: RecentFailures,
 }
 
 impl PleaHandler {
     pub fn deadline(&self) -> Option<Time> {
-        self.booking.as_ref().map(|booking| booking.until)
+        self.booking.deadline()
     }
 
     pub fn awaits(&self, token: u64) -> bool {
-        self.booking.as_ref().is_some_and(|booking| booking.token == token) || self.overdue.get(token).is_some()
+        self.booking.takes_answer(token)
     }
 
     /// Gives the connectivity identity to start, if one can be had at once. `has_room_soon` says that one of ours has
@@ -65,7 +56,7 @@ impl PleaHandler {
         has_room_soon: bool,
         ReceivedPlea { from, to, token, plea }: ReceivedPlea,
     ) -> Option<NewIdentity> {
-        if has_room_soon || self.booking.is_some() {
+        if has_room_soon || self.booking.is_waiting() {
             debug!("a plea for room from {} is ignored: there is room here, or will be soon", from.id);
             return None;
         }
@@ -80,8 +71,7 @@ impl PleaHandler {
             }
             Some(opening) => {
                 let (token, asker) = (inputs.rng.u64(..), IdentityId(inputs.rng.u64(..)));
-                let until = cx.now + timeout(ANSWER_TIMEOUT + 8 * inputs.lag, self.timeouts.failures(cx.now));
-                self.booking = Some(PendingBooking { token, until });
+                self.booking.sent(cx.now, token, (), 8 * inputs.lag, self.timeouts.count(cx.now));
                 cx.signal(asker, opening.sponsor, token, opening.request(false));
             }
             None if plea.level.is_none() => cx.tell_identity(to, IdentityEvent::MakeRoom(plea.budget.min(MAX_BUDGET))),
@@ -92,38 +82,46 @@ impl PleaHandler {
 
     /// Gives the identity that founds the booked g-node. After a refusal, those who still need room plead again.
     pub fn answered(&mut self, rng: &mut Rng, token: u64, answer: &Answer) -> Option<NewIdentity> {
-        if self.booking.take_if(|booking| booking.token == token).is_none() {
-            self.overdue.get(token)?;
-        }
-        let Answer::Granted(grant) = answer else { return None };
-        self.booking = None;
-        self.overdue.clear();
+        let ((), BookingAnswer::Granted(grant)) = self.booking.answered(token, answer)? else { return None };
+        self.booking = Booking::default();
         Some(NewIdentity::connectivity(rng, grant.place, 0, Origin::Anchor, grant.level))
     }
 
     pub fn wake(&mut self, now: Time) {
-        if let Some(booking) = self.booking.take_if(|booking| booking.until <= now) {
-            self.overdue.add(booking.token, ());
-            self.timeouts.fail(now);
+        if self.booking.timed_out(now).is_some() {
+            self.timeouts.add(now);
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use qspn_core::wire::Grant;
+    use std::time::Duration;
+
+    use qspn_core::{parts::bases::MESH_ROUND_TRIP, wire::Grant};
     use qspn_hier::Address;
 
     use super::*;
 
+    fn granted() -> Answer {
+        Answer::Granted(Grant { place: Address::from_fn(2, |_| 1.into()), level: 1, eldership: 1 })
+    }
+
     #[test]
     fn a_late_grant_founds_a_gnode_and_a_second_grant_does_not() {
         let (mut handler, rng) = (PleaHandler::default(), &mut Rng::with_seed(1));
-        handler.booking = Some(PendingBooking { token: 1, until: Time::ZERO });
-        handler.wake(Time::ZERO);
-        handler.booking = Some(PendingBooking { token: 2, until: Time::ZERO + ANSWER_TIMEOUT });
-        assert!(handler.awaits(1));
-        let granted = Answer::Granted(Grant { place: Address::from_fn(2, |_| 1.into()), level: 1, eldership: 1 });
-        assert_eq!([1, 2].map(|token| handler.answered(rng, token, &granted).is_some()), [true, false]);
+        handler.booking.sent(Time::ZERO, 1, (), Duration::ZERO, 0);
+        handler.wake(Time::ZERO + MESH_ROUND_TRIP);
+        assert!(handler.deadline().is_none() && handler.awaits(1));
+        handler.booking.sent(Time::ZERO + MESH_ROUND_TRIP, 2, (), Duration::ZERO, 1);
+        assert_eq!([1, 2].map(|token| handler.answered(rng, token, &granted()).is_some()), [true, false]);
+    }
+
+    #[test]
+    fn a_grant_that_comes_after_busy_founds_a_gnode() {
+        let (mut handler, rng) = (PleaHandler::default(), &mut Rng::with_seed(1));
+        handler.booking.sent(Time::ZERO, 1, (), Duration::ZERO, 0);
+        let answers = [Answer::Busy(Nothing {}), granted()];
+        assert_eq!(answers.map(|answer| handler.answered(rng, 1, &answer).is_some()), [false, true]);
     }
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use qspn_core::{
     Time,
+    parts::Waits,
     wire::{Member, Role, SystemId},
 };
 use qspn_hier::{Address, Level};
@@ -15,10 +16,9 @@ use crate::{
     stored::{Seat, Stored},
 };
 
-/// Connectivity identities are stored once they have lasted this long. Most go sooner, which spares the flash.
-const STORE_DELAY: Duration = Duration::from_secs(8);
-/// Each change puts the write off, so that a burst of them takes one. But no further than this from the first.
-const LONGEST_DELAY: Duration = Duration::from_secs(16);
+/// Connectivity identities are stored once they have lasted for the first of these. Most go sooner, which spares the
+/// flash. Each change puts the write off, so that a burst of them takes one, but no further than the longest.
+const STORE_DELAY: Waits = Waits::doubling(Duration::from_secs(8), 1);
 /// After a power cut, this long may pass until the neighbours in a stored g-node are back.
 const RESUME_WINDOW: Duration = Duration::from_secs(3600);
 /// A g-node stays stored for this long after its connectivity identity has gone, and so many at most. That may have gone
@@ -48,7 +48,7 @@ impl Storage {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        self.changed.map(|(first, last)| (last + STORE_DELAY).min(first + LONGEST_DELAY))
+        self.changed.map(|(first, last)| (last + STORE_DELAY.first).min(first + STORE_DELAY.longest))
     }
 
     /// Drops a state that is another router's too, as on a cloned disk.
@@ -80,10 +80,10 @@ impl Storage {
         self.changed = None;
         let mut holds = self.unresumed.clone();
         for own in identities.iter().filter(|own| own.origin() != Origin::Bridge) {
-            let Member { address, retiring, .. } = own.member();
-            let Some(level) = address.virtual_level().filter(|_| !retiring) else { continue };
+            let Member { address, retiring: false, .. } = own.member() else { continue };
+            let Some(level) = address.virtual_level() else { continue };
             let hold = (address.gnode(level + 1), level + 1);
-            if cx.now - own.born() >= STORE_DELAY || self.stored.holds.contains(&hold) {
+            if cx.now - own.born() >= STORE_DELAY.first || self.stored.holds.contains(&hold) {
                 holds.push(hold);
             } else {
                 self.changed = Some((cx.now, cx.now));
