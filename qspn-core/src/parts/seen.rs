@@ -47,6 +47,15 @@ impl<K: Clone + Eq + Hash, V> SeenSet<K, V> {
         true
     }
 
+    /// If it is full, forgets the entry that is next to come up.
+    pub fn make_room(&mut self) {
+        if self.is_full()
+            && let Some((_, key)) = self.queue.pop_front()
+        {
+            self.entries.remove(&key);
+        }
+    }
+
     /// With the time at which it goes.
     pub fn get(&self, key: &K) -> Option<(Time, &V)> {
         self.entries.get(key).map(|(end, value)| (*end, value))
