@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use qspn_core::{Time, parts::{Backoff, Timer, Waits}};
+use qspn_core::{
+    Time,
+    parts::{Backoff, Timer, Waits},
+};
 
 /// How long a fault may last before `status` shows it. The maps hear of a lost interface after the kernel does, so
 /// routes can be unusable for a moment with nothing wrong.

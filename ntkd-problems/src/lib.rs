@@ -55,3 +55,22 @@ impl fmt::Display for Problem {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_troubleshooting_page_has_every_code_and_no_other() {
+        let (page, codes) = (include_str!("../../docs/troubleshooting.md"), Problem::codes());
+        for code in &codes {
+            assert!(page.contains(&format!("`{code}`")), "{code} is not in docs/troubleshooting.md");
+        }
+        let tables = page.split("\n\n").filter(|table| table.lines().next().is_some_and(|it| it.ends_with("code |")));
+        for cell in tables.flat_map(str::lines).filter_map(|row| row.rsplit('|').nth(1)) {
+            for listed in cell.split('`').skip(1).step_by(2) {
+                assert!(codes.contains(&listed), "no problem has the code {listed}");
+            }
+        }
+    }
+}

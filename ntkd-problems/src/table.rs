@@ -35,7 +35,7 @@ macro_rules! faults {
         $variant:ident $({ $($field:ident: $type:ty),+ })? = $code:literal, $cause:literal, $cure:literal;
     )+) => {
         $(#[$doc])*
-        #[derive(Clone)]
+        #[derive(Clone, PartialEq)]
         pub enum $name {
             $($(#[$variant_doc])* $variant $({ $($field: $type),+ })?,)+
         }
@@ -58,7 +58,7 @@ macro_rules! faults {
 /// Makes [`crate::Problem`] from rows of `Variant(Fault, fields) => "the words before the fault's cause";`.
 macro_rules! subjects {
     ($($(#[$doc:meta])* $variant:ident($fault:ty $(, $field:ident: $type:ty)*) => $subject:literal;)+) => {
-        #[derive(Clone)]
+        #[derive(Clone, PartialEq)]
         pub enum Problem {
             $($(#[$doc])* $variant($fault $(, $type)*),)+
         }

@@ -3,8 +3,9 @@
 //! They are left alone. But they hide mesh nodes from this host and from all that it forwards for, and the mesh's
 //! routes hide whatever lies beyond them.
 
-use std::{fmt, io};
+use std::io;
 
+use ntkd_problems::{HostFault, Problem};
 use qspn_hier::Prefix;
 use tracing::warn;
 
@@ -28,22 +29,13 @@ pub struct Clash {
     network: Prefix,
 }
 
-impl fmt::Display for Clash {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.source {
-            ClashSource::Address(ip, length) => write!(f, "this host's address {ip}/{length}")?,
-            ClashSource::Route(prefix) => write!(f, "this host's route to {prefix}")?,
-        }
+impl Clash {
+    pub fn problem(self) -> Problem {
         let (network, family) = (self.network, IpFamily::of(self.network.start()).name());
-        write!(
-            f,
-            " clashes with the mesh's {network}, so each hides part of the other: remove it, or set {family}_prefix \
-             (--{family}-prefix) to a free range on all nodes"
-        )?;
-        if let ClashSource::Address(..) = self.source {
-            f.write_str("; if it is an uplink's, that may lead back into the mesh by another router's LAN")?;
-        }
-        Ok(())
+        Problem::Host(match self.source {
+            ClashSource::Address(ip, length) => HostFault::AddressClash { ip, length, network, family },
+            ClashSource::Route(prefix) => HostFault::RouteClash { prefix, network, family },
+        })
     }
 }
 
@@ -125,7 +117,7 @@ impl Clashes {
             netlink.note_failure(&"read the host's addresses and routes", &error);
         }
         for clash in self.found.iter().filter(|clash| !before.contains(clash)) {
-            warn!("{clash}");
+            warn!("{}", clash.problem());
         }
     }
 }
@@ -134,5 +126,5 @@ impl Clashes {
 pub fn find_clashes(networks: &[Prefix], protocol: u8) -> io::Result<Vec<String>> {
     let mut clashes = Clashes::new(networks);
     clashes.refresh(&mut NetlinkSocket::open(protocol)?, &Addresses::new(networks, protocol))?;
-    Ok(clashes.found.iter().map(Clash::to_string).collect())
+    Ok(clashes.found.iter().map(|clash| clash.problem().to_string()).collect())
 }

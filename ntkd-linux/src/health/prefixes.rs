@@ -1,16 +1,21 @@
-//! What the host shares, and what is wrong with that, in words that name the cure.
+//! What the host shares, and what is wrong with that.
 
+use ntkd_problems::{Problem, SharingFault, UplinkFault};
 use qspn_hier::Prefix;
-use qspn_prefix::uplinks::{Slot, UplinkState};
+use qspn_prefix::{
+    modes::RoutingMode,
+    uplinks::{Slot, UplinkState},
+};
 
 use crate::{
     host::routes::RouteKind,
+    interfaces::list::Interfaces,
     kernel::state::Kernel,
     netlink::message::IpFamily,
     prefix_kinds::{family_of, is_private},
     prefixes::{
-        rule_plan::{EntryPriority, RoutingMode},
-        state::FamilyState,
+        rule_plan::EntryPriority,
+        state::{FamilyState, PrefixStatus},
     },
     report::{OwnPrefix, PrefixSource, SharingReport},
     sharing::Announcement,
@@ -22,183 +27,141 @@ use crate::{
 
 impl Kernel {
     pub fn sharing_report(&self) -> SharingReport {
+        let PrefixStatus { settings, families, host, modes, own, .. } = self.prefixes.status();
         let mut announced = Vec::new();
-        for &prefix in &self.prefixes.announced {
-            let setting = self.prefixes.own.get(&prefix).and_then(|&number| self.sharing.announce.get(number));
+        for &prefix in modes.announced() {
+            let setting = own.prefixes.get(&prefix).and_then(|&number| settings.announce.get(number));
             let source = setting.cloned().map_or(PrefixSource::Gateway, PrefixSource::Setting);
             let at = announced.partition_point(|other: &OwnPrefix| other.prefix < prefix);
             announced.insert(at, OwnPrefix { prefix, source });
         }
-        let is_cut_off = |own: &Prefix| self.prefixes.without_carrier.contains(own);
         SharingReport {
-            is_gateway: self.sharing.gateway,
-            families: self.prefixes.families.iter().map(|state| state.uplinks.report()).collect(),
+            is_gateway: settings.gateway,
+            families: families.iter().map(|state| state.uplinks.report()).collect(),
             announced,
-            unlisted: self.prefixes.host.routes.left_out(RouteKind::Named),
-            without_carrier: self.prefixes.announced.iter().copied().filter(is_cut_off).collect(),
+            unlisted: host.routes.left_out(RouteKind::Named),
+            without_carrier: modes.announced().iter().copied().filter(|it| own.without_carrier.contains(it)).collect(),
         }
-    }
-
-    pub(crate) fn prefix_problems(&self, problems: &mut Vec<String>) {
-        let families = &self.prefixes.families;
-        let has_shareable = |uplinks: &Uplinks| uplinks.iter().any(|(slot, _)| uplinks.selector.may_share(slot));
-        if self.sharing.gateway && !families.iter().any(|state| has_shareable(&state.uplinks)) {
-            let cure = match self.sharing.gateway_interfaces.is_empty() {
-                true => "other than into the mesh: bring its uplink up",
-                false => "by an interface of `gateway_interfaces`: correct that list, or bring its uplink up",
-            };
-            problems.push(format!(
-                "this gateway has no default route to share, {cure}, with a default route in the main table, or turn \
-                 `gateway` off"
-            ));
-        } else if self.sharing.gateway {
-            for FamilyState { family, uplinks, .. } in families.iter().filter(|it| it.uplinks.iter().next().is_none()) {
-                problems.extend(uplinks.targets.first().map(|target| {
-                    format!(
-                        "this gateway has no default route for {}: bring its uplink up, or take {target} out of \
-                         `gateway_check`",
-                        family.name()
-                    )
-                }));
-            }
-        }
-        for FamilyState { family, uplinks, flows, .. } in families {
-            self.uplink_problems(uplinks, problems);
-            problems.extend(flows.error.as_ref().map(|error| {
-                format!(
-                    "{} connections from before the way to the Internet changed may stay dead, since their tracking \
-                     cannot be cleared ({error}): load the kernel module nf_conntrack_netlink \
-                     (kmod-nf-conntrack-netlink), and run `ntkd reload`",
-                    family.name()
-                )
-            }));
-        }
-        if let count @ 1.. = self.prefixes.host.routes.left_out(RouteKind::OnMesh)
-            && families.iter().any(|state| state.mode == RoutingMode::Guarded)
-        {
-            problems.push(format!(
-                "traffic from the mesh cannot take {count} of another daemon's routes over the mesh's interfaces, \
-                 because of the limit of {}: have that daemon install fewer and wider ones",
-                RouteKind::OnMesh.limit()
-            ));
-        }
-        problems.extend(families.iter().filter_map(|state| self.rule_problem(state)));
-        let is_fixed = |&prefix: &Prefix| self.sharing.announce.contains(&Announcement::Fixed(prefix));
-        let unrouted = Vec::from_iter(self.prefixes.unrouted.iter().copied().filter(is_fixed));
-        if let Some(example) = unrouted.first() {
-            problems.push(format!(
-                "this host has no route to {} of the prefixes that it announces, such as {example}, so it drops their \
-                 traffic: give an interface an address there, add a route, or take the prefix out of `announce`",
-                unrouted.len()
-            ));
-        }
-        for family in [IpFamily::V4, IpFamily::V6] {
-            problems.extend(self.family_problem(family));
-        }
-    }
-
-    /// An uplink behind those in use loses no traffic, so only the `internet` line of `status` tells of it.
-    fn uplink_problems(&self, uplinks: &Uplinks, problems: &mut Vec<String>) {
-        let rank = |in_use: Vec<&HostUplink>| in_use.first().map_or(usize::MAX, |it| it.uplink.rank);
-        let (shared, hosts) = (rank(uplinks.shared()), rank(uplinks.hosts()));
-        for (slot, HostUplink { uplink, .. }) in uplinks.iter() {
-            let may_share = uplinks.selector.may_share(slot);
-            let (effect, matters) = match may_share {
-                true => ("shared", uplink.rank <= shared),
-                false => ("used", uplink.rank <= hosts && !uplinks.targets.is_empty()),
-            };
-            if let Some(error) = uplinks.check_error(slot).filter(|_| matters && !may_share) {
-                let name = uplinks.family.name();
-                problems.push(format!("the {name} uplink {}: {}", uplink.interface, cannot_check(error)));
-            } else if let Some(cause) = self.why_unused(uplinks, slot, &uplink.interface).filter(|_| matters) {
-                let (name, interface) = (uplinks.family.name(), &uplink.interface);
-                let is_twin = |(other, it): (Slot, &HostUplink)| other != slot && it.uplink.interface == *interface;
-                let via = uplink.gateway.filter(|_| uplinks.iter().any(is_twin));
-                let via = via.map_or(String::new(), |gateway| format!(" via {gateway}"));
-                problems.push(format!("the {name} uplink {interface}{via} is not {effect}, because {cause}"));
-            }
-        }
-    }
-
-    fn why_unused(&self, uplinks: &Uplinks, slot: Slot, interface: &str) -> Option<String> {
-        let targets = Vec::from_iter(uplinks.targets.iter().map(ToString::to_string)).join(", ");
-        Some(match uplinks.selector.state(slot) {
-            UplinkState::Shared | UplinkState::Standby | UplinkState::NotShared | UplinkState::BeneathVpn => {
-                return None;
-            }
-            UplinkState::Checking => cannot_check(uplinks.check_error(slot)?),
-            UplinkState::NoCarrier => "it is dead, with no carrier: see to its cable or modem".into(),
-            UplinkState::IntoMesh => "it leads back into the mesh, by the LAN of another router, so its checks prove \
-                                      nothing: plug it into a line of its own, or turn `gateway` off"
-                .into(),
-            _ if uplinks.selector.is_recovering(slot) => {
-                "it failed of late: wait, since it returns once its checks have passed for a while".into()
-            }
-            UplinkState::Dead => format!(
-                "it is dead, with no answer from {targets}: mend the line, or set `gateway_check` to hosts that answer \
-                 pings"
-            ),
-            UplinkState::NotMasqueraded => format!(
-                "masquerading is missing, so only its own address gets answers: run `{}`",
-                self.masquerade_command(uplinks.family, interface)
-            ),
-        })
-    }
-
-    fn masquerade_command(&self, family: IpFamily, interface: &str) -> String {
-        // The operator pastes this into a shell.
-        let is_plain = interface.chars().all(|letter| letter.is_ascii_alphanumeric() || "._-".contains(letter));
-        let interface = if is_plain { interface } else { "UPLINK" };
-        let table = if family == IpFamily::V4 { "ip ntkd" } else { "ip6 ntkd" };
-        // The host's public IPv6 networks are to keep their addresses.
-        let has_private_range = self.prefixes.networks.iter().any(|&it| family_of(it) == family && is_private(it));
-        let sources = if family == IpFamily::V6 && has_private_range { "ip6 saddr fc00::/7 " } else { "" };
-        format!(
-            "nft 'add table {table}; add chain {table} out {{ type nat hook postrouting priority 100; }}; add rule \
-             {table} out {sources}oifname \"{interface}\" masquerade'"
-        )
-    }
-
-    fn rule_problem(&self, &FamilyState { family, mode, .. }: &FamilyState) -> Option<String> {
-        let name = family.name();
-        let preceded_by = EntryPriority::among(&self.prefixes.rules.foreign, family).preceded_by;
-        if let Some(priority) = preceded_by.filter(|_| mode == RoutingMode::Guarded) {
-            return Some(format!(
-                "the {name} rule of priority {priority} comes before ntkd's, and may lead the mesh's traffic to an \
-                 uplink that is not shared: give it a higher number"
-            ));
-        }
-        // A rule can pass over a default route only if that has a next hop.
-        let rejects = self.prefixes.host.main_defaults(family).first().is_some_and(|route| rejects(route));
-        (rejects && (mode == RoutingMode::Guarded || (mode == RoutingMode::Prefixes && family == IpFamily::V4))).then(
-            || {
-                format!(
-                    "this host's {name} default route rejects packets, and hides announced routes from it: remove it"
-                )
-            },
-        )
-    }
-
-    /// Why the operator's announcements of a family are not made.
-    fn family_problem(&self, family: IpFamily) -> Option<String> {
-        let name = family.name();
-        let state = self.prefixes.families.iter().find(|state| state.family == family);
-        let is_fixed = |it: &Announcement| matches!(*it, Announcement::Fixed(prefix) if family_of(prefix) == family);
-        let has_fixed = self.sharing.announce.iter().any(is_fixed);
-        let cause = if state.is_none() {
-            has_fixed.then(|| format!("the mesh has no {name} range: set {name}_prefix on all nodes"))?
-        } else if family == IpFamily::V6 && !self.interfaces.has_ipv6() {
-            has_fixed.then_some("IPv6 is off on lo: set the sysctl net.ipv6.conf.lo.disable_ipv6 to 0")?.into()
-        } else if !self.prefixes.rules.has_policy_routing(family) {
-            let shares = self.sharing.gateway || !self.sharing.announce.is_empty();
-            shares.then_some("the kernel has no policy routing: use one with multiple routing tables")?.into()
-        } else {
-            return None;
-        };
-        Some(format!("no {name} prefix is announced, because {cause}"))
     }
 }
 
-fn cannot_check(error: &std::io::Error) -> String {
-    format!("it cannot be checked ({error}): grant ntkd CAP_NET_RAW")
+pub(super) fn prefix_problems(status: PrefixStatus, interfaces: &Interfaces, problems: &mut Vec<Problem>) {
+    let PrefixStatus { settings, families, .. } = status;
+    let has_shareable = |uplinks: &Uplinks| uplinks.iter().any(|(slot, _)| uplinks.selector.may_share(slot));
+    if settings.gateway && !families.iter().any(|state| has_shareable(&state.uplinks)) {
+        let has_list = !settings.gateway_interfaces.is_empty();
+        problems.push(Problem::Sharing(if has_list { SharingFault::NoListedUplink } else { SharingFault::NoUplink }));
+    } else if settings.gateway {
+        for FamilyState { family, uplinks, .. } in families.iter().filter(|it| it.uplinks.iter().next().is_none()) {
+            if let Some(&target) = uplinks.targets.first() {
+                problems.push(Problem::Sharing(SharingFault::NoUplinkForTarget { family: family.name(), target }));
+            }
+        }
+    }
+    for FamilyState { family, uplinks, flows, .. } in families {
+        uplink_problems(uplinks, status.networks, problems);
+        if let Some(error) = &flows.error {
+            let (family, error) = (family.name(), error.to_string());
+            problems.push(Problem::Sharing(SharingFault::StaleConnections { family, error }));
+        }
+    }
+    if let count @ 1.. = status.host.routes.left_out(RouteKind::OnMesh)
+        && families.iter().any(|state| status.modes.mode(state.family.into()) == RoutingMode::Guarded)
+    {
+        problems.push(Problem::Sharing(SharingFault::TooManyForeignRoutes { count, limit: RouteKind::OnMesh.limit() }));
+    }
+    problems.extend(families.iter().filter_map(|state| rule_fault(status, state.family)).map(Problem::Sharing));
+    let is_fixed = |&prefix: &Prefix| settings.announce.contains(&Announcement::Fixed(prefix));
+    let unrouted = Vec::from_iter(status.own.unrouted.iter().copied().filter(is_fixed));
+    if let Some(&example) = unrouted.first() {
+        problems.push(Problem::Sharing(SharingFault::Unrouted { count: unrouted.len(), example }));
+    }
+    for family in [IpFamily::V4, IpFamily::V6] {
+        problems.extend(family_fault(status, interfaces, family).map(Problem::Sharing));
+    }
+}
+
+/// An uplink behind those in use loses no traffic, so only the `internet` line of `status` tells of it.
+fn uplink_problems(uplinks: &Uplinks, networks: &[Prefix], problems: &mut Vec<Problem>) {
+    let rank = |in_use: Vec<&HostUplink>| in_use.first().map_or(usize::MAX, |it| it.uplink.rank);
+    let (shared, hosts, family) = (rank(uplinks.shared()), rank(uplinks.hosts()), uplinks.family.name());
+    for (slot, HostUplink { uplink, .. }) in uplinks.iter() {
+        let (may_share, interface) = (uplinks.selector.may_share(slot), uplink.interface.clone());
+        let (effect, matters) = match may_share {
+            true => ("shared", uplink.rank <= shared),
+            false => ("used", uplink.rank <= hosts && !uplinks.targets.is_empty()),
+        };
+        if !matters {
+            continue;
+        }
+        if !may_share && let Some(error) = uplinks.check_error(slot) {
+            let error = error.to_string();
+            problems.push(Problem::Sharing(SharingFault::UncheckedUplink { family, interface, error }));
+        } else if let Some(fault) = why_unused(uplinks, slot, &interface, networks) {
+            let has_twin = uplinks.iter().any(|(other, it)| other != slot && it.uplink.interface == interface);
+            let name = match uplink.gateway {
+                Some(gateway) if has_twin => format!("{interface} via {gateway}"),
+                _ => interface,
+            };
+            problems.push(Problem::Uplink(fault, family, name, effect));
+        }
+    }
+}
+
+fn why_unused(uplinks: &Uplinks, slot: Slot, interface: &str, networks: &[Prefix]) -> Option<UplinkFault> {
+    Some(match uplinks.selector.state(slot) {
+        UplinkState::Shared | UplinkState::Standby | UplinkState::NotShared | UplinkState::BeneathVpn => return None,
+        UplinkState::Checking => UplinkFault::CannotCheck { error: uplinks.check_error(slot)?.to_string() },
+        UplinkState::NoCarrier => UplinkFault::NoCarrier,
+        UplinkState::IntoMesh => UplinkFault::IntoMesh,
+        _ if uplinks.selector.is_recovering(slot) => UplinkFault::Recovering,
+        UplinkState::Dead => {
+            UplinkFault::Dead { targets: Vec::from_iter(uplinks.targets.iter().map(ToString::to_string)).join(", ") }
+        }
+        UplinkState::NotMasqueraded => {
+            UplinkFault::NotMasqueraded { command: masquerade_command(uplinks.family, interface, networks) }
+        }
+    })
+}
+
+fn masquerade_command(family: IpFamily, interface: &str, networks: &[Prefix]) -> String {
+    // The operator pastes this into a shell.
+    let is_plain = interface.chars().all(|letter| letter.is_ascii_alphanumeric() || "._-".contains(letter));
+    let interface = if is_plain { interface } else { "UPLINK" };
+    let table = if family == IpFamily::V4 { "ip ntkd" } else { "ip6 ntkd" };
+    // The host's public IPv6 networks are to keep their addresses.
+    let has_private_range = networks.iter().any(|&it| family_of(it) == family && is_private(it));
+    let sources = if family == IpFamily::V6 && has_private_range { "ip6 saddr fc00::/7 " } else { "" };
+    format!(
+        "nft 'add table {table}; add chain {table} out {{ type nat hook postrouting priority 100; }}; add rule {table} \
+         out {sources}oifname \"{interface}\" masquerade'"
+    )
+}
+
+fn rule_fault(status: PrefixStatus, family: IpFamily) -> Option<SharingFault> {
+    let mode = status.modes.mode(family.into());
+    if mode == RoutingMode::Guarded
+        && let Some(priority) = EntryPriority::among(&status.rules.foreign, family).preceded_by
+    {
+        return Some(SharingFault::EarlierRule { family: family.name(), priority });
+    }
+    // A rule can pass over a default route only if that has a next hop.
+    let rejects = status.host.main_defaults(family).first().is_some_and(|route| rejects(route));
+    let has_rule = mode == RoutingMode::Guarded || (mode == RoutingMode::Prefixes && family == IpFamily::V4);
+    (rejects && has_rule).then_some(SharingFault::DefaultRejects { family: family.name() })
+}
+
+/// Why the operator's announcements of a family are not made.
+fn family_fault(status: PrefixStatus, interfaces: &Interfaces, family: IpFamily) -> Option<SharingFault> {
+    let is_fixed = |it: &Announcement| matches!(*it, Announcement::Fixed(prefix) if family_of(prefix) == family);
+    let has_fixed = status.settings.announce.iter().any(is_fixed);
+    if status.families.iter().all(|state| state.family != family) {
+        has_fixed.then_some(SharingFault::NoRange { family: family.name() })
+    } else if family == IpFamily::V6 && !interfaces.has_ipv6() {
+        has_fixed.then_some(SharingFault::Ipv6Off)
+    } else {
+        let shares = status.settings.gateway || !status.settings.announce.is_empty();
+        let is_unable = !status.rules.has_policy_routing(family);
+        (shares && is_unable).then_some(SharingFault::NoPolicyRouting { family: family.name() })
+    }
 }

@@ -1,15 +1,22 @@
-//! What on this host loses traffic, in words that name the cure.
+//! What on this host loses traffic.
 
 use std::time::Instant;
 
-use qspn_core::{PortId, kernel::LaneLink, wire::Features};
+use ntkd_problems::{HostFault, InterfaceFault, LaneFault, Problem, RoutesFault};
+use qspn_core::{
+    PortId, Time,
+    lanes::{LaneAccess, TrackedLink},
+    wire::Features,
+};
 
+use super::{lans::lan_problems, prefixes::prefix_problems};
 use crate::{
-    interfaces::devices::TUNNEL_UDP_PORT,
+    clock,
+    interfaces::{devices::TUNNEL_UDP_PORT, list::Interfaces},
     kernel::state::Kernel,
     lanes::{
-        links::{RemoteLane, TrackedLink, likely_access},
-        reachability::{LaneAccess, PROBE_INTERVAL},
+        probing::likely_access,
+        state::Lanes,
         tunnels::{self, TunnelObstacle},
     },
     routes::{hops::RouteFault, store::FaultSummary},
@@ -17,143 +24,90 @@ use crate::{
 };
 
 impl Kernel {
-    /// One line for each thing that is wrong.
-    pub fn problems(&self, now: Instant) -> Vec<String> {
-        let mut problems = Vec::from_iter(self.clashes.found().iter().map(ToString::to_string));
-        self.enslaved_ports(&mut problems);
-        problems.extend(self.tuning.obstacle(&self.interfaces));
-        self.missing_routes(now, &mut problems);
-        self.blocked_lanes(now, &mut problems);
-        self.lan_problems(&mut problems);
-        self.prefix_problems(&mut problems);
-        let (refused, reason) = (self.refused(), &self.netlink.last_failure);
-        if refused > 0 {
-            problems.push(format!(
-                "the kernel refuses {refused} routes, addresses or devices ({reason}): remove what is in their way, or \
-                 use a kernel that has what they need"
-            ));
-        } else if self.unread_since.is_some_and(|since| now - since >= PROBLEM_GRACE) {
-            problems.push(format!("lost routes are not repaired ({reason}): see `dmesg`, and free some memory"));
+    pub fn problems(&self, now: Instant) -> Vec<Problem> {
+        let (now, interfaces) = (clock::time(now), &self.interfaces);
+        let mut problems = Vec::from_iter(self.clashes.found().iter().map(|clash| clash.problem()));
+        enslaved_ports(interfaces, &mut problems);
+        problems.extend(self.tuning.obstacle(interfaces));
+        problems.extend(self.routes.lasting_faults(now).into_iter().filter_map(|it| missing_routes(it, interfaces)));
+        blocked_lanes(&self.lanes, interfaces, now, &mut problems);
+        lan_problems(&self.lans, interfaces, &mut problems);
+        prefix_problems(self.prefixes.status(), interfaces, &mut problems);
+        let (count, reason) = (self.refused(), self.netlink.last_failure.clone());
+        if count > 0 {
+            problems.push(Problem::Host(HostFault::Refuses { count, reason }));
+        } else if self.repairs.cannot_read(now) {
+            problems.push(Problem::Host(HostFault::Unreadable { reason }));
         }
-        if self.interference.lasts(now) {
-            problems.push(
-                "another program keeps removing or replacing the mesh's routes or turning forwarding off: find it with \
-                 `ip monitor` and stop it (in systemd-networkd, ManageForeignRoutes=no)"
-                    .into(),
-            );
+        if self.repairs.has_interference(now) {
+            problems.push(Problem::Host(HostFault::Interference));
         }
         problems
     }
+}
 
-    /// How many wanted addresses, routes, neighbour entries, rules and devices the kernel does not have.
-    pub(crate) fn refused(&self) -> usize {
-        let addresses = self.addresses.refused(self.interfaces.has_ipv6()) + self.lans.refused;
-        addresses + self.routes.refused() + self.gateways.refused() + self.lanes.refused() + self.prefixes.refused()
-    }
+fn port_name(interfaces: &Interfaces, port: PortId) -> String {
+    interfaces.port(port).map_or("an interface that is gone", |device| &device.interface.name).into()
+}
 
-    fn port_name(&self, port: PortId) -> &str {
-        self.interfaces.port(port).map_or("an interface that is gone", |device| &device.interface.name)
-    }
-
-    /// A bridge, bond or VRF takes all that arrives on its member interfaces. That is harmless if the mesh runs on it
-    /// too.
-    fn enslaved_ports(&self, problems: &mut Vec<String>) {
-        for device in self.interfaces.attached().filter_map(|index| self.interfaces.device(index)) {
-            if let Some((index, kind)) = device.taken_by()
-                && !self.interfaces.is_attached(index)
-                && let Some(master) = self.interfaces.device(index)
-            {
-                let (port, master) = (&device.interface.name, &master.interface.name);
-                let mut problem = format!(
-                    "interface {port} is a port of the {kind} {master}, which takes its packets: run `ip link set \
-                     {port} nomaster`"
-                );
-                if kind != "vrf" {
-                    problem += &format!(", or put {master} in its place in `interfaces`");
-                }
-                problems.push(problem);
-            }
-        }
-    }
-
-    fn blocked_lanes(&self, now: Instant, problems: &mut Vec<String>) {
-        // One line a port, however many lanes and neighbours it has.
-        let mut named = Vec::new();
-        for &TrackedLink { link, since } in &self.lane_links.tracked {
-            if !named.contains(&link.port)
-                && let Some(cause) = self.why_blocked(link, since, now)
-            {
-                named.push(link.port);
-                let (neighbour, port) = (link.via, self.port_name(link.port));
-                problems.push(format!("internal addresses do not cross the link to {neighbour} on {port}: {cause}"));
-            }
-        }
-    }
-
-    fn why_blocked(&self, link: LaneLink, since: Instant, now: Instant) -> Option<String> {
-        let (lane_links, port) = (&self.lane_links, self.interfaces.port(link.port)?);
-        let needs_tunnel = || {
-            now - since >= PROBLEM_GRACE
-                && (likely_access(port) == LaneAccess::Tunnel || lane_links.is_tunnelling(link.port))
-        };
-        if let Some(Err(error)) = &lane_links.socket {
-            let cure = "grant ntkd CAP_NET_RAW and AF_PACKET";
-            return needs_tunnel().then(|| format!("the tunnel that it needs cannot be probed ({error}): {cure}"));
-        }
-        if !link.features.contains(Features::LANE_PROBES) {
-            let cure = "upgrade its ntkd, or grant that CAP_NET_RAW";
-            return needs_tunnel().then(|| format!("it needs a tunnel, which the neighbour lacks: {cure}"));
-        }
-        let index = port.interface.index;
-        let is_silent = if link.is_own {
-            let last = lane_links.last_probed.get(&index).map_or(since, |&probed| probed.max(since));
-            link.features.contains(Features::LANE_TUNNEL) && now - last >= 3 * PROBE_INTERVAL
-        } else {
-            lane_links.remote_lanes.get(&RemoteLane::of(&link))?.is_silent()
-        };
-        is_silent.then(|| match self.tunnels.obstacles.get(&index) {
-            Some(TunnelObstacle::NoLinkLocalAddress) => {
-                "it needs a tunnel: turn IPv6 on there, with a link-local address".into()
-            }
-            Some(TunnelObstacle::Refused(reason)) => {
-                format!("{reason}: use a kernel with VXLAN (kmod-vxlan), and leave UDP port {} free", TUNNEL_UDP_PORT)
-            }
-            None => format!(
-                "probes pass neither directly nor through the tunnel: let UDP port {} in over IPv6 at both ends, and see \
-                 `ntkd status` there",
-                TUNNEL_UDP_PORT
-            ),
-        })
-    }
-
-    fn missing_routes(&self, now: Instant, problems: &mut Vec<String>) {
-        const IPV6_OFF: &str = "or set ipv6_prefix = \"off\" on all nodes";
-        for FaultSummary { fault, example, count } in self.routes.lasting_faults(now) {
-            let cause = match fault {
-                // These are counted with all else that is refused.
-                RouteFault::Refused => continue,
-                RouteFault::HostWithoutIpv6 => {
-                    format!("IPv6 is off on lo: set the sysctl net.ipv6.conf.lo.disable_ipv6 to 0, {IPV6_OFF}")
-                }
-                RouteFault::PortWithoutIpv6(port) => format!(
-                    "IPv6 is off on {}: set its sysctl disable_ipv6 to 0 and its MTU to 1280 or more, {IPV6_OFF}",
-                    self.port_name(port)
-                ),
-                RouteFault::Ipv4Peer(port) => format!(
-                    "the neighbour on {} is known by an IPv4 address: give `peers` IPv6 addresses, {IPV6_OFF}",
-                    self.port_name(port)
-                ),
-                RouteFault::SmallTunnel(port) => format!(
-                    "the tunnel for internal addresses is too small for IPv6: raise the MTU of {} to {}",
-                    self.port_name(port),
-                    1280 + tunnels::OVERHEAD
-                ),
-                RouteFault::NoNextHop(port) => format!(
-                    "their next hop on {} cannot be used: bring the interface up, or restart ntkd if it is",
-                    self.port_name(port)
-                ),
+/// A bridge, bond or VRF takes all that arrives on its member interfaces. That is harmless if the mesh runs on it too.
+fn enslaved_ports(interfaces: &Interfaces, problems: &mut Vec<Problem>) {
+    for device in interfaces.attached().filter_map(|index| interfaces.device(index)) {
+        if let Some((index, kind)) = device.taken_by()
+            && !interfaces.is_attached(index)
+            && let Some(master) = interfaces.device(index)
+        {
+            let (port, master) = (device.interface.name.clone(), master.interface.name.clone());
+            let fault = match kind {
+                "vrf" => InterfaceFault::InVrf { port, master },
+                _ => InterfaceFault::Bridged { port, kind: kind.into(), master },
             };
-            problems.push(format!("{count} routes, such as {example}, are unreachable because {cause}"));
+            problems.push(Problem::Interface(fault, device.interface.name.clone()));
         }
     }
+}
+
+fn blocked_lanes(lanes: &Lanes, interfaces: &Interfaces, now: Time, problems: &mut Vec<Problem>) {
+    // One line a port, however many lanes and neighbours it has.
+    let mut named = Vec::new();
+    for &tracked @ TrackedLink { link, .. } in lanes.probing.prober().tracked() {
+        if !named.contains(&link.port)
+            && let Some(fault) = why_blocked(lanes, interfaces, tracked, now)
+        {
+            named.push(link.port);
+            problems.push(Problem::Lane(fault, link.via, port_name(interfaces, link.port)));
+        }
+    }
+}
+
+fn why_blocked(lanes: &Lanes, interfaces: &Interfaces, tracked: TrackedLink, now: Time) -> Option<LaneFault> {
+    let (link, prober, udp_port) = (tracked.link, lanes.probing.prober(), TUNNEL_UDP_PORT);
+    let port = interfaces.port(link.port)?;
+    let needs_tunnel = now - tracked.since >= PROBLEM_GRACE
+        && (likely_access(port) == LaneAccess::Tunnel || prober.is_tunnelling(link.port));
+    if let Some(error) = lanes.probing.error() {
+        return needs_tunnel.then(|| LaneFault::CannotProbe { error: error.to_string() });
+    }
+    if !link.features.contains(Features::LANE_PROBES) {
+        return needs_tunnel.then_some(LaneFault::NeighbourLacksTunnel);
+    }
+    prober.is_silent(now, tracked).then(|| match lanes.tunnels.obstacles.get(&port.interface.index) {
+        Some(TunnelObstacle::NoLinkLocalAddress) => LaneFault::NoLinkLocalAddress,
+        Some(TunnelObstacle::Refused(reason)) => LaneFault::TunnelRefused { reason: reason.clone(), udp_port },
+        None => LaneFault::TunnelBlocked { udp_port },
+    })
+}
+
+fn missing_routes(FaultSummary { fault, example, count }: FaultSummary, interfaces: &Interfaces) -> Option<Problem> {
+    let name = |port| port_name(interfaces, port);
+    let fault = match fault {
+        // These are counted with all else that is refused.
+        RouteFault::Refused => return None,
+        RouteFault::HostWithoutIpv6 => RoutesFault::HostWithoutIpv6,
+        RouteFault::PortWithoutIpv6(port) => RoutesFault::PortWithoutIpv6 { port: name(port) },
+        RouteFault::Ipv4Peer(port) => RoutesFault::Ipv4Peer { port: name(port) },
+        RouteFault::SmallTunnel(port) => RoutesFault::SmallTunnel { port: name(port), mtu: 1280 + tunnels::OVERHEAD },
+        RouteFault::NoNextHop(port) => RoutesFault::NoNextHop { port: name(port) },
+    };
+    Some(Problem::Routes(fault, count, example.to_string()))
 }

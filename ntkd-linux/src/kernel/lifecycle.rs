@@ -6,8 +6,27 @@ use anyhow::{Context, Result, bail, ensure};
 use qspn_hier::Prefix;
 use tracing::warn;
 
-use super::{monitor::NetlinkMonitor, state::{Kernel, Takeover}, sync::SyncScope, repairs::Repairs};
-use crate::{addresses::{clashes::Clashes, store::Addresses}, interfaces::{devices::LaneSlot, list::Interfaces}, lans::{lan_numbers::LanNumbers, store::Lans}, netlink::{fib, headers::InterfaceHeader, message::{IpFamily, NetlinkRequest}, socket::NetlinkSocket}, routes::{gateways::MacGateways, store::RouteStore}, sysctls::{sysctl::Sysctls, tuning::Tuning}, lanes::state::Lanes, prefixes::state::Prefixes};
+use super::{
+    monitor::NetlinkMonitor,
+    repairs::Repairs,
+    state::{Kernel, Takeover},
+    sync::SyncScope,
+};
+use crate::{
+    addresses::{clashes::Clashes, store::Addresses},
+    interfaces::{devices::LaneSlot, list::Interfaces},
+    lanes::state::Lanes,
+    lans::{lan_numbers::LanNumbers, store::Lans},
+    netlink::{
+        fib,
+        headers::InterfaceHeader,
+        message::{IpFamily, NetlinkRequest},
+        socket::NetlinkSocket,
+    },
+    prefixes::state::Prefixes,
+    routes::{gateways::MacGateways, store::RouteStore},
+    sysctls::{sysctl::Sysctls, tuning::Tuning},
+};
 
 /// "n" in ASCII.
 pub const DEFAULT_PROTOCOL: u8 = 110;

@@ -6,7 +6,21 @@ use libc::{RTM_DELADDR, RTM_DELLINK, RTM_NEWADDR, RTM_NEWLINK};
 use litemap::LiteMap;
 
 use super::state::Kernel;
-use crate::{addresses::store::AddressState, interfaces::{devices::{Macvlan, MacvlanName}, list::{InterfaceMessage, LOOPBACK}}, netlink::{headers::NetconfHeader, message::NetlinkMessage, next_hop_objects::{RTM_DELNEXTHOP, RTM_NEWNEXTHOP}}, routes::gateways::{NeighbourEntry, NeighbourKey, NeighbourMessage}, rules::lanes::PolicyRule, clock};
+use crate::{
+    addresses::store::AddressState,
+    clock,
+    interfaces::{
+        devices::{Macvlan, MacvlanName},
+        list::{InterfaceMessage, LOOPBACK},
+    },
+    netlink::{
+        headers::NetconfHeader,
+        message::NetlinkMessage,
+        next_hop_objects::{RTM_DELNEXTHOP, RTM_NEWNEXTHOP},
+    },
+    routes::gateways::{NeighbourEntry, NeighbourKey, NeighbourMessage},
+    rules::lanes::PolicyRule,
+};
 
 const RTM_NEWNETCONF: u16 = 80;
 const NETCONFA_IFINDEX: u16 = 1;
@@ -137,5 +151,5 @@ fn stops_forwarding(message: NetlinkMessage) -> Option<u32> {
     let (_, attributes) = message.split::<NetconfHeader>()?;
     let filtered = attributes.number(NETCONFA_RP_FILTER).is_some_and(|mode| mode != 0);
     let is_off = attributes.number(NETCONFA_FORWARDING) == Some(0);
-if filtered || is_off { attributes.number(NETCONFA_IFINDEX) } else { None }
+    if filtered || is_off { attributes.number(NETCONFA_IFINDEX) } else { None }
 }

@@ -2,8 +2,20 @@
 
 use std::{io, mem};
 
-use super::{state::{Kernel, Takeover}, sync::SyncScope};
-use crate::{interfaces::list::LOOPBACK, netlink::{fib::{RouteChange, RouteKey}, headers::InterfaceHeader, message::NetlinkRequest}, routes::static_routes::is_static, clock};
+use super::{
+    state::{Kernel, Takeover},
+    sync::SyncScope,
+};
+use crate::{
+    clock,
+    interfaces::list::LOOPBACK,
+    netlink::{
+        fib::{RouteChange, RouteKey},
+        headers::InterfaceHeader,
+        message::NetlinkRequest,
+    },
+    routes::static_routes::is_static,
+};
 
 impl Kernel {
     /// Removes what an earlier daemon left and this one does not want.
@@ -18,8 +30,8 @@ impl Kernel {
 
     pub(crate) fn repair(&mut self) {
         let reading = self.refresh();
-self.repairs.note_reading(clock::now(), reading.is_ok());
-match reading {
+        self.repairs.note_reading(clock::now(), reading.is_ok());
+        match reading {
             Ok(unwanted) => {
                 self.note_interference();
                 self.tuning.tune_host(&self.interfaces);

@@ -3,7 +3,16 @@
 use std::os::fd::{AsFd, BorrowedFd};
 
 use super::{monitor::NetlinkMonitor, repairs::Repairs};
-use crate::{addresses::{clashes::Clashes, store::Addresses}, interfaces::list::{Interface, Interfaces}, lans::store::Lans, netlink::socket::NetlinkSocket, routes::{gateways::MacGateways, hops::RouteResolver, store::RouteStore}, sysctls::tuning::Tuning, lanes::state::Lanes, prefixes::state::Prefixes};
+use crate::{
+    addresses::{clashes::Clashes, store::Addresses},
+    interfaces::list::{Interface, Interfaces},
+    lanes::state::Lanes,
+    lans::store::Lans,
+    netlink::socket::NetlinkSocket,
+    prefixes::state::Prefixes,
+    routes::{gateways::MacGateways, hops::RouteResolver, store::RouteStore},
+    sysctls::tuning::Tuning,
+};
 
 /// What becomes of the objects that an earlier daemon left behind.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,6 +44,13 @@ impl Kernel {
     /// All interfaces but the loopback and our lane devices.
     pub fn interfaces(&self) -> impl Iterator<Item = Interface> {
         self.interfaces.with_credible_speeds()
+    }
+
+    /// How many wanted addresses, routes, neighbour entries, rules and devices the kernel does not have.
+    pub(crate) fn refused(&self) -> usize {
+        let addresses = self.addresses.refused(self.interfaces.has_ipv6()) + self.lans.refused;
+        let lanes = self.lanes.macvlans.refused();
+        addresses + self.routes.refused() + self.gateways.refused() + lanes + self.prefixes.refused()
     }
 
     pub(crate) fn resolver(&self) -> RouteResolver<'_> {

@@ -2,11 +2,24 @@
 
 use std::mem;
 
-use qspn_core::{Endpoint, PortId, kernel::{KernelChange, NextHop, Route}};
+use qspn_core::{
+    Endpoint, PortId,
+    kernel::{KernelChange, NextHop, Route},
+};
 use qspn_hier::Prefix;
 
 use super::state::{Kernel, Takeover};
-use crate::{netlink::message::IpFamily, routes::{gateways::MacNeighbour, hops::RouteResolver, store::{self, SyncPhase}}, tables::TableId, clock, prefixes::state::{FamilyInputs, OtherParts, ReviewInputs}};
+use crate::{
+    clock,
+    netlink::message::IpFamily,
+    prefixes::state::{FamilyInputs, OtherParts, ReviewInputs},
+    routes::{
+        gateways::MacNeighbour,
+        hops::RouteResolver,
+        store::{self, SyncPhase},
+    },
+    tables::TableId,
+};
 
 /// What a sync has to look at, besides the dirty routes.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -129,7 +142,13 @@ impl Kernel {
             addresses.retire(netlink, ipv6);
         }
         if scope.lanes || scope.ports {
-            self.lanes.macvlans.sync(netlink, interfaces, &self.lanes.tunnels, &mut self.tuning, scope == SyncScope::ALL);
+            self.lanes.macvlans.sync(
+                netlink,
+                interfaces,
+                &self.lanes.tunnels,
+                &mut self.tuning,
+                scope == SyncScope::ALL,
+            );
         }
         self.sync_routes(SyncPhase::LaneRemovals);
         // Until the sweep, an earlier daemon's routes may use any entry.

@@ -5,11 +5,22 @@
 //! from the uplink. It finds the far ends as any VXLAN does: the first probe goes to all nodes, and the answer is
 //! learnt from.
 
-use std::{io, net::{IpAddr, Ipv6Addr}, mem};
+use std::{
+    io, mem,
+    net::{IpAddr, Ipv6Addr},
+};
 
 use litemap::LiteMap;
 
-use crate::{addresses::store::{AddressMessage, Addresses}, interfaces::{devices::{DeviceAction, DeviceChange, Tunnel, forbid_addresses, tunnel_name}, list::{Interfaces, NetDevice}}, netlink::socket::NetlinkSocket, sysctls::tuning::Tuning};
+use crate::{
+    addresses::store::{AddressMessage, Addresses},
+    interfaces::{
+        devices::{DeviceAction, DeviceChange, Tunnel, forbid_addresses, tunnel_name},
+        list::{Interfaces, NetDevice},
+    },
+    netlink::socket::NetlinkSocket,
+    sysctls::tuning::Tuning,
+};
 
 /// The IPv6, UDP, VXLAN and Ethernet headers.
 pub const OVERHEAD: u32 = 70;
@@ -46,8 +57,8 @@ fn plan(
     addresses: &[AddressMessage],
 ) -> Option<Tunnel> {
     if !port.ipv6 {
-return None;
-}
+        return None;
+    }
     let parent = port.interface.index;
     let own = || addresses.iter().filter(|it| it.index == parent && is_link_local(it.ip)).map(|it| it.ip);
     let local = own().find(|&ip| existing.is_some_and(|existing| existing.local == ip)).or(own().next());

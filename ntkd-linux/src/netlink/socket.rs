@@ -5,11 +5,17 @@
 use std::{fmt, io, time::Duration};
 
 use netlink_packet_core::{NLM_F_DUMP, NLM_F_DUMP_INTR};
-use netlink_sys::{Socket, protocols::{NETLINK_GENERIC, NETLINK_NETFILTER, NETLINK_ROUTE}};
-use tracing::{debug, warn};
+use netlink_sys::{
+    Socket,
+    protocols::{NETLINK_GENERIC, NETLINK_NETFILTER, NETLINK_ROUTE},
+};
 use qspn_core::parts::Pace;
+use tracing::{debug, warn};
 
-use super::{headers::{ErrorHeader, FixedHeader}, message::{NetlinkMessage, NetlinkRequest, word}};
+use super::{
+    headers::{ErrorHeader, FixedHeader},
+    message::{NetlinkMessage, NetlinkRequest, word},
+};
 use crate::clock;
 
 /// Requests in one datagram: few enough for the refusals of all to fit the socket's buffer.
@@ -85,7 +91,15 @@ impl NetlinkSocket {
         // without.
         let _ = socket.set_ext_ack(true);
         let _ = socket.set_netlink_get_strict_chk(true);
-        Ok(Self { socket, port, protocol, sequence: 0, failed: false, last_failure: String::new(), warnings: Pace::default() })
+        Ok(Self {
+            socket,
+            port,
+            protocol,
+            sequence: 0,
+            failed: false,
+            last_failure: String::new(),
+            warnings: Pace::default(),
+        })
     }
 
     /// Sends requests in one datagram, and hands each answer to `take` with the number of its request.

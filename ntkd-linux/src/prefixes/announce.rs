@@ -6,7 +6,12 @@ use qspn_hier::Prefix;
 use qspn_prefix::{Policy, PrefixRange};
 use wildmatch::WildMatch;
 
-use crate::{host::{routes::names_route, view::HostView}, netlink::{fib::MAIN_TABLE, message::IpFamily}, prefix_kinds::{LOCAL_TABLE, UNROUTABLE, UPLINK_LENGTH, family_of, is_routable}, sharing::Announcement};
+use crate::{
+    host::{routes::names_route, view::HostView},
+    netlink::{fib::MAIN_TABLE, message::IpFamily},
+    prefix_kinds::{LOCAL_TABLE, UNROUTABLE, UPLINK_LENGTH, family_of, is_routable},
+    sharing::Announcement,
+};
 
 /// Each prefix, with the number of the first entry of `announce` that yields it.
 pub type OwnPrefixes = BTreeMap<Prefix, usize>;

@@ -13,13 +13,8 @@ use super::{
     uplink_plan::UplinkPlan,
 };
 use crate::{
-    host::view::HostView,
-    netlink::message::IpFamily,
-    prefix_kinds::family_of,
-    routes::static_routes::WantedRoutes,
-    sharing::Announcement,
-    tables::TableId,
-    uplinks::default_routes::route_over,
+    host::view::HostView, netlink::message::IpFamily, prefix_kinds::family_of, routes::static_routes::WantedRoutes,
+    sharing::Announcement, tables::TableId, uplinks::default_routes::route_over,
 };
 
 impl Prefixes {

@@ -4,12 +4,23 @@
 //! made to choose the error's source address by that interface, and rules then match the address. IPv4 has a sysctl for
 //! it. IPv6 does it anyway, and an address label makes the mesh address its choice for the mesh's interfaces.
 
-use std::{fmt, net::IpAddr, mem};
+use std::{fmt, mem, net::IpAddr};
 
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use qspn_hier::Prefix;
 
-use crate::{host::view::HostView, interfaces::list::LOOPBACK, netlink::{headers::AddressLabelHeader, message::{IpFamily, NetlinkMessage, NetlinkRequest}, socket::{NetlinkChange, NetlinkSocket}}, prefix_kinds::family_of, uplinks::default_routes::HostUplink, sysctls::tuning::Tuning};
+use crate::{
+    host::view::HostView,
+    interfaces::list::LOOPBACK,
+    netlink::{
+        headers::AddressLabelHeader,
+        message::{IpFamily, NetlinkMessage, NetlinkRequest},
+        socket::{NetlinkChange, NetlinkSocket},
+    },
+    prefix_kinds::family_of,
+    sysctls::tuning::Tuning,
+    uplinks::default_routes::HostUplink,
+};
 
 const IFAL_ADDRESS: u16 = 1;
 const IFAL_LABEL: u16 = 2;

@@ -10,8 +10,15 @@ use super::{
     state::{OtherParts, Prefixes, ReviewInputs},
     transit::shared_key,
 };
-use crate::{clock, host::routes::RouteFilter, interfaces::list::Interfaces, netlink::fib::{RouteKey, RouteMessage},
-    routes::static_routes::is_static, rules::prefixes::RuleAction, uplinks::choice::Inheritance};
+use crate::{
+    clock,
+    host::routes::RouteFilter,
+    interfaces::list::Interfaces,
+    netlink::fib::{RouteKey, RouteMessage},
+    routes::static_routes::is_static,
+    rules::prefixes::RuleAction,
+    uplinks::choice::Inheritance,
+};
 
 impl Prefixes {
     /// When to call [`Prefixes::wake`]. Any other call may move it.

@@ -6,7 +6,15 @@ use qspn_hier::Prefix;
 use qspn_prefix::modes::RoutingMode;
 
 use super::transit::TransitPlan;
-use crate::{netlink::{fib::MAIN_TABLE, message::IpFamily}, prefix_kinds::{LOCAL_TABLE, UPLINK_LENGTH, family_of, host_prefix}, rules::prefixes::{ForeignRule, Rule, RuleAction::{self, Goto, Lookup, LookupLonger, Unreachable}}, tables::PrefixTables};
+use crate::{
+    netlink::{fib::MAIN_TABLE, message::IpFamily},
+    prefix_kinds::{LOCAL_TABLE, UPLINK_LENGTH, family_of, host_prefix},
+    rules::prefixes::{
+        ForeignRule, Rule,
+        RuleAction::{self, Goto, Lookup, LookupLonger, Unreachable},
+    },
+    tables::PrefixTables,
+};
 
 /// The rules for the host and its LANs come just before the main table's, so that the operator's own come first.
 const HOST_PRIORITY: u32 = 32_765;

@@ -2,11 +2,24 @@
 
 use std::{cmp::Reverse, net::IpAddr};
 
-use qspn_core::{Endpoint, PortId, kernel::NextHop, lanes::{LaneRouting, RemoteLane}};
+use qspn_core::{
+    Endpoint, PortId,
+    kernel::NextHop,
+    lanes::{LaneRouting, RemoteLane},
+};
 use qspn_hier::Prefix;
 
 use super::gateways::{MacGateways, MacNeighbour};
-use crate::{addresses::store::Addresses, interfaces::list::{Interfaces, NetDevice}, netlink::{fib::{KernelHop, MAIN_TABLE, RouteSpec}, message::IpFamily}, tables::{PrefixTables, TableId}, lanes::state::Lanes};
+use crate::{
+    addresses::store::Addresses,
+    interfaces::list::{Interfaces, NetDevice},
+    lanes::state::Lanes,
+    netlink::{
+        fib::{KernelHop, MAIN_TABLE, RouteSpec},
+        message::IpFamily,
+    },
+    tables::{PrefixTables, TableId},
+};
 
 /// The MTU of routes into narrow lanes. IPv6 allows no less, and IPv4's fits a tunnel over any link that has IPv6.
 const NARROW_IPV6: u32 = 1280;

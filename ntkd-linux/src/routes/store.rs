@@ -3,11 +3,24 @@
 use std::{collections::BTreeMap, io, mem, sync::Arc};
 
 use litemap::LiteMap;
-use qspn_core::{kernel::{NextHop, Route}, Time};
+use qspn_core::{
+    Time,
+    kernel::{NextHop, Route},
+};
 use qspn_hier::Prefix;
 
 use super::hops::{NextHopGroup, RouteFault, RouteResolver};
-use crate::{addresses::store::Addresses, netlink::{fib::{self, RouteAttempt, RouteChange, RouteDigest, RouteKey, RouteMessage, RouteSpec}, message::IpFamily, socket::NetlinkSocket}, schedule::PROBLEM_GRACE, tables::TableId, clock};
+use crate::{
+    addresses::store::Addresses,
+    clock,
+    netlink::{
+        fib::{self, RouteAttempt, RouteChange, RouteDigest, RouteKey, RouteMessage, RouteSpec},
+        message::IpFamily,
+        socket::NetlinkSocket,
+    },
+    schedule::PROBLEM_GRACE,
+    tables::TableId,
+};
 
 /// Routes worked on at a time, which bounds the memory that a large batch takes.
 const CHUNK: usize = 64;

@@ -5,6 +5,7 @@ use super::{
     sysctl::{self, Sysctls, key},
 };
 use crate::{interfaces::list::Interfaces, netlink::message::IpFamily};
+use ntkd_problems::{HostFault, Problem};
 
 const ALL_RP_FILTER: &str = "ipv4/conf/all/rp_filter";
 
@@ -105,17 +106,14 @@ impl Tuning {
         !self.sysctls.read_only
     }
 
-    /// A setting that is wrong and that we cannot change, in words.
-    pub fn obstacle(&self, interfaces: &Interfaces) -> Option<String> {
+    /// A setting that is wrong and that we cannot change.
+    pub fn obstacle(&self, interfaces: &Interfaces) -> Option<Problem> {
         if self.is_writable() {
             return None;
         }
         let (key, value) = self.first_wrong(interfaces)?;
-        Some(format!(
-            "forwarding cannot be turned on fully, since /proc/sys is not writable: set /proc/sys/net/{} to {value} \
-             from outside",
-            sysctl::path_of(&key, interfaces)?
-        ))
+        let path = sysctl::path_of(&key, interfaces)?;
+        Some(Problem::Host(HostFault::SysctlReadOnly { path, value: value.to_string() }))
     }
 
     pub fn tune_port(&mut self, index: u32, interfaces: &Interfaces) {

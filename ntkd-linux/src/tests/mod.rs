@@ -158,7 +158,7 @@ fn settle(kernel: &mut Kernel) -> usize {
 
 /// Those that there will be in a moment, if nothing changes.
 fn problems(kernel: &Kernel) -> Vec<String> {
-    kernel.problems(Instant::now() + crate::schedule::PROBLEM_GRACE)
+    kernel.problems(Instant::now() + crate::schedule::PROBLEM_GRACE).iter().map(ToString::to_string).collect()
 }
 
 fn has_problem(kernel: &Kernel, words: &str) -> bool {

@@ -57,7 +57,7 @@ fn a_route_with_no_usable_next_hop_is_a_problem_after_a_moment() {
         let mut kernel = open(mesh, 0);
         let far = "fd6e:746b:100::/40";
         kernel.apply(vec![route(far, &[via(0, "192.0.2.2")]), route("10.0.0.0/24", &[])]);
-        assert_eq!(kernel.problems(Instant::now()), [""; 0]);
+        assert!(kernel.problems(Instant::now()).is_empty());
         assert!(has_problem(&kernel, "mesh0 is known by an IPv4 address"));
         kernel.apply(vec![route(far, &[via(0, "fe80::1")])]);
         for (interface, words) in [("mesh0", "IPv6 is off on mesh0"), ("lo", "IPv6 is off on lo")] {

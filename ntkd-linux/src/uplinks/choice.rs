@@ -5,11 +5,24 @@ use std::{io, net::IpAddr};
 
 use litemap::LiteMap;
 use qspn_core::Time;
-use qspn_prefix::{CheckAnswers, uplinks::{CheckKinds, Heard, HostWay, Past, Slot, UplinkPolicy, UplinkSelector, UplinkState}};
+use qspn_prefix::{
+    CheckAnswers,
+    uplinks::{CheckKinds, Heard, HostWay, Past, Slot, UplinkPolicy, UplinkSelector, UplinkState},
+};
 use tracing::{info, warn};
 
-use super::{default_routes::{self, HostUplink}, echo::{EchoSocket, LoopSocket}};
-use crate::{host::view::HostView, interfaces::list::Interfaces, netlink::{fib::KernelHop, message::IpFamily}, report::{UplinkReport, UplinksReport}, tables::PrefixTables, clock};
+use super::{
+    default_routes::{self, HostUplink},
+    echo::{EchoSocket, LoopSocket},
+};
+use crate::{
+    clock,
+    host::view::HostView,
+    interfaces::list::Interfaces,
+    netlink::{fib::KernelHop, message::IpFamily},
+    report::{UplinkReport, UplinksReport},
+    tables::PrefixTables,
+};
 
 /// What the sockets are bound to.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -188,16 +201,16 @@ impl Uplinks {
 
     pub fn check_error(&self, slot: Slot) -> Option<&io::Error> {
         if self.targets.is_empty() {
-return None;
-}
-self.tracked.get(&slot)?.sockets.as_ref()?.as_ref().err()
+            return None;
+        }
+        self.tracked.get(&slot)?.sockets.as_ref()?.as_ref().err()
     }
 
     pub fn report(&self) -> UplinksReport {
         let report = |(slot, HostUplink { uplink, .. }): (Slot, &HostUplink)| {
             let &Tracked { state, since, .. } = self.tracked.get(&slot)?;
             let since = clock::instant(since);
-let is_hosts = self.selector.is_hosts(slot) && *self.selector.host_way() != HostWay::Mesh;
+            let is_hosts = self.selector.is_hosts(slot) && *self.selector.host_way() != HostWay::Mesh;
             Some(UplinkReport { interface: uplink.interface.clone(), gateway: uplink.gateway, state, is_hosts, since })
         };
         let uplinks = self.iter().filter_map(report).collect();

@@ -2,6 +2,7 @@
 
 use std::{cell::RefCell, net::SocketAddr, rc::Rc, time::Duration};
 
+use ntkd_problems::{NodeFault, Problem};
 use tracing::{info, warn};
 
 use super::{bind::is_foreign, link_setup::LinkSetup, prefix_table::PrefixTable};
@@ -11,11 +12,12 @@ const RETRY: Duration = Duration::from_secs(1);
 
 /// Why a listener is not open, if it is not.
 #[derive(Default)]
-pub struct ListenerTrouble(RefCell<Option<String>>);
+pub struct ListenerTrouble(RefCell<Option<Problem>>);
 
 impl ListenerTrouble {
     /// Records a trouble, logs it if it is new, and waits until the next try.
-    pub async fn back_off(&self, trouble: String) {
+    pub async fn back_off(&self, fault: NodeFault) {
+        let trouble = Problem::Node(fault);
         if self.0.replace(Some(trouble.clone())).as_ref() != Some(&trouble) {
             warn!("{trouble}");
         }
@@ -33,14 +35,9 @@ impl ListenerTrouble {
     }
 
     /// For a listener on an IP address, which is open even while the host lacks that.
-    fn problem(&self, service: &str, key: &str, address: SocketAddr) -> Option<String> {
-        self.0.borrow().clone().or_else(|| {
-            is_foreign(address).then(|| format!(
-                "cannot serve {service} on {address} until this host has that address: wait for it, or set `{key}` to \
-                 another, such as [::]:{}, and reload",
-                address.port()
-            ))
-        })
+    fn problem(&self, service: &'static str, key: &'static str, address: SocketAddr) -> Option<Problem> {
+        let missing = NodeFault::ListenerAddressMissing { service, key, address, port: address.port() };
+        self.0.borrow().clone().or_else(|| is_foreign(address).then_some(Problem::Node(missing)))
     }
 }
 
@@ -66,7 +63,7 @@ impl Backend {
         }
     }
 
-    pub fn listener_problems(&self) -> Vec<String> {
+    pub fn listener_problems(&self) -> Vec<Problem> {
         let mut problems = Vec::from_iter(self.control_trouble.0.borrow().clone());
         let metrics_address = *self.daemon.settings.metrics_address().borrow();
         problems

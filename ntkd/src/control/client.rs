@@ -309,7 +309,12 @@ pub fn watch(query: &Query) -> Result<()> {
 
 pub fn reload(query: &Query) -> Result<()> {
     query.show(ControlCommand::Reload, |reloaded: Reloaded| {
-        render([reloaded.summary()].into_iter().chain(reloaded.shortfall()).map(|line| vec![line]))
+        render(
+            [reloaded.summary()]
+                .into_iter()
+                .chain(reloaded.shortfall().map(|it| it.to_string()))
+                .map(|line| vec![line]),
+        )
     })
 }
 

@@ -3,6 +3,7 @@
 use std::{net::IpAddr, time::Duration};
 
 use anyhow::{Context, Result, bail};
+use ntkd_problems::{HostFault, Problem};
 use qspn_core::{
     link::{LinkReport, Trouble},
     map::{MapReport, RouteReport},
@@ -29,8 +30,8 @@ use crate::{
     kernel::LanReport,
     log,
     view::{
-        GnodeView, IdentityView, InterfaceView, KeyUse, LookupVerdict, LookupView, MapView, NamesView, NeighbourView,
-        NextHopView, NodeAddress, PathView, PeerView, ResolutionView, RouteView, Status,
+        GnodeView, IdentityView, KeyUse, LookupVerdict, LookupView, MapView, NamesView, NeighbourView, NextHopView,
+        NodeAddress, PathView, ResolutionView, RouteView, Status,
     },
 };
 
@@ -98,14 +99,15 @@ fn node_address(plan: &Plan, address: Option<Address>) -> NodeAddress {
 }
 
 /// All that `status` asks of the kernel's thread, which can be blocked.
-async fn kernel_status(daemon: &Daemon) -> (Vec<String>, Vec<LanReport>) {
+async fn kernel_status(daemon: &Daemon) -> (Vec<Problem>, Vec<LanReport>) {
     call(&daemon.kernel, |kernel, _| (kernel.problems(), kernel.lans())).await.unwrap_or_default()
 }
 
 pub async fn status(backend: &Backend) -> Result<Status> {
     let daemon = &*backend.daemon;
     let (system, links, maps, plan) = (system(daemon).await?, links(daemon).await, maps(daemon).await, &daemon.plan);
-    let (interfaces, mut counters) = call(&daemon.ports, |ports, _| ports.view()).await.context(STOPPING)?;
+    let (interfaces, port_problems, mut counters) =
+        call(&daemon.ports, |ports, _| ports.view()).await.context(STOPPING)?;
     daemon.event_log.fill(&mut counters);
     counters.malformed += system.unsound;
     counters.replayed = system.replayed;
@@ -114,39 +116,25 @@ pub async fn status(backend: &Backend) -> Result<Status> {
     counters.resyncs = system.resyncs;
     counters.log_lines_dropped = log::dropped();
     let (phase, problem) = advice::phase(system.phase);
-    let mut problems = Vec::from_iter(problem);
+    let mut problems = Vec::from_iter(problem.map(Problem::Node));
     let up = links.iter().filter(|link| link.trouble.is_none()).count();
     if up == 0 {
-        problems.push(advice::no_neighbours(&links));
+        problems.push(Problem::Node(advice::no_neighbours(&links)));
     }
-    for InterfaceView { name, trouble, peers, .. } in &interfaces {
-        if let Some(trouble) = trouble {
-            problems.push(format!("interface {name} {trouble}"));
-        }
-        for PeerView { address, trouble } in peers {
-            if let Some(trouble) = trouble {
-                problems.push(format!("peer {address} on {name} {trouble}"));
-            }
-        }
-    }
+    problems.extend(port_problems);
     let describer = PrefixDescriber::new(daemon).await;
     for link in &links {
         let Some(name) = describer.names.of(link.key.port) else { continue };
-        for problem in advice::link_problems(link, plan, &|| carries_routes(link, &maps)) {
-            problems.push(format!("neighbour {} on {name} {problem}", link.endpoint));
+        for fault in advice::link_faults(link, plan, &|| carries_routes(link, &maps)) {
+            problems.push(Problem::Neighbour(fault, link.endpoint.to_string(), name.clone()));
         }
     }
-    let (kernel_problems, lans) = timeout(KERNEL_PATIENCE, kernel_status(daemon)).await.unwrap_or_else(|_| {
-        let cure = "look in `dmesg` for a hung driver, or a hung file system under the control socket";
-        (
-            vec![format!("routes are not being changed, because a call to the kernel does not return: {cure}")],
-            Vec::new(),
-        )
-    });
+    let hung = |_| (vec![Problem::Host(HostFault::Hangs)], Vec::new());
+    let (kernel_problems, lans) = timeout(KERNEL_PATIENCE, kernel_status(daemon)).await.unwrap_or_else(hung);
     problems.extend(kernel_problems);
     problems.extend(backend.link_setup.problems(daemon, &links).await?);
     let lag = daemon.mailboxes.radar.inspect(|radar| radar.lag()).await.context(STOPPING)?;
-    problems.extend(advice::overload(lag));
+    problems.extend(advice::overload(lag).map(Problem::Node));
     let summary = backend.prefixes.summary(daemon).await?;
     let lacking = sharing_status::neighbours_without_prefixes(&summary, &describer, &system, &links);
     problems.extend(sharing_status::problems(&summary, &describer, &system, &lacking));
@@ -164,7 +152,8 @@ pub async fn status(backend: &Backend) -> Result<Status> {
         version: env!("CARGO_PKG_VERSION").into(),
         well: problems.is_empty(),
         lag_ms: lag.as_millis() as u64,
-        problems,
+        problems: problems.iter().map(Problem::to_string).collect(),
+        problem_details: problems.iter().map(Into::into).collect(),
         phase: phase.into(),
         id: system.system.to_string(),
         address,

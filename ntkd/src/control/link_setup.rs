@@ -6,6 +6,7 @@
 use std::{path::Path, sync::Arc, time::Duration};
 
 use anyhow::Result;
+use ntkd_problems::{HostFault, InterfaceFault, Problem};
 use qspn_core::{Endpoint, PortId, link::LinkReport};
 use qspn_hier::Prefix;
 use qspn_prefix::PrefixState;
@@ -22,7 +23,7 @@ const PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 struct Findings {
-    problems: Vec<String>,
+    problems: Vec<Problem>,
     tunnels: Vec<Tunnel>,
 }
 
@@ -31,7 +32,7 @@ struct Findings {
 pub(super) struct LinkSetup(Arc<Mutex<()>>);
 
 impl LinkSetup {
-    pub async fn problems(&self, daemon: &Daemon, links: &[LinkReport]) -> Result<Vec<String>> {
+    pub async fn problems(&self, daemon: &Daemon, links: &[LinkReport]) -> Result<Vec<Problem>> {
         let ports = call(&daemon.ports, |ports, _| ports.in_use()).await.unwrap_or_default();
         let reading = async {
             let turn = self.0.clone().lock_owned().await;
@@ -40,8 +41,8 @@ impl LinkSetup {
         let findings = timeout(PATIENCE, reading).await.ok().and_then(Result::ok);
         let Findings { mut problems, tunnels } = findings.unwrap_or_default();
         for tunnel in tunnels {
-            let problem = tunnel.problem(daemon, links).await?;
-            problems.extend(problem.map(|problem| format!("interface {} {problem}", tunnel.name)));
+            let fault = tunnel.fault(daemon, links).await?;
+            problems.extend(fault.map(|fault| Problem::Interface(fault, tunnel.name)));
         }
         Ok(problems)
     }
@@ -53,20 +54,15 @@ fn read(ports: Vec<PortInUse>) -> Findings {
     if let Some(Interface { name, .. }) = ports.iter().map(|it| &it.interface).find(|it| networkd::manages(it.index))
         && let settings @ [_, ..] = &networkd::harmful_settings(Path::new("/"))[..]
     {
-        findings.problems.push(format!(
-            "systemd-networkd manages {name}, and deletes the mesh's routes or rules whenever it restarts: put {}=no \
-             under [Network] in /etc/systemd/networkd.conf, and restart it",
-            settings.join("=no and ")
-        ));
+        let (interface, settings) = (name.clone(), settings.join("=no and ") + "=no");
+        findings.problems.push(Problem::Host(HostFault::Networkd { interface, settings }));
     }
     for PortInUse { id, interface, settings, radios } in ports {
         // With a fixed cost, the operator has chosen to treat all that the radios reach as one link.
         for Interface { index, name, .. } in radios.iter().filter(|_| !settings.has_fixed_cost()) {
             if kernel::mesh_forwards(*index).unwrap_or(false) {
-                findings.problems.push(format!(
-                    "interface {name} forwards by 802.11s, so distant routers look like neighbours: run `iw dev {name} \
-                     set mesh_param mesh_fwding=0` on every router, and keep that in its settings"
-                ));
+                let fault = InterfaceFault::RadioForwards { radio: name.clone() };
+                findings.problems.push(Problem::Interface(fault, name.clone()));
             }
         }
         if interface.is_wireguard
@@ -85,28 +81,19 @@ struct Tunnel {
 }
 
 impl Tunnel {
-    /// In words that follow the interface's name.
-    async fn problem(&self, daemon: &Daemon, links: &[LinkReport]) -> Result<Option<String>> {
-        const APART: &str = "give each neighbour a WireGuard interface of its own";
+    async fn fault(&self, daemon: &Daemon, links: &[LinkReport]) -> Result<Option<InterfaceFault>> {
         let up = Vec::from_iter(links.iter().filter(|link| link.key.port == self.port && link.trouble.is_none()));
         let peer = match (&up[..], self.allowed.peer_count()) {
-            ([_, _, ..], _) => {
-                return Ok(Some(format!("has several neighbours, but WireGuard ignores a route's next hop: {APART}")));
-            }
-            (_, 0) => return Ok(Some("has no WireGuard peer: add the neighbour with `wg set`".into())),
+            ([_, _, ..], _) => return Ok(Some(InterfaceFault::WireguardShared)),
+            (_, 0) => return Ok(Some(InterfaceFault::WireguardNoPeer)),
             (_, 1) => Some(0),
             ([LinkReport { endpoint: Endpoint::Ip(ip), .. }], _) => self.allowed.peer_for(*ip),
             _ => None,
         };
         let Some(peer) = peer else { return Ok(None) };
         Ok(self.first_obstacle(daemon, peer).await?.map(|(prefix, obstacle)| match obstacle {
-            WireguardObstacle::NotAllowed => format!(
-                "drops packets for {prefix}: give its WireGuard peer AllowedIPs = 0.0.0.0/0, ::/0, and in wg-quick set \
-                 Table = off"
-            ),
-            WireguardObstacle::OtherPeer => {
-                format!("sends packets for {prefix} to a WireGuard peer that is not the neighbour: {APART}")
-            }
+            WireguardObstacle::NotAllowed => InterfaceFault::WireguardDrops { prefix },
+            WireguardObstacle::OtherPeer => InterfaceFault::WireguardOtherPeer { prefix },
         }))
     }
 

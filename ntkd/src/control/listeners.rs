@@ -4,6 +4,7 @@
 use std::{future::poll_fn, io, net::SocketAddr, path::PathBuf, pin::pin, rc::Rc};
 
 use actix_rt::task::JoinHandle;
+use ntkd_problems::NodeFault;
 use tracing::info;
 
 use super::{backend::Backend, bind::is_foreign, exporter::Exporter, server::Server};
@@ -39,11 +40,7 @@ async fn serve_control(backend: Rc<Backend>, path: PathBuf, first_try: io::Resul
             }
             Err(error) => error,
         };
-        let trouble = format!(
-            "cannot listen on {} ({error}), so `ntkd status` and the like get no answer: mend that, or choose \
-             another --socket; still trying",
-            path.display()
-        );
+        let trouble = NodeFault::ControlClosed { path: path.display().to_string(), error: error.to_string() };
         backend.control_trouble.back_off(trouble).await;
         let path = path.clone();
         outcome = blocking::run(move || Server::bind(&path)).await.flatten();
@@ -82,7 +79,7 @@ async fn serve_metrics(backend: Rc<Backend>, address: SocketAddr) -> ! {
             io::ErrorKind::PermissionDenied => "give `metrics` a port above 1023 and reload",
             _ => "change `metrics` and reload",
         };
-        let trouble = format!("cannot serve metrics on {address} ({error}): {cure}; still trying");
+        let trouble = NodeFault::MetricsClosed { address, error: error.to_string(), cure };
         backend.metrics_trouble.back_off(trouble).await;
     };
     backend.metrics_trouble.note_open("the metrics port");

@@ -60,6 +60,12 @@ pub(super) fn render(status: &Status, neighbours: &[NeighbourView]) -> String {
         ("refused_total", COUNTER, &count.refused, "Things turned away because of a limit."),
         ("dropped_log_lines_total", COUNTER, &count.log_lines_dropped, "Log lines that were not read in time."),
     ]);
+    page.head("problems", GAUGE, "How many problems with a code ntkd status reports. Other codes are left out.");
+    let mut codes = Vec::from_iter(status.problem_details.iter().map(|problem| problem.code.as_str()));
+    tiny_sort::stable::sort(&mut codes);
+    for same in codes.chunk_by(PartialEq::eq) {
+        page.sample("problems", &[("code", same[0])], &same.len());
+    }
     page.head("interface_up", GAUGE, "1 if a configured interface works.");
     for interface in &status.interfaces {
         page.sample("interface_up", &[("interface", &interface.name)], &u8::from(interface.trouble.is_none()));

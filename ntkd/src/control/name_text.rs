@@ -2,6 +2,8 @@
 
 use std::net::IpAddr;
 
+use ntkd_problems::{NameFault, Problem};
+
 use super::{
     bridges::span,
     table::{render, with_header},
@@ -20,35 +22,20 @@ fn owner_text(OwnerView { router, key, .. }: &OwnerView) -> String {
 }
 
 /// A router with no address has that as its problem, and its claims cannot but wait.
-pub(super) fn problems(names: &NamesView, has_address: bool) -> Vec<String> {
-    let problem = |claim: &ClaimView| {
-        let name = &claim.name;
+pub(super) fn problems(names: &NamesView, has_address: bool) -> Vec<Problem> {
+    let fault = |claim: &ClaimView| {
+        let name = claim.name.clone();
         let Some(owner) = &claim.owner else {
             let is_stuck = claim.state == ClaimStanding::Pending && has_address && claim.age_s >= LONG_PENDING_S;
-            return is_stuck.then(|| {
-                format!(
-                    "the name {name} is still pending, because the routers that should keep it do not answer: look \
-                     for loss in `ntkd neighbours`, and upgrade routers that know no names; still trying"
-                )
-            });
+            return is_stuck.then_some(NameFault::Pending { name });
         };
-        let free = format!("it falls free in {} unless that router renews it", span(owner.free_in_s));
-        Some(if names.key.as_ref() == Some(&owner.key) {
-            format!(
-                "the name {name} is in use by a clone at {}, which has this router's key: give one of the two another \
-                 name, and reload; if this router replaces that one, switch that one off",
-                owner.router
-            )
-        } else {
-            format!(
-                "the name {name} is lost to {}, which claimed it first; {free}: choose another name, or if this \
-                 router replaces that one, copy its key to {} and reload",
-                owner_text(owner),
-                names.key_file
-            )
-        })
+        if names.key.as_ref() == Some(&owner.key) {
+            return Some(NameFault::Cloned { name, router: owner.router.clone() });
+        }
+        let (free_in, key_file) = (span(owner.free_in_s).to_string(), names.key_file.clone());
+        Some(NameFault::Lost { name, owner: owner_text(owner), free_in, key_file })
     };
-    names.claims.iter().filter_map(problem).collect()
+    names.claims.iter().filter_map(fault).map(Problem::Name).collect()
 }
 
 pub(super) fn status_rows(names: &NamesView) -> [(&'static str, String); 2] {

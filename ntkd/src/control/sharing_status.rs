@@ -1,9 +1,10 @@
 //! What `status` says of announced prefixes and of the way to the Internet.
 
+use ntkd_problems::{NeighbourFault, Problem, SharingFault};
 use qspn_core::{link::LinkReport, wire::Features};
 use qspn_hier::Prefix;
 use qspn_identity::SystemReport;
-use qspn_prefix::{MAX_ANNOUNCED, MAX_PREFIXES, PrefixState, uplinks::UplinkState};
+use qspn_prefix::{PrefixState, uplinks::UplinkState};
 
 use super::{
     port_names::PortNames,
@@ -106,58 +107,39 @@ pub(super) fn problems(
     describer: &PrefixDescriber,
     system: &SystemReport,
     lacking: &[NextHopView],
-) -> Vec<String> {
-    let mut problems = Vec::new();
-    for NextHopView { interface, via } in lacking {
-        problems.push(format!(
-            "neighbour {via} on {} does not route announced prefixes, so no LAN or gateway is reached from it or \
-             through it: upgrade its ntkd",
-            interface.as_deref().unwrap_or("?")
-        ));
+) -> Vec<Problem> {
+    let mut faults = Vec::new();
+    if let count @ 1.. = describer.excess() {
+        faults.push(SharingFault::TooManyOwn { count });
     }
-    if let excess @ 1.. = describer.excess() {
-        problems.push(format!(
-            "{excess} of this router's prefixes are not announced, because of the limit of {MAX_ANNOUNCED}: narrow \
-             `announce`, or announce wider prefixes that hold them; `ntkd prefixes` lists the first of them"
-        ));
-    }
-    for prefix in &summary.clashes {
+    for &prefix in &summary.clashes {
         let is_shared = |it: &UplinksReport| shared(it).is_some() && it.is_ipv4 == prefix.start().is_ipv4();
         if describer.sharing.families.iter().any(is_shared) {
-            problems.push(format!(
-                "another router announces {prefix}, where this gateway has a route of its own, so answers from the \
-                 Internet may not reach that LAN: renumber one of the two, or if it is one network, announce it here \
-                 too; if it is this gateway's uplink, that leads back into the mesh, so turn `gateway` off"
-            ));
+            faults.push(SharingFault::GatewayClash { prefix });
         }
     }
     for uplink in describer.sharing.families.iter().flat_map(|family| &family.uplinks) {
         let holds_its_router = |prefix: &&Prefix| uplink.gateway.is_some_and(|ip| prefix.contains(ip));
         if uplink.state == UplinkState::Dead
             && describer.sharing.is_gateway
-            && let Some(prefix) = summary.clashes.iter().find(holds_its_router)
+            && let Some(&prefix) = summary.clashes.iter().find(holds_its_router)
         {
-            problems.push(format!(
-                "the uplink {} is in {prefix}, which another router announces, so it may lead back into the mesh: if \
-                 so, plug it into a line of its own, or turn `gateway` off",
-                uplink.interface
-            ));
+            faults.push(SharingFault::UplinkInAnnounced { interface: uplink.interface.clone(), prefix });
         }
     }
-    if let Some(prefix) = describer.sharing.without_carrier.iter().find(|it| summary.announced_twice.contains(it)) {
-        problems.push(format!(
-            "this router announces {prefix} with no carrier there, and so draws traffic from another that announces it \
-             too: see to the cable, or announce it as `interface:NAME`, which follows the carrier"
-        ));
+    if let Some(&prefix) = describer.sharing.without_carrier.iter().find(|it| summary.announced_twice.contains(it)) {
+        faults.push(SharingFault::NoCarrier { prefix });
     }
     // Just after `accept` has widened, a prefix also looks like one over the limit. Then nothing has been counted.
-    if let Some(example) = summary.over_limit.as_ref().filter(|_| system.refused > 0) {
+    if system.refused > 0
+        && let Some(example) = &summary.over_limit
+    {
         let from = example.gnode.map_or(String::new(), |(address, level)| format!(" from {}", address.label(level)));
-        problems.push(format!(
-            "{} prefixes, such as {}{from}, are refused because of the limits of {MAX_ANNOUNCED} for a router and \
-             {MAX_PREFIXES} for the mesh: have their owners announce fewer and wider ones, or narrow `accept`",
-            summary.counts.over_limit, example.prefix
-        ));
+        let example = format!("{}{from}", example.prefix);
+        faults.push(SharingFault::OverLimit { count: summary.counts.over_limit, example });
     }
-    problems
+    let lacks = |NextHopView { interface, via }: &NextHopView| {
+        Problem::Neighbour(NeighbourFault::NoPrefixes, via.clone(), interface.clone().unwrap_or("?".into()))
+    };
+    lacking.iter().map(lacks).chain(faults.into_iter().map(Problem::Sharing)).collect()
 }

@@ -8,6 +8,7 @@
 use std::{collections::BTreeMap, os::fd::AsFd, sync::Arc, time::Instant};
 
 use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, Recipient, SpawnHandle};
+use ntkd_problems::Problem;
 use qspn_core::{
     PortId,
     kernel::{KernelChange, LaneLink, NextHop},
@@ -121,7 +122,7 @@ impl KernelActor {
         self.kernel.as_ref().map(Kernel::lans).unwrap_or_default()
     }
 
-    pub fn problems(&self) -> Vec<String> {
+    pub fn problems(&self) -> Vec<Problem> {
         self.kernel.as_ref().map_or(Vec::new(), |kernel| kernel.problems(Instant::now()))
     }
 
@@ -139,8 +140,8 @@ impl KernelActor {
         let kernel = self.kernel.as_mut()?;
         let result = work(kernel);
         for (port, features) in kernel.take_features() {
-                self.system.send(Input::Features(port, features));
-            }
+            self.system.send(Input::Features(port, features));
+        }
         for input in kernel.take_prefix_inputs() {
             self.system.send(input.into());
         }
@@ -178,8 +179,7 @@ impl KernelActor {
             Some(Ok(probes)) => probes,
             Some(Err(error)) => return error!("cannot watch for probes, so lanes may count as unreachable: {error}"),
         };
-        let read =
-            |actor: &mut Self, context: &mut _| actor.with_kernel(context, Kernel::on_probes);
+        let read = |actor: &mut Self, context: &mut _| actor.with_kernel(context, Kernel::on_probes);
         self.socket_tasks.push(task::spawn(async move {
             while let Ok(mut ready) = probes.readable().await {
                 ready.clear_ready();

@@ -8,6 +8,7 @@ use std::{collections::VecDeque, io, os::fd::OwnedFd, rc::Rc, sync::Arc, time::D
 use actix::{Actor, Addr, AsyncContext, Context, Handler, Message};
 use actix_rt::task::JoinHandle;
 use litemap::LiteMap;
+use ntkd_problems::{InterfaceFault, Problem};
 use qspn_core::{
     Endpoint, PortId, Transport,
     radar::{Radar, RadarInput},
@@ -30,7 +31,7 @@ use crate::{
     kernel::Interface,
     settings::{InterfaceSettings, WantedInterfaces},
     task, transport,
-    view::{Counters, InterfaceView},
+    view::{Counters, InterfaceView, PeerView},
 };
 
 const RETRY: Duration = Duration::from_secs(1);
@@ -84,7 +85,7 @@ impl SocketBatch {
 
 /// Why an interface could not be opened.
 struct OpenFailure {
-    reason: String,
+    reason: InterfaceFault,
     is_retry_due: bool,
 }
 
@@ -108,7 +109,7 @@ pub struct PortsActor {
     /// The names of the latest ports to be closed, newest first.
     closed: VecDeque<(PortId, String)>,
     /// Why each wanted interface is not in use, as last logged.
-    idle: LiteMap<String, String>,
+    idle: LiteMap<String, InterfaceFault>,
     failed: LiteMap<String, OpenFailure>,
     is_retry_scheduled: bool,
     next_batch: SocketBatch,
@@ -179,9 +180,9 @@ impl PortsActor {
         }
         self.next_batch.open.clear();
         let names: Vec<_> = self.present.iter().map(|interface| interface.name.as_str()).collect();
-        let (mut idle, mut failed) = (LiteMap::<_, String>::new(), LiteMap::new());
+        let (mut idle, mut failed) = (LiteMap::<_, InterfaceFault>::new(), LiteMap::new());
         for name in self.wanted.absent(&names) {
-            idle.insert(name.clone(), "does not exist: create it, or correct its name by `ip link`".into());
+            idle.insert(name.clone(), InterfaceFault::Missing);
         }
         for interface in self.present.clone() {
             let Some(settings) = self.wanted.matching(&interface.name).cloned() else { continue };
@@ -190,7 +191,7 @@ impl PortsActor {
                 port.update(interface, settings, &self.radar);
                 self.traffic.set(port);
             } else if !interface.running {
-                idle.insert(name, "is down or has no carrier: set it up, and check its cable or radio".into());
+                idle.insert(name, InterfaceFault::Down);
             } else if let Some(failure) = self.failed.remove(&name) {
                 if failure.is_retry_due {
                     self.next_batch.open.push(WantedPort { interface, settings });
@@ -202,7 +203,7 @@ impl PortsActor {
             }
         }
         for (name, why) in idle.iter().filter(|(name, why)| self.idle.get(*name) != Some(why)) {
-            warn!("interface {name} {why}; waiting for it");
+            warn!("interface {name} {}; waiting for it", why.diagnosis());
         }
         self.idle = idle;
         self.failed = failed;
@@ -240,7 +241,7 @@ impl PortsActor {
                     _ if has_other => "mend that, or try the other `transport` at both ends",
                     _ => "mend that",
                 };
-                let reason = format!("cannot be opened ({error}): {cure}");
+                let reason = InterfaceFault::CannotOpen { error: error.to_string(), cure };
                 self.failed.insert(name, OpenFailure { reason, is_retry_due: false });
             }
         }
@@ -298,22 +299,24 @@ impl PortsActor {
         self.ports.get(&id).map(|port| &port.interface.name).or_else(closed)
     }
 
-    pub fn view(&self) -> (Vec<InterfaceView>, Counters) {
-        let open = self.ports.values().map(|port| InterfaceView {
-            name: port.interface.name.clone(),
-            transport: Some(port.settings.transport.to_string()),
-            trouble: port.send_health.trouble(),
-            peers: port.send_health.peers(&port.interface.name),
+    pub fn view(&self) -> (Vec<InterfaceView>, Vec<Problem>, Counters) {
+        let open = self.ports.values().map(|OpenPort { interface, settings, send_health, .. }| {
+            (&interface.name, Some(settings.transport), send_health.trouble(), send_health.peers(&interface.name))
         });
-        let idle = self.idle.iter().map(|(name, why)| InterfaceView {
-            name: name.clone(),
-            transport: None,
-            trouble: Some(why.clone()),
-            peers: Vec::new(),
-        });
-        let mut counters = self.sent;
+        let idle = self.idle.iter().map(|(name, why)| (name, None, Some(why.clone()), Vec::new()));
+        let (mut views, mut problems, mut counters) = (Vec::new(), Vec::new(), self.sent);
+        for (name, transport, fault, peer_faults) in open.chain(idle) {
+            let (trouble, mut peers) = (fault.as_ref().map(|it| it.diagnosis().to_string()), Vec::new());
+            problems.extend(fault.map(|fault| Problem::Interface(fault, name.clone())));
+            for (address, fault) in peer_faults {
+                peers.push(PeerView { address, trouble: fault.as_ref().map(|it| it.diagnosis().to_string()) });
+                problems.extend(fault.map(|fault| Problem::Peer(fault, address, name.clone())));
+            }
+            let transport = transport.map(|it| it.to_string());
+            views.push(InterfaceView { name: name.clone(), transport, trouble, peers });
+        }
         self.reader.fill(&mut counters);
-        (open.chain(idle).collect(), counters)
+        (views, problems, counters)
     }
 }
 

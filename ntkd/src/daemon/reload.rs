@@ -4,6 +4,7 @@ use std::{cell::RefCell, net::SocketAddr, rc::Rc, sync::Arc};
 
 use actix::Addr;
 use anyhow::{Context, Result, ensure};
+use ntkd_problems::{NodeFault, Problem};
 use qspn_core::radar::{Radar, RadarInput};
 use tokio::{sync::watch, time::timeout};
 use tracing::{info, warn};
@@ -29,7 +30,7 @@ pub struct Reloader {
     flags: tokio::sync::Mutex<Arc<RunFlags>>,
     in_force: RefCell<Settings>,
     /// How the latest reload fell short, if it did.
-    trouble: RefCell<Option<String>>,
+    trouble: RefCell<Option<Problem>>,
     radar: Mailbox<Radar>,
     ports: Addr<PortsActor>,
     kernel: Addr<KernelActor>,
@@ -67,7 +68,7 @@ impl Reloader {
     }
 
     /// What is wrong with the settings in force, and with the latest reload.
-    pub fn problems(&self) -> Vec<String> {
+    pub fn problems(&self) -> Vec<Problem> {
         self.in_force.borrow().problem().into_iter().chain(self.trouble.borrow().clone()).collect()
     }
 
@@ -103,7 +104,7 @@ impl Reloader {
                 info!(target: "settings", "{}", reloaded.summary());
                 reloaded.shortfall()
             }
-            Err(error) => Some(format!("{error:#}")),
+            Err(error) => Some(Problem::Node(NodeFault::ReloadFailed { error: format!("{error:#}") })),
         };
         if let Some(trouble) = &trouble {
             warn!(target: "settings", "{trouble}");

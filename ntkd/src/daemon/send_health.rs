@@ -7,25 +7,26 @@ use std::{
     time::{Duration, Instant},
 };
 
+use ntkd_problems::{InterfaceFault, PeerFault};
 use tracing::{info, warn};
 
-use crate::{kernel::Interface, transport::TransportKind, view::PeerView};
+use crate::{kernel::Interface, transport::TransportKind};
 
 /// A new interface cannot send until its link-local address is confirmed, which is no cause for alarm.
 const GRACE: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-enum SendState {
+enum SendState<F> {
     #[default]
     Works,
     FailsSince(Instant),
-    /// For longer than [`GRACE`], with the cause and the cure.
-    Broken(String),
+    /// For longer than [`GRACE`].
+    Broken(F),
 }
 
-impl SendState {
+impl<F> SendState<F> {
     /// Notes a failure. Returns the trouble once, when it has lasted long enough to be logged.
-    fn failed(&mut self, trouble: impl FnOnce() -> String) -> Option<&String> {
+    fn failed(&mut self, trouble: impl FnOnce() -> F) -> Option<&F> {
         match self {
             Self::Works => *self = Self::FailsSince(Instant::now()),
             Self::FailsSince(since) if since.elapsed() > GRACE => {
@@ -43,7 +44,7 @@ impl SendState {
         matches!(std::mem::take(self), Self::Broken(_))
     }
 
-    fn trouble(&self) -> Option<&String> {
+    fn trouble(&self) -> Option<&F> {
         if let Self::Broken(trouble) = self { Some(trouble) } else { None }
     }
 }
@@ -52,12 +53,12 @@ impl SendState {
 struct ConfiguredPeer {
     address: IpAddr,
     added: Instant,
-    health: SendState,
+    health: SendState<PeerFault>,
 }
 
 #[derive(Default)]
 pub(super) struct SendHealth {
-    interface_state: SendState,
+    interface_state: SendState<InterfaceFault>,
     peers: Vec<ConfiguredPeer>,
 }
 
@@ -88,10 +89,9 @@ impl SendHealth {
         } else {
             "turn IPv6 on there and give it a link-local address of its own, such as fe80::1/64, or use peers"
         };
-        if let Some(trouble) =
-            self.interface_state.failed(|| format!("cannot send ({error}): {}", cure(error, no_route)))
-        {
-            warn!(target: "interface", "interface {name} {trouble}");
+        let fault = || InterfaceFault::CannotSend { error: error.to_string(), cure: cure(error, no_route) };
+        if let Some(fault) = self.interface_state.failed(fault) {
+            warn!(target: "interface", "interface {name} {}", fault.diagnosis());
         }
     }
 
@@ -100,10 +100,9 @@ impl SendHealth {
         let no_route = "give the interface an address and a route to it, or correct `peers`";
         for ConfiguredPeer { address, health, .. } in &mut self.peers {
             if let Some((_, error)) = errors.iter().find(|(failed, _)| failed == address) {
-                if let Some(trouble) =
-                    health.failed(|| format!("cannot be sent to ({error}): {}", cure(error, no_route)))
-                {
-                    warn!(target: "interface", "peer {address} on {name} {trouble}");
+                let fault = || PeerFault::CannotSend { error: error.to_string(), cure: cure(error, no_route) };
+                if let Some(fault) = health.failed(fault) {
+                    warn!(target: "interface", "peer {address} on {name} {}", fault.diagnosis());
                 }
             } else if health.succeeded() {
                 info!(target: "interface", "peer {address} on {name} can be sent to again");
@@ -111,11 +110,11 @@ impl SendHealth {
         }
     }
 
-    pub fn trouble(&self) -> Option<String> {
+    pub fn trouble(&self) -> Option<InterfaceFault> {
         self.interface_state.trouble().cloned()
     }
 
-    pub fn peers(&self, name: &str) -> Vec<PeerView> {
+    pub fn peers(&self, name: &str) -> Vec<(IpAddr, Option<PeerFault>)> {
         // With no route to an IPv4 peer, Linux takes it to be on the link and reports no error. Only ARP shows it.
         let needs_arp = |peer: &ConfiguredPeer| peer.address.is_ipv4() && peer.added.elapsed() > GRACE;
         let mut arp = String::new();
@@ -123,12 +122,8 @@ impl SendHealth {
             arp = fs::read_to_string("/proc/net/arp").unwrap_or_default();
         }
         let view = |peer: &ConfiguredPeer| {
-            let mut trouble = peer.health.trouble().cloned();
-            if trouble.is_none() && needs_arp(peer) && is_unresolved(&arp, peer.address, name) {
-                let cure = "see that it is running and has that address, add a route to it, or correct `peers`";
-                trouble = Some(format!("cannot be sent to (it does not answer ARP): {cure}"));
-            }
-            PeerView { address: peer.address, trouble }
+            let is_silent = || needs_arp(peer) && is_unresolved(&arp, peer.address, name);
+            (peer.address, peer.health.trouble().cloned().or_else(|| is_silent().then_some(PeerFault::NoArp)))
         };
         self.peers.iter().map(view).collect()
     }
@@ -142,7 +137,7 @@ fn is_unresolved(arp: &str, peer: IpAddr, interface: &str) -> bool {
     })
 }
 
-fn cure<'a>(error: &io::Error, no_route: &'a str) -> &'a str {
+fn cure(error: &io::Error, no_route: &'static str) -> &'static str {
     match error.raw_os_error() {
         Some(libc::EADDRNOTAVAIL | libc::ENETUNREACH | libc::EHOSTUNREACH | libc::EAFNOSUPPORT) => no_route,
         Some(libc::EPERM) => "let the daemon's frames out through the firewall",

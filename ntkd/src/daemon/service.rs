@@ -4,6 +4,7 @@
 use std::{any::Any, pin::Pin, rc::Rc};
 
 use anyhow::{Context, Result};
+use ntkd_problems::Problem;
 use qspn_core::wire::overlay::ServiceNumber;
 use qspn_hier::Address;
 use qspn_identity::driver::ServiceData;
@@ -24,7 +25,7 @@ pub trait Service: Any {
     /// Gives what it has found changed, other than the settings themselves.
     fn reload<'a>(&'a self, settings: &'a Settings) -> Pending<'a, Option<&'static str>>;
 
-    fn problems(&self) -> Vec<String>;
+    fn problems(&self) -> Vec<Problem>;
 
     fn directory(&self) -> Option<&dyn Directory> {
         None

@@ -11,6 +11,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow};
+use ntkd_problems::{NodeFault, Problem};
 use tokio::{
     sync::watch,
     time::{sleep, timeout},
@@ -110,7 +111,7 @@ struct FileStatus {
     wanted: Option<Vec<u8>>,
     /// What the file holds, if that is known.
     stored: Option<Vec<u8>>,
-    trouble: Option<String>,
+    trouble: Option<Problem>,
     hangs: bool,
     wear: Wear,
 }
@@ -203,11 +204,8 @@ impl StateFile {
         let mut status = self.status.subscribe();
         while let Ok(wait) = status.wait_for(|it| it.unsaved().is_some()).await.map(|it| it.wear.wait(Instant::now())) {
             if wait > 2 * PATIENCE {
-                self.complain(format!(
-                    "{} changes so often that it is written only after a pause, or at a clean exit, to spare the flash: \
-                     stop what keeps changing it, which the log shows",
-                    self.path().display()
-                ));
+                let path = self.path().display().to_string();
+                self.complain(NodeFault::StateRestless { stake: self.kind.unsaved, path });
             }
             sleep(wait).await;
             while !self.flush().await {
@@ -225,12 +223,11 @@ impl StateFile {
             match self.access(move |file| file.write(&bytes).map(|()| bytes)).await {
                 Ok(bytes) => self.status.send_modify(|status| status.stored = Some(bytes)),
                 Err(error) => {
-                    let cure = format!(
-                        ": see that the daemon can read and write {} and that its folder has room, or choose another \
-                         --state-dir",
-                        self.path().display()
-                    );
-                    self.complain(format!("{error:#}{}", if error.is::<NotOurs>() { "" } else { &cure }));
+                    let (stake, path) = (self.kind.unsaved, self.path().display().to_string());
+                    self.complain(match error.is::<NotOurs>() {
+                        true => NodeFault::StateNotOurs { stake, error: format!("{error:#}") },
+                        false => NodeFault::StateUnsaved { stake, path, error: format!("{error:#}") },
+                    });
                     return false;
                 }
             }
@@ -242,8 +239,8 @@ impl StateFile {
         true
     }
 
-    fn complain(&self, why: String) {
-        let trouble = format!("{}: {why}", self.kind.unsaved);
+    fn complain(&self, fault: NodeFault) {
+        let trouble = Problem::Node(fault);
         if self.status.borrow().trouble.is_none() {
             warn!("{trouble}");
         }
@@ -322,7 +319,7 @@ impl StateFolder {
     }
 
     /// Why files are unsaved.
-    pub fn troubles(&self) -> impl Iterator<Item = String> {
+    pub fn troubles(&self) -> impl Iterator<Item = Problem> {
         self.files.iter().filter_map(|file| {
             let status = file.status.borrow();
             status.unsaved().and(status.trouble.clone())

@@ -1,5 +1,6 @@
 //! An IPv4 prefix that is too small for the levels.
 
+use ntkd_problems::{NodeFault, Problem};
 use qspn_hier::{Levels, Plan, Prefix};
 
 /// The bits of the lowest level that is advised. A hub's leaves need room in its g-node.
@@ -13,19 +14,16 @@ pub enum UnusedIpv4 {
 }
 
 impl UnusedIpv4 {
-    pub(super) fn describe(self, plan: &Plan) -> String {
+    pub(super) fn problem(self, plan: &Plan) -> Problem {
         let prefix = match self {
             Self::Default => Plan::DEFAULT_IPV4,
             Self::Asked(prefix) => prefix,
         };
-        let cure = match fitting_levels(prefix, plan.has_internal_addresses()) {
-            Some(levels) => format!("set levels = \"{levels}\" or a shorter ipv4_prefix"),
-            None => "set a shorter ipv4_prefix".into(),
+        let change = match fitting_levels(prefix, plan.has_internal_addresses()) {
+            Some(levels) => format!("levels = \"{levels}\" or a shorter ipv4_prefix"),
+            None => "a shorter ipv4_prefix".into(),
         };
-        format!(
-            "levels {} do not fit {prefix}, so the mesh runs on IPv6 alone: {cure} on all nodes, or ipv4_prefix = \"off\"",
-            plan.levels()
-        )
+        Problem::Node(NodeFault::Ipv4TooSmall { levels: plan.levels(), prefix, change })
     }
 }
 

@@ -34,6 +34,7 @@ pub use keys::{new_key_line, read_keys};
 use layers::{Layers, Section};
 pub use naming::Naming;
 use network::{key_file, key_optional, keyring, protocol};
+use ntkd_problems::Problem;
 use qspn_core::wire::Keyring;
 use qspn_identity::Settings as Protocol;
 use service::ServiceUser;
@@ -107,7 +108,7 @@ impl Settings {
 
     /// What is allowed, but may not be what was meant.
     pub fn caveats(&self) -> impl Iterator<Item = String> {
-        let narrow = self.unused_ipv4.map(|unused| unused.describe(&self.protocol.plan));
+        let narrow = self.unused_ipv4.map(|unused| unused.problem(&self.protocol.plan).to_string());
         let exposed = self.key_file.as_ref().filter(|file| file.is_exposed).map(|file| file.path.display());
         let exposed = exposed.map(|name| {
             format!("others can read the key file: let the daemon's user own it, and run `chmod 600 {name}`")
@@ -120,9 +121,9 @@ impl Settings {
     }
 
     /// What was asked for and is not done, for `status`.
-    pub fn problem(&self) -> Option<String> {
+    pub fn problem(&self) -> Option<Problem> {
         let asked = self.unused_ipv4.filter(|unused| matches!(unused, UnusedIpv4::Asked(_)));
-        asked.map(|unused| unused.describe(&self.protocol.plan))
+        asked.map(|unused| unused.problem(&self.protocol.plan))
     }
 
     /// Fails if the systemd service could not read its own configuration or key. Other files that it could not read

@@ -7,6 +7,7 @@ mod prefixes;
 use std::net::IpAddr;
 
 pub use names::*;
+use ntkd_problems::{Diagnosis, NodeFault, Problem};
 pub use prefixes::*;
 use serde::{Deserialize, Serialize};
 
@@ -16,6 +17,9 @@ pub struct Status {
     /// The node has an address and a neighbour, and `problems` is empty.
     pub well: bool,
     pub problems: Vec<String>,
+    /// The same, in the same order.
+    #[serde(default)]
+    pub problem_details: Vec<ProblemView>,
     pub phase: String,
     pub id: String,
     pub address: Option<String>,
@@ -65,6 +69,21 @@ pub struct Status {
     /// Those that take no part in names. It is empty while the mesh has none.
     #[serde(default)]
     pub neighbours_without_names: Vec<NextHopView>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct ProblemView {
+    /// It never changes, and the troubleshooting page lists it.
+    pub code: String,
+    pub cause: String,
+    pub cure: String,
+}
+
+impl From<&Problem> for ProblemView {
+    fn from(problem: &Problem) -> Self {
+        let Diagnosis { code, cause, cure } = problem.diagnosis();
+        Self { code: code.into(), cause, cure }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -303,8 +322,9 @@ impl Reloaded {
         format!("reloaded: applied {applied}")
     }
 
-    pub fn shortfall(&self) -> Option<String> {
-        (!self.needs_restart.is_empty()).then(|| format!("restart ntkd to apply {}", self.needs_restart.join(", ")))
+    pub fn shortfall(&self) -> Option<Problem> {
+        let keys = self.needs_restart.join(", ");
+        (!keys.is_empty()).then_some(Problem::Node(NodeFault::RestartNeeded { keys }))
     }
 }
 

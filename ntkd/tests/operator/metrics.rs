@@ -32,6 +32,22 @@ fn fetch(mesh: &Mesh, request: &str) -> String {
 }
 
 #[test]
+fn a_problem_has_one_code_in_the_json_and_the_metrics() {
+    isolated(|| {
+        let mesh = line(2);
+        let node = start(&mesh);
+        until("an address", || node.json(&["status"])["phase"] == "placed");
+        let page = fetch(&mesh, "GET /metrics");
+        let samples = Vec::from_iter(page.lines().filter(|line| line.starts_with("ntkd_problems")));
+        assert_eq!(samples, [r#"ntkd_problems{code="no_neighbours"} 1"#]);
+        let status = node.json(&["status"]);
+        let [code, cause, cure] = ["code", "cause", "cure"].map(|key| &status["problem_details"][0][key]);
+        assert_eq!(code, "no_neighbours");
+        assert_eq!(status["problems"][0], format!("{}: {}", cause.as_str().unwrap(), cure.as_str().unwrap()));
+    });
+}
+
+#[test]
 fn the_page_is_off_by_default_and_passes_promtool() {
     isolated(|| {
         let mesh = line(2);

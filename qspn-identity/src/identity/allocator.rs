@@ -9,7 +9,10 @@ use fastrand::Rng;
 use litemap::LiteMap;
 use qspn_core::{
     Time,
-    parts::{Waits, bases::{CONVERGENCE, LINK_ROUND_TRIP}},
+    parts::{
+        Waits,
+        bases::{CONVERGENCE, LINK_ROUND_TRIP},
+    },
     wire::{Answer, Grant, Nothing},
 };
 use qspn_hier::{Address, Coordinate, Fingerprint, Level, MAX_LEVELS, Plan, Position, Summary};

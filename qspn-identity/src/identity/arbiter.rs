@@ -164,7 +164,8 @@ impl BridgeArbiter {
             if let Some(Collection { best: (offer, asker, token), .. }) =
                 split.collection.take_if(|collection| collection.deadline() <= cx.now)
             {
-                split.built_at = cx.now + Waits::doubling(building_time(&offer), 5).after(split.attempts).min(EXCHANGE_LIFE);
+                split.built_at =
+                    cx.now + Waits::doubling(building_time(&offer), 5).after(split.attempts).min(EXCHANGE_LIFE);
                 split.attempts += 1;
                 reply(cx, asker, token, Answer::Agreed(Nothing {}));
             }

@@ -12,7 +12,12 @@ use qspn_core::{
 use qspn_hier::{IdentityId, Level};
 
 use super::neighbourhood::Neighbourhood;
-use crate::{limits::{Limit, MAX_EXCHANGES}, messages::SystemEvent, notice::Notice, timing::EXCHANGE_LIFE};
+use crate::{
+    limits::{Limit, MAX_EXCHANGES},
+    messages::SystemEvent,
+    notice::Notice,
+    timing::EXCHANGE_LIFE,
+};
 
 /// How long a survey of a g-node may take on fast links.
 pub(super) const SURVEY_TIMEOUT: Duration = Duration::from_secs(2);

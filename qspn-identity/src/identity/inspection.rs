@@ -208,7 +208,9 @@ fn is_subset(part: &[Position], whole: &[Position]) -> bool {
 pub(super) fn describe(here: &Neighbourhood, level: Level, inspect: Inspect) -> Answer {
     let Some(holder) = here.summary(inspect.disputed) else { return Answer::Busy(Nothing {}) };
     let mut children = Vec::new();
-    if inspect.wants_children && let Some(below) = level.checked_sub(1) {
+    if inspect.wants_children
+        && let Some(below) = level.checked_sub(1)
+    {
         let real = here.siblings(below).iter().filter(|(_, sibling)| sibling.summary.nodes > 0);
         children.extend(real.map(|(&position, _)| position));
         let own = here.address.position(below);

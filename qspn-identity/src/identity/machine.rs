@@ -134,7 +134,14 @@ impl Identity {
         let Duties { allocator, conflicts, arbiter, relocator, search, dismissal, .. } = &self.duties;
         let dismissal = if self.shared.is_leaving { None } else { dismissal.deadline() };
         let bookings = allocator.deadline(self.shared.lag);
-        earliest(&[bookings, conflicts.deadline(), relocator.deadline(), search.deadline(), arbiter.deadline(), dismissal])
+        earliest(&[
+            bookings,
+            conflicts.deadline(),
+            relocator.deadline(),
+            search.deadline(),
+            arbiter.deadline(),
+            dismissal,
+        ])
     }
 
     pub(crate) fn next_timer(&self) -> Option<Time> {

@@ -9,7 +9,11 @@ use std::time::Duration;
 
 use qspn_core::{
     Time,
-    parts::{Timer, bases::{LINK_ROUND_TRIP, MESH_ROUND_TRIP}, earliest},
+    parts::{
+        Timer,
+        bases::{LINK_ROUND_TRIP, MESH_ROUND_TRIP},
+        earliest,
+    },
     wire::{Answer, Echo, Explore, Grant, Host, Move, Place, Question, SignalBody},
 };
 use qspn_hier::{Level, Summary};
@@ -199,7 +203,8 @@ impl Relocator {
     }
 
     pub fn surveyed(&mut self, cx: &mut IdentityContext, token: u64, echo: Echo) {
-        let is_awaited = |it: &&mut Relocation| matches!(it.progress, Progress::Surveying { token: ours } if ours == token);
+        let is_awaited =
+            |it: &&mut Relocation| matches!(it.progress, Progress::Surveying { token: ours } if ours == token);
         let Some(relocation) = self.current.as_mut().filter(is_awaited) else { return };
         if echo.met || echo.contended {
             return self.give_up(cx, Refusal::Busy);

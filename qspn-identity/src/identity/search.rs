@@ -7,13 +7,14 @@
 use qspn_core::{
     Time,
     map::Neighbour,
-    parts::{SeenSet, bases::{LINK_ROUND_TRIP, MESH_ROUND_TRIP}},
+    parts::{
+        SeenSet,
+        bases::{LINK_ROUND_TRIP, MESH_ROUND_TRIP},
+    },
     wire::{Ask, Explore, Host, Question, Search, SignalBody, Step},
 };
 
-use super::{
-    context::{IdentityContext, exchange_table, survey_of},
-};
+use super::context::{IdentityContext, exchange_table, survey_of};
 use crate::limits::Limit;
 
 /// A search that has passed through this identity.

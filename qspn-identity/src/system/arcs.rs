@@ -129,9 +129,9 @@ fn closest_pairs(own: &[Member], theirs: &[Member]) -> Vec<IdentityPair> {
 fn closest<'a>(to: &Member, among: &'a [Member]) -> Option<&'a Member> {
     let distance = |other: &Member| {
         if to.retiring || other.retiring {
- return None;
-}
-let level = to.address.divergence(&other.address)?;
+            return None;
+        }
+        let level = to.address.divergence(&other.address)?;
         let virtuals = [to, other].iter().filter(|member| member.role() != Role::Main).count();
         Some((level, virtuals, to.id().0 ^ other.id().0))
     };

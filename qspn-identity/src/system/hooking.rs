@@ -12,7 +12,11 @@ use qspn_core::{
     Time,
     link::LinkKey,
     map::Neighbour,
-    parts::{Timer, Waits, bases::{CONVERGENCE, MESH_ROUND_TRIP}, earliest, jitter},
+    parts::{
+        Timer, Waits,
+        bases::{CONVERGENCE, MESH_ROUND_TRIP},
+        earliest, jitter,
+    },
     wire::{Answer, Ask, Candidate, Grant, Nothing, Plea, Question, SignalBody},
 };
 use qspn_hier::{Address, IdentityId, Level, Plan};
@@ -352,7 +356,13 @@ impl Hooking {
         None
     }
 
-    fn booking_answered(&mut self, now: Time, inputs: &mut HookingInputs, opening: Opening, answer: BookingAnswer) -> Option<HookingOutcome> {
+    fn booking_answered(
+        &mut self,
+        now: Time,
+        inputs: &mut HookingInputs,
+        opening: Opening,
+        answer: BookingAnswer,
+    ) -> Option<HookingOutcome> {
         match answer {
             BookingAnswer::Granted(grant) => return self.granted(now, inputs.neighbours, opening, grant),
             BookingAnswer::Refused => {

@@ -6,6 +6,7 @@ mod udp;
 use std::{cell::RefCell, io, net::SocketAddr, rc::Rc, time::Duration};
 
 use actix_rt::task::JoinHandle;
+use ntkd_problems::NodeFault;
 use qspn_hier::Prefix;
 
 use super::{
@@ -121,7 +122,7 @@ async fn serve(responder: Rc<Responder>, address: SocketAddr, only_v6: bool, tro
             io::ErrorKind::PermissionDenied => "grant CAP_NET_BIND_SERVICE, or give `dns` a port above 1023 and reload",
             _ => "change `dns` and reload",
         };
-        trouble.back_off(format!("cannot serve DNS on {address} ({error}): {cure}; still trying")).await;
+        trouble.back_off(NodeFault::DnsClosed { address, error: error.to_string(), cure }).await;
     };
     trouble.note_open("the DNS port");
     let (mut by_udp, mut by_tcp) =

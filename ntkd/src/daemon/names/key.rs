@@ -3,6 +3,7 @@
 use std::{cell::RefCell, fs, io};
 
 use anyhow::{Context, Result, bail};
+use ntkd_problems::{NameFault, Problem};
 use qspn_names::NameKey;
 use tracing::{info, warn};
 
@@ -41,7 +42,7 @@ fn load(file: &StateFile, is_needed: bool) -> Result<Option<NameKey>> {
 pub struct KeyHolder {
     pub file: StateFile,
     key: RefCell<Option<NameKey>>,
-    trouble: RefCell<Option<String>>,
+    trouble: RefCell<Option<Problem>>,
 }
 
 impl KeyHolder {
@@ -63,11 +64,11 @@ impl KeyHolder {
         let is_damaged = error.as_ref().is_some_and(|it| !it.root_cause().is::<io::Error>() && !it.is::<NotOurs>());
         let trouble = error.filter(|_| is_needed || is_damaged).map(|error| {
             let effect = if self.key().is_some() { "a restart would lose the names" } else { "no name is claimed" };
-            let cure = match is_damaged {
-                true => "put back a copy of it; or remove it for a new key, which waits for the old one's names",
-                false => "see that the daemon's user owns it, and can write to its folder, and that this has room",
-            };
-            format!("cannot use the key file {} ({error:#}), so {effect}: {cure}", self.file.path().display())
+            let (path, error) = (self.file.path().display().to_string(), format!("{error:#}"));
+            Problem::Name(match is_damaged {
+                true => NameFault::KeyDamaged { path, error, effect },
+                false => NameFault::KeyInaccessible { path, error, effect },
+            })
         });
         if let Some(trouble) = trouble.as_ref().filter(|_| trouble != self.trouble()) {
             warn!(target: "names", "{trouble}");
@@ -79,7 +80,7 @@ impl KeyHolder {
         self.key.borrow().clone()
     }
 
-    pub fn trouble(&self) -> Option<String> {
+    pub fn trouble(&self) -> Option<Problem> {
         self.trouble.borrow().clone()
     }
 }

@@ -8,6 +8,7 @@ mod views;
 use std::{cell::Cell, rc::Rc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
+use ntkd_problems::Problem;
 use qspn_core::wire::overlay::ServiceNumber;
 use qspn_hier::Address;
 use qspn_identity::{System, driver::ServiceData};
@@ -148,7 +149,7 @@ impl Service for Names {
         })
     }
 
-    fn problems(&self) -> Vec<String> {
+    fn problems(&self) -> Vec<Problem> {
         self.key.trouble().into_iter().collect()
     }
 
