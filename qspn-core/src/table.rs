@@ -280,7 +280,7 @@ impl Table {
 
     /// Adds the changes that set or remove a route, one for each IP version.
     fn emit(&self, RouteKey { lane, block }: RouteKey, route: Option<ResolvedRoute>, out: &mut Vec<KernelChange>) {
-        let source = route.as_ref().and_then(|route| route.source.filter(|_| !route.next_hops.is_empty()));
+        let source = route.as_ref().filter(|route| !route.next_hops.is_empty()).and_then(|route| route.source);
         let mut sources = source.into_iter().flat_map(|address| self.plan.hosts(address, block.within));
         for prefix in self.plan.prefixes(block) {
             let route =

@@ -113,7 +113,7 @@ impl InterfaceMessage {
         let mtu = attributes.number(libc::IFLA_MTU)?;
         let has = |flag: libc::c_int| header.flags & flag as u32 != 0;
         let ethernet = header.hardware_type == libc::ARPHRD_ETHER;
-        let mac = attributes.get(libc::IFLA_ADDRESS).and_then(|mac| mac.try_into().ok()).filter(|_| ethernet);
+        let mac = if ethernet { attributes.get(libc::IFLA_ADDRESS).and_then(|mac| mac.try_into().ok()) } else { None };
         let name = attributes.text(libc::IFLA_IFNAME)?;
         let info = attributes.nested(libc::IFLA_LINKINFO).unwrap_or(Attributes(&[]));
         let kind = info.text(libc::IFLA_INFO_KIND);
@@ -122,12 +122,13 @@ impl InterfaceMessage {
         }
         // batman-adv takes only its own frames from a port.
         let master_kind = info.text(libc::IFLA_INFO_SLAVE_KIND).filter(|kind| kind != "batadv");
-        let vxlan = info.nested(libc::IFLA_INFO_DATA).filter(|_| kind.as_deref() == Some("vxlan"));
+        let vxlan = if kind.as_deref() == Some("vxlan") { info.nested(libc::IFLA_INFO_DATA) } else { None };
         let tunnel = vxlan.and_then(|data| Tunnel::parse(&name, data));
         let master = attributes.number(libc::IFLA_MASTER);
         let running = has(libc::IFF_RUNNING);
         // An index in another namespace means nothing here.
-        let lower = attributes.number(libc::IFLA_LINK).filter(|_| attributes.get(libc::IFLA_LINK_NETNSID).is_none());
+        let is_lower_here = attributes.get(libc::IFLA_LINK_NETNSID).is_none();
+        let lower = if is_lower_here { attributes.number(libc::IFLA_LINK) } else { None };
         let is_vpn = kind.as_deref().is_some_and(|kind| VPN_KINDS.split(' ').any(|vpn| vpn == kind))
             || VPN_NAMES.iter().any(|start| name.starts_with(start));
         let (index, name, is_wireguard) = (header.index, name.into(), kind.as_deref() == Some("wireguard"));
@@ -167,7 +168,7 @@ impl Interfaces {
     /// Like [`Interfaces::list`], with no speed where the driver's figure is not to be believed.
     pub fn with_credible_speeds(&self) -> impl Iterator<Item = Interface> {
         self.listed().map(|device| Interface {
-            speed_mbit: device.interface.speed_mbit.filter(|_| self.is_speed_credible(device, DEEPEST_STACK)),
+            speed_mbit: if self.is_speed_credible(device, DEEPEST_STACK) { device.interface.speed_mbit } else { None },
             ..device.interface.clone()
         })
     }
@@ -286,8 +287,10 @@ impl Interfaces {
     /// interface in use.
     pub fn update_ipv6(&mut self, message: NetlinkMessage) -> bool {
         let Some((header, attributes)) = message.split::<InterfaceHeader>() else { return false };
-        let device = self.devices.get_mut(&header.index);
-        let Some(device) = device.filter(|_| header.family == libc::AF_INET6 as u8) else { return false };
+        if header.family != libc::AF_INET6 as u8 {
+            return false;
+        }
+        let Some(device) = self.devices.get_mut(&header.index) else { return false };
         let Some(state) = attributes.nested(libc::IFLA_PROTINFO) else { return false };
         let (index, on) = (device.interface.index, ipv6_is_on(Some(state)));
         std::mem::replace(&mut device.ipv6, on) != on && self.note_disruption(index)

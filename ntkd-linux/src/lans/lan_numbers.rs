@@ -28,7 +28,7 @@ pub struct LanNumbers {
 fn entries(file: &[u8]) -> Option<impl Iterator<Item = Option<NumberedLan>>> {
     let entry = |line: &[u8]| {
         let (number, name) = str::from_utf8(line).ok()?.strip_suffix('\n')?.trim_end().split_once(' ')?;
-        Some(NumberedLan { name: name.into(), number: number.parse().ok()? }).filter(|_| !name.contains('\0'))
+        (!name.contains('\0')).then_some(NumberedLan { name: name.into(), number: number.parse().ok()? })
     };
     Some(file.strip_prefix(HEADING.as_bytes())?.split_inclusive(|&byte| byte == b'\n').map(entry))
 }
@@ -73,7 +73,7 @@ fn assign(names: &[String], known: &[NumberedLan], capacity: usize) -> Vec<Numbe
     let mut numbers: Vec<Option<u8>> = Vec::new();
     for name in names {
         let number = known.iter().find(|lan| lan.name == *name).map(|lan| lan.number);
-        numbers.push(number.filter(|_| !numbers.contains(&number)));
+        numbers.push(if numbers.contains(&number) { None } else { number });
     }
     let has_room = |number: u8| usize::from(number) < capacity;
     for at in 0..numbers.len() {

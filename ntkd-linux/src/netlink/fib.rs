@@ -93,7 +93,7 @@ impl RouteSpec {
             is_new
         });
         let is_uneven = weighted.windows(2).any(|pair| pair[0].1 != pair[1].1);
-        let weights = weighted.iter().filter(|_| is_uneven).map(|&(_, weight)| weight).collect();
+        let weights = if is_uneven { weighted.iter().map(|&(_, weight)| weight).collect() } else { Vec::new() };
         Self { kind: RTN_UNICAST, hops, weights, source, mtu }
     }
 
@@ -101,8 +101,8 @@ impl RouteSpec {
     /// several next hops alone, since a kernel may lack multipath or reject one of them. `None` once all are tried.
     pub fn fallback(&self, refusals: usize) -> Option<Self> {
         let Some(number) = refusals.checked_sub(1) else { return Some(self.clone()) };
-        let hop = *self.hops.get(number).filter(|_| self.hops.len() > 1)?;
-        Some(Self { hops: vec![hop], weights: Vec::new(), ..*self })
+        let hop = *self.hops.get(number)?;
+        (self.hops.len() > 1).then(|| Self { hops: vec![hop], weights: Vec::new(), ..*self })
     }
 
     pub fn digest(&self) -> RouteDigest {

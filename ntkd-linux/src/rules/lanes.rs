@@ -92,8 +92,10 @@ impl PolicyRule {
     /// `None` for other people's rules.
     pub fn parse(message: NetlinkMessage, protocol: u8) -> Option<Self> {
         let (header, attributes) = message.split::<RuleHeader>()?;
-        let family =
-            IpFamily::from_byte(header.family).filter(|_| attributes.number(FRA_PRIORITY).unwrap_or(0) == 0)?;
+        if attributes.number(FRA_PRIORITY).unwrap_or(0) != 0 {
+            return None;
+        }
+        let family = IpFamily::from_byte(header.family)?;
         let matches_all = [header.destination_length, header.source_length, header.tos] == [0; 3]
             && header.flags == 0
             && attributes.number(FRA_SUPPRESS_PREFIXLEN).is_none_or(|length| length == u32::MAX)

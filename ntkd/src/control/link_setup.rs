@@ -59,8 +59,8 @@ fn read(ports: Vec<PortInUse>) -> Findings {
     }
     for PortInUse { id, interface, settings, radios } in ports {
         // With a fixed cost, the operator has chosen to treat all that the radios reach as one link.
-        for Interface { index, name, .. } in radios.iter().filter(|_| !settings.has_fixed_cost()) {
-            if kernel::mesh_forwards(*index).unwrap_or(false) {
+        for Interface { index, name, .. } in &radios {
+            if !settings.has_fixed_cost() && kernel::mesh_forwards(*index).unwrap_or(false) {
                 let fault = InterfaceFault::RadioForwards { radio: name.clone() };
                 findings.problems.push(Problem::Interface(fault, name.clone()));
             }

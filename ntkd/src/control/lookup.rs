@@ -23,7 +23,8 @@ impl LookupTarget {
         }
         let ip = text.parse::<IpAddr>().ok().map(|ip| ip.to_canonical());
         let in_mesh = ip.is_some_and(|ip| plan.networks().any(|network| network.contains(ip)));
-        Self::positions(text, plan).filter(|_| !in_mesh).or(ip.map(|ip| Self { ip, level: 0, length: None })).with_context(|| {
+        let by_positions = if in_mesh { None } else { Self::positions(text, plan) };
+        by_positions.or(ip.map(|ip| Self { ip, level: 0, length: None })).with_context(|| {
             let levels = plan.levels();
             format!("{text:?} is no address here: write an IP address or prefix, or dotted positions that fit levels {levels}")
         })

@@ -45,7 +45,7 @@ fn tree(map: &MapView) -> String {
             }
             rows.push(row);
         }
-        let name = map.name.as_ref().filter(|_| own.level == 0);
+        let name = if own.level == 0 { map.name.as_ref() } else { None };
         let mut row = vec![branch('`') + &label(&own.gnode, name), first(&own.prefixes), own.nodes.to_string()];
         if own.level == 0 {
             row.extend(["0", "this node"].map(str::to_owned));

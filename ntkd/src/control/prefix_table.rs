@@ -157,7 +157,7 @@ impl PrefixDescriber {
         PrefixView {
             prefix: report.prefix.to_string(),
             state,
-            source: self.source(report.prefix).filter(|_| state == PrefixUse::Announced),
+            source: if state == PrefixUse::Announced { self.source(report.prefix) } else { None },
             refusal: rejection.map(refusal_kind),
             reason: rejection.map(|rejection| rejection.to_string()),
             gnode: report.gnode.map(|(address, level)| address.label(level)),

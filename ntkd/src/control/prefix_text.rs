@@ -83,7 +83,10 @@ fn uplinks(view: &InternetView) -> Option<String> {
     let mut texts = Vec::new();
     for it in [true, false].into_iter().flat_map(|used| view.uplinks.iter().filter(move |it| it.used_by_host == used)) {
         let is_twin = view.uplinks.iter().filter(|other| other.interface == it.interface).count() > 1;
-        let via = it.via.filter(|_| is_twin).map_or(String::new(), |via| format!(" via {via}"));
+        let via = match it.via {
+            Some(via) if is_twin => format!(" via {via}"),
+            _ => String::new(),
+        };
         texts.push(uplink(&format!("{}{via}", it.interface), it.state, it.since_s));
     }
     if !texts.is_empty() {

@@ -118,7 +118,7 @@ struct FileStatus {
 
 impl FileStatus {
     fn unsaved(&self) -> Option<&Vec<u8>> {
-        self.wanted.as_ref().filter(|_| self.wanted != self.stored)
+        if self.wanted == self.stored { None } else { self.wanted.as_ref() }
     }
 }
 

@@ -54,7 +54,7 @@ impl Request {
             (Ok(ZoneNode::Lookup(_)), Finding::Outside) => OptRcode::REFUSED,
             (Ok(_), _) => OptRcode::NOERROR,
         };
-        let place = self.place.ok().filter(|_| [OptRcode::NOERROR, OptRcode::NXDOMAIN].contains(&code));
+        let place = if [OptRcode::NOERROR, OptRcode::NXDOMAIN].contains(&code) { self.place.ok() } else { None };
         let mut start = self.start(code)?;
         start.header_mut().set_aa(place.is_some());
         let whole = match place {

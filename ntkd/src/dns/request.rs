@@ -49,12 +49,12 @@ impl Request {
             message.sole_question().ok().map(|it| Question::new(it.qname().to_vec(), it.qtype(), it.qclass()));
         let (header, edns) = (message.header(), read_edns(&message));
         let place = match (&question, edns) {
-            (_, Some(Some(edns))) if edns.version > 0 => Err(OptRcode::BADVERS),
+            (_, Ok(Some(edns))) if edns.version > 0 => Err(OptRcode::BADVERS),
             _ if header.opcode() != Opcode::QUERY => Err(OptRcode::NOTIMP),
-            (Some(question), Some(_)) => locate(question, zones).ok_or(OptRcode::REFUSED),
+            (Some(question), Ok(_)) => locate(question, zones).ok_or(OptRcode::REFUSED),
             _ => Err(OptRcode::FORMERR),
         };
-        let edns = edns.flatten();
+        let edns = edns.unwrap_or(None);
         let size = match carrier {
             Carrier::Udp => edns.map_or(PLAIN_SIZE, |edns| edns.size.clamp(PLAIN_SIZE, EDNS_SIZE)),
             Carrier::Tcp => u16::MAX,
@@ -71,18 +71,21 @@ impl Request {
     }
 }
 
-/// `None` if the message is malformed, which a second OPT record makes it too.
-fn read_edns(message: &Message<&[u8]>) -> Option<Option<Edns>> {
+#[derive(Clone, Copy)]
+struct Malformed;
+
+/// A second OPT record makes a message malformed too.
+fn read_edns(message: &Message<&[u8]>) -> Result<Option<Edns>, Malformed> {
     let mut edns = None;
-    for record in message.additional().ok()? {
-        let Some(record) = record.ok()?.into_record::<Opt<_>>().ok()? else { continue };
+    for record in message.additional().or(Err(Malformed))? {
+        let Some(record) = record.and_then(|it| it.into_record::<Opt<_>>()).or(Err(Malformed))? else { continue };
         if edns.is_some() || !record.owner().is_root() {
-            return None;
+            return Err(Malformed);
         }
         let record = OptRecord::from_record(record);
         edns = Some(Edns { version: record.version(), size: record.udp_payload_size(), dnssec_ok: record.dnssec_ok() });
     }
-    Some(edns)
+    Ok(edns)
 }
 
 /// No router has a whole zone, so none can be transferred.

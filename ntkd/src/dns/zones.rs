@@ -74,6 +74,6 @@ fn digit(label: &str, is_ipv4: bool) -> Option<u8> {
     if is_ipv4 {
         label.parse().ok().filter(|octet: &u8| octet.to_string() == label)
     } else {
-        u8::from_str_radix(label, 16).ok().filter(|_| label.len() == 1)
+        if label.len() == 1 { u8::from_str_radix(label, 16).ok() } else { None }
     }
 }

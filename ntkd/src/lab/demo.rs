@@ -164,7 +164,9 @@ fn find_by_name(testbed: &mut dyn Testbed, asker: usize, node: usize) -> Result<
     let since = testbed.elapsed();
     loop {
         let found = testbed.resolve(asker, name(node)?);
-        if let Some(&first) = found.first().filter(|_| testbed.addresses_of(node).is_some_and(|it| it.ips == found)) {
+        if let Some(&first) = found.first()
+            && testbed.addresses_of(node).is_some_and(|it| it.ips == found)
+        {
             return Ok(first);
         }
         ensure!(testbed.elapsed() - since < TIMEOUT, "the name of node {node} still does not resolve after a minute");
@@ -181,8 +183,10 @@ fn move_a_node(testbed: &mut dyn Testbed) -> Result<()> {
         testbed.pause(POLL_INTERVAL)?;
         let asker = (node + NODES / 2) % NODES;
         let found_before = find_by_name(testbed, asker, node)?;
-        let before = testbed.addresses_of(node);
-        let Some(before) = before.filter(|_| testbed.migrate(node)) else { continue };
+        let Some(before) = testbed.addresses_of(node) else { continue };
+        if !testbed.migrate(node) {
+            continue;
+        }
         let after = testbed.addresses_of(node).context("the node has lost its address")?;
         say!("`ntkd migrate` moves node {node} from {} to {}, in the g-node next door.", before.address, after.address);
         for address in after.connectivity.iter().filter(|it| !before.connectivity.contains(it)) {

@@ -141,7 +141,7 @@ fn use_huge_pages() {
     // A binary with capabilities of its own would have the variable taken away, and start anew for ever.
     const DONE: &str = "QSPN_LAB_TUNED";
     let is_untuned = cfg!(target_env = "gnu") && [TUNABLES, DONE].iter().all(|name| env::var_os(name).is_none());
-    if let Some(program) = env::current_exe().ok().filter(|_| is_untuned) {
+    if is_untuned && let Ok(program) = env::current_exe() {
         let mut again = Command::new(program);
         let _ = again.args(env::args_os().skip(1)).env(TUNABLES, "glibc.malloc.hugetlb=1").env(DONE, "1").exec();
     }

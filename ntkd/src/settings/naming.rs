@@ -92,7 +92,7 @@ fn host(text: &str) -> Result<IpAddr> {
     // Zeros in front stand for the router's own prefix.
     let is_relative = matches!(ip, IpAddr::V4(ip) if ip.octets()[0] == 0 && !ip.is_unspecified());
     let broadcast = matches!(ip, IpAddr::V4(ip) if ip.is_broadcast()).then_some("the broadcast address");
-    if let Some(kind) = unrouted_kind(host_prefix(ip)?).filter(|_| !is_relative).or(broadcast) {
+    if !is_relative && let Some(kind) = unrouted_kind(host_prefix(ip)?).or(broadcast) {
         bail!("{ip} is {kind}, which no other router can reach: {CURE}");
     }
     Ok(ip)
@@ -123,7 +123,10 @@ fn merge(claims: &mut Vec<Claim>, name: Name, hosts: Vec<IpAddr>) -> Result<()> 
 
 fn dns_addresses(text: &str) -> Result<Vec<SocketAddr>> {
     let mut addresses = Vec::new();
-    for word in words(text).filter(|_| !is_off(text)) {
+    if is_off(text) {
+        return Ok(addresses);
+    }
+    for word in words(text) {
         let bare = word.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(word);
         let address = word.parse().or(bare.parse().map(|ip| SocketAddr::new(ip, DNS_PORT))).ok();
         let address = address.filter(|it| it.port() != 0 && !it.ip().is_multicast()).with_context(|| {

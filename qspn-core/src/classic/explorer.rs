@@ -165,6 +165,9 @@ impl Explorer {
     }
 
     fn memory(&self, sense: Sense) -> &RouteMemory {
-        self.upload.as_ref().filter(|_| sense == Sense::Upload).unwrap_or(&self.download)
+        match &self.upload {
+            Some(upload) if sense == Sense::Upload => upload,
+            _ => &self.download,
+        }
     }
 }

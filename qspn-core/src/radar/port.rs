@@ -226,7 +226,8 @@ impl PortSender {
 
     /// A probe fills a packet of its size exactly, whether it is sealed or open.
     pub fn send_size_probe(&mut self, to: Endpoint, probe: SizeProbe, keys: &Keyring, out: &mut impl FnMut(Output)) {
-        let packet = self.usage.as_ref().and_then(|usage| usage.lock().packet_size).filter(|_| !probe.is_answer);
+        let packet =
+            if probe.is_answer { None } else { self.usage.as_ref().and_then(|usage| usage.lock().packet_size) };
         let length = usize::from(packet.map_or(0, |packet| probe.size.saturating_sub(packet.overhead)));
         let padded = |length| self.sender.size_probe(self.latest, probe, length);
         let sealed = (!keys.is_empty()).then(|| padded(length.saturating_sub(keys.overhead())));

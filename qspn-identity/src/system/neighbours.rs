@@ -241,8 +241,10 @@ impl Neighbours {
     pub fn set_bandwidth(&mut self, cx: &mut SystemContext, link: LinkKey, bandwidth: Option<u64>) {
         let Some(adjacency) = self.links.get_mut(&link).filter(|it| it.bandwidth != bandwidth) else { return };
         adjacency.bandwidth = bandwidth;
-        for arc in adjacency.arcs().filter(|_| self.weighs_paths) {
-            cx.tell_map(arc.own, map::Input::Bandwidth(link, bandwidth));
+        if self.weighs_paths {
+            for arc in adjacency.arcs() {
+                cx.tell_map(arc.own, map::Input::Bandwidth(link, bandwidth));
+            }
         }
     }
 

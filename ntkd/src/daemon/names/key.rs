@@ -62,7 +62,7 @@ impl KeyHolder {
     fn record(&self, outcome: Result<Option<NameKey>>, is_needed: bool) {
         let error = outcome.map(|key| self.key.replace(key)).err();
         let is_damaged = error.as_ref().is_some_and(|it| !it.root_cause().is::<io::Error>() && !it.is::<NotOurs>());
-        let trouble = error.filter(|_| is_needed || is_damaged).map(|error| {
+        let trouble = error.map(|error| {
             let effect = if self.key().is_some() { "a restart would lose the names" } else { "no name is claimed" };
             let (path, error) = (self.file.path().display().to_string(), format!("{error:#}"));
             Problem::Name(match is_damaged {
@@ -70,10 +70,13 @@ impl KeyHolder {
                 false => NameFault::KeyInaccessible { path, error, effect },
             })
         });
-        if let Some(trouble) = trouble.as_ref().filter(|_| trouble != self.trouble()) {
+        if (is_needed || is_damaged)
+            && trouble != self.trouble()
+            && let Some(trouble) = &trouble
+        {
             warn!(target: "names", "{trouble}");
         }
-        self.trouble.replace(trouble.filter(|_| is_needed));
+        self.trouble.replace(if is_needed { trouble } else { None });
     }
 
     pub fn key(&self) -> Option<NameKey> {
