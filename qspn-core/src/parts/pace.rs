@@ -23,6 +23,8 @@ impl Pace {
 
 #[cfg(test)]
 mod tests {
+    use fastrand::Rng;
+
     use super::*;
 
     #[test]
@@ -30,5 +32,21 @@ mod tests {
         let (mut pace, gap) = (Pace::default(), Duration::from_secs(1));
         let mut passing = |seconds| (0..9).filter(|_| pace.admits(Time::ZERO + gap * seconds, 3, gap)).count();
         assert_eq!([0, 0, 1, 3, 100].map(&mut passing), [3, 0, 1, 2, 3]);
+    }
+
+    #[test]
+    fn it_admits_what_a_bucket_of_tokens_would() {
+        for mut rng in (0..100).map(Rng::with_seed) {
+            let (burst, gap) = (rng.u32(..6), rng.u32(1..20));
+            let (mut pace, mut now, milli) = (Pace::default(), Time::ZERO, Duration::from_millis(1));
+            // In milliseconds, of which an event costs a gap.
+            let mut saved = burst * gap;
+            for _ in 0..200 {
+                let pause = if rng.u8(..20) == 0 { rng.u32(..10 * gap) } else { rng.u32(..=gap) };
+                (now, saved) = (now + pause * milli, (saved + pause).min(burst * gap));
+                assert_eq!(pace.admits(now, burst, gap * milli), saved >= gap);
+                saved = saved.checked_sub(gap).unwrap_or(saved);
+            }
+        }
     }
 }

@@ -91,3 +91,84 @@ impl<K: Clone + Eq + Hash, V> SeenSet<K, V> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use fastrand::Rng;
+
+    use super::*;
+
+    const LIFE: Duration = Duration::from_secs(10);
+
+    fn at(seconds: u64) -> Time {
+        Time::ZERO + Duration::from_secs(seconds)
+    }
+
+    #[test]
+    fn it_holds_each_entry_for_its_life_and_no_more_than_its_capacity() {
+        for mut rng in (0..200).map(Rng::with_seed) {
+            let (capacity, mut now) = (rng.usize(..8), Time::ZERO);
+            let (mut seen, mut model) = (SeenSet::new(LIFE, capacity), BTreeMap::<u8, (Time, u32)>::new());
+            for step in 0..100 {
+                now = now + Duration::from_secs(rng.u64(..3));
+                let key = rng.u8(..8);
+                let (is_known, has_room) = (model.contains_key(&key), model.len() < capacity);
+                match rng.u8(..4) {
+                    0 => {
+                        assert_eq!(seen.insert(now, key, step), has_room && !is_known);
+                        if has_room {
+                            model.entry(key).or_insert((now + LIFE, step));
+                        }
+                    }
+                    1 => {
+                        assert_eq!(seen.renew(now, key, step), has_room || is_known);
+                        if has_room || is_known {
+                            model.insert(key, (now + LIFE, step));
+                        }
+                    }
+                    2 => {
+                        let ours = seen.get_mut(&key).map(|value| std::mem::replace(value, step));
+                        assert_eq!(ours, model.get_mut(&key).map(|(_, value)| std::mem::replace(value, step)));
+                    }
+                    _ => {
+                        seen.expire(now);
+                        model.retain(|_, (end, _)| *end > now);
+                        assert!(seen.deadline().is_none_or(|deadline| deadline > now), "its owner would spin");
+                    }
+                }
+                assert_eq!(seen.get(&key), model.get(&key).map(|(end, value)| (*end, value)));
+                assert_eq!(BTreeMap::from_iter(seen.iter()), model.iter().map(|(key, it)| (key, &it.1)).collect());
+                assert_eq!((seen.is_empty(), seen.is_full()), (model.is_empty(), model.len() >= capacity));
+                // A renewal may leave the deadline early, but never late.
+                assert_eq!(seen.deadline().is_some(), !model.is_empty());
+                assert!(seen.deadline() <= model.values().map(|&(end, _)| end).min());
+                assert_eq!(seen.queue.len(), model.len(), "renewals must not take memory");
+            }
+        }
+    }
+
+    #[test]
+    fn making_room_keeps_the_latest_entries() {
+        for capacity in 1..6 {
+            let mut seen = SeenSet::new(LIFE, capacity as usize);
+            for key in 0..10 {
+                seen.make_room();
+                assert!(seen.insert(at(key), key, ()));
+                let known = (0..10).filter(|key| seen.get(key).is_some());
+                let oldest = (key + 1).saturating_sub(capacity);
+                assert_eq!(Vec::from_iter(known), Vec::from_iter(oldest..=key));
+                assert_eq!(seen.deadline(), Some(at(oldest) + LIFE));
+            }
+        }
+    }
+
+    #[test]
+    fn the_memory_of_a_burst_is_given_back() {
+        let mut seen = SeenSet::new(LIFE, 1000);
+        assert!((0..1000).all(|key| seen.insert(Time::ZERO, key, ())));
+        seen.expire(Time::ZERO + LIFE);
+        assert_eq!((seen.entries.capacity(), seen.queue.capacity()), (0, 0));
+    }
+}

@@ -111,3 +111,108 @@ impl Throttle {
         is_due
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use fastrand::Rng;
+
+    use super::*;
+
+    fn at(seconds: u64) -> Time {
+        Time::ZERO + Duration::from_secs(seconds)
+    }
+
+    #[test]
+    fn the_earliest_passes_over_timers_that_are_off() {
+        assert_eq!(earliest(&[None, Some(at(3)), Some(at(2)), None, Some(at(4))]), Some(at(2)));
+        assert_eq!([earliest(&[]), earliest(&[None, None])], [None, None]);
+    }
+
+    #[test]
+    fn a_timer_fires_once_at_the_earliest_time_asked_for_since_it_was_set() {
+        for mut rng in (0..100).map(Rng::with_seed) {
+            let (mut timer, mut asked) = (Timer::at(at(5)), vec![at(5)]);
+            for _ in 0..50 {
+                let time = at(rng.u64(..10));
+                match rng.u8(..6) {
+                    0 => {
+                        timer.set(time);
+                        asked = vec![time];
+                    }
+                    1 => {
+                        timer.cancel();
+                        asked.clear();
+                    }
+                    2 | 3 => {
+                        timer.set_by(time);
+                        asked.push(time);
+                    }
+                    _ => {
+                        let is_due = asked.iter().any(|&due| due <= time);
+                        assert_eq!(timer.fire(time), is_due);
+                        asked.retain(|_| !is_due);
+                    }
+                }
+                assert_eq!((timer.deadline(), timer.is_set()), (asked.iter().min().copied(), !asked.is_empty()));
+            }
+        }
+    }
+
+    #[test]
+    fn timers_fire_by_their_times_and_then_in_the_order_in_which_they_were_set() {
+        for mut rng in (0..100).map(Rng::with_seed) {
+            // Each key's time, and the step at which that was set.
+            let (mut timers, mut model) = (Timers::default(), [None::<(Time, u32)>; 6]);
+            for step in 0..80 {
+                let (key, time) = (rng.usize(..6), at(rng.u64(..5)));
+                match rng.u8(..4) {
+                    0 => assert_eq!(timers.cancel(&key), model[key].take().is_some()),
+                    1 => {
+                        let due = (0..6).filter(|&key| model[key].is_some_and(|(due, _)| due <= time));
+                        let first = due.min_by_key(|&key| model[key]);
+                        assert_eq!(timers.fire(time), first);
+                        if let Some(key) = first {
+                            model[key] = None;
+                        }
+                    }
+                    _ => {
+                        timers.set(key, time);
+                        model[key] = Some((time, step));
+                    }
+                }
+                let times = model.map(|entry| entry.map(|(time, _)| time));
+                assert_eq!(std::array::from_fn(|key| timers.get(&key)), times);
+                assert_eq!(timers.deadline(), times.into_iter().flatten().min());
+            }
+        }
+    }
+
+    #[test]
+    fn throttled_work_is_done_as_soon_as_it_is_wanted_and_a_gap_has_passed() {
+        for mut rng in (0..100).map(Rng::with_seed) {
+            let (mut throttle, gap) = (Throttle::default(), rng.u64(..6));
+            let (mut wanted_since, mut allowed_from) = (None, 0);
+            for now in 0..80 {
+                if rng.u8(..3) == 0 {
+                    throttle.request(at(now), Duration::from_secs(gap));
+                    wanted_since.get_or_insert(now);
+                }
+                let due = wanted_since.map(|since| since.max(allowed_from));
+                assert_eq!(throttle.deadline(), due.map(at));
+                let is_due = due.is_some_and(|due| due <= now);
+                match rng.u8(..10) {
+                    0 => throttle.done(at(now)),
+                    // The owner may wake late.
+                    1..=3 => continue,
+                    _ => {
+                        assert_eq!(throttle.fire(at(now)), is_due);
+                        if !is_due {
+                            continue;
+                        }
+                    }
+                }
+                (wanted_since, allowed_from) = (None, now + gap);
+            }
+        }
+    }
+}
