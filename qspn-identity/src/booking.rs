@@ -28,7 +28,7 @@ pub(crate) fn retry_after_busy(now: Time, rng: &mut Rng, lag: Duration) -> Time 
     now + jitter(rng, 2 * (LINK_ROUND_TRIP + lag))
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum BookingAnswer {
     Granted(Grant),
     Refused,
@@ -90,5 +90,82 @@ impl<T: Copy> Booking<T> {
         };
         self.0.close(token);
         Some((purpose, answer))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use qspn_core::wire::Nothing;
+
+    use super::*;
+    use crate::timing::EXCHANGE_LIFE;
+
+    #[test]
+    fn only_the_latest_request_is_waited_for_and_each_is_settled_once() {
+        let grant = Grant { place: Address::from_fn(2, |_| 1.into()), level: 1, eldership: 7 };
+        let answers =
+            [Answer::Granted(grant), Answer::No(Nothing {}), Answer::Busy(Nothing {}), Answer::Unsupported(Nothing {})];
+        for mut rng in (0..200).map(Rng::with_seed) {
+            let (mut booking, mut now) = (Booking::default(), Time::ZERO);
+            let (mut open, mut awaited, mut sent) = (Vec::new(), None, 0);
+            for _ in 0..40 {
+                now = now + MESH_ROUND_TRIP / 2 * rng.u32(..2);
+                let token = rng.u64(sent.max(3) - 3..=sent);
+                match rng.u8(..8) {
+                    0 | 1 if sent < 16 => {
+                        booking.sent(now, sent, 10 * sent, Duration::ZERO, 0);
+                        open.push(sent);
+                        awaited = Some((sent, now + MESH_ROUND_TRIP));
+                        sent += 1;
+                    }
+                    2 => {
+                        booking.stop_waiting();
+                        awaited = None;
+                    }
+                    3 | 4 => {
+                        let ended = awaited.take_if(|(_, until)| *until <= now);
+                        assert_eq!(booking.timed_out(now), ended.map(|(token, _)| 10 * token));
+                    }
+                    _ => {
+                        let answer = &answers[rng.usize(..answers.len())];
+                        let was_awaited = awaited.take_if(|(latest, _)| *latest == token).is_some();
+                        let expected = match answer {
+                            _ if !open.contains(&token) => None,
+                            Answer::Granted(_) => Some(BookingAnswer::Granted(grant)),
+                            Answer::No(_) if was_awaited => Some(BookingAnswer::Refused),
+                            Answer::No(_) => Some(BookingAnswer::RefusedLate),
+                            _ => was_awaited.then_some(BookingAnswer::Busy),
+                        };
+                        assert_eq!(booking.answered(token, answer), expected.map(|it| (10 * token, it)));
+                        if matches!(answer, Answer::Granted(_) | Answer::No(_)) {
+                            open.retain(|&other| other != token);
+                        }
+                    }
+                }
+                assert_eq!(booking.deadline(), awaited.map(|(_, until)| until));
+                assert_eq!(booking.is_waiting(), awaited.is_some());
+                assert_eq!(Vec::from_iter((0..=sent).filter(|&token| booking.takes_answer(token))), open);
+            }
+        }
+    }
+
+    #[test]
+    fn the_wait_doubles_with_each_timeout_while_relays_remember_the_request() {
+        let waits = [0, 1, 3, 4, u32::MAX].map(|timeouts| {
+            let mut booking = Booking::default();
+            booking.sent(Time::ZERO, 1, (), Duration::from_millis(500), timeouts);
+            booking.deadline().unwrap() - Time::ZERO
+        });
+        assert_eq!(waits[..3], [2, 4, 16].map(Duration::from_secs));
+        assert_eq!(waits[3..], [EXCHANGE_LIFE; 2]);
+    }
+
+    #[test]
+    fn after_busy_it_waits_for_two_round_trips_and_up_to_half_as_long_again() {
+        for mut rng in (0..100).map(Rng::with_seed) {
+            let lag = rng.u64(..1000);
+            let wait = retry_after_busy(Time::ZERO, &mut rng, Duration::from_millis(lag)) - Time::ZERO;
+            assert!((100 + 2 * lag..150 + 3 * lag).contains(&(wait.as_millis() as u64)), "{wait:?} at {lag} ms");
+        }
     }
 }

@@ -30,6 +30,8 @@ mod relay;
 mod relocation;
 mod search;
 mod survey;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use allocator::random_address;
 pub(crate) use context::IdentityOutput;

@@ -52,3 +52,45 @@ impl RecentSignals {
         false
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use qspn_core::{
+        PortId,
+        wire::{Echo, Recheck},
+    };
+
+    use super::*;
+
+    fn link(port: u32) -> LinkKey {
+        LinkKey { port: PortId(port), ..LinkKey::LOCAL }
+    }
+
+    fn signal(token: u64) -> Signal {
+        Signal { from: IdentityId(1), to: IdentityId(2), token, body: SignalBody::Echo(Echo::default()) }
+    }
+
+    #[test]
+    fn only_the_same_signal_over_another_link_is_a_copy() {
+        let mut recent = RecentSignals::default();
+        assert_eq!(
+            [1, 2, 1, 3].map(|port| recent.is_copy(Time::ZERO, link(port), &signal(7))),
+            [false, true, false, true]
+        );
+        let others = [
+            signal(8),
+            Signal { from: IdentityId(3), ..signal(7) },
+            Signal { to: IdentityId(3), ..signal(7) },
+            Signal { body: SignalBody::Recheck(Recheck { level: 1 }), ..signal(7) },
+        ];
+        assert_eq!(others.map(|other| recent.is_copy(Time::ZERO, link(2), &other)), [false; 4]);
+        assert!(!recent.is_copy(Time::ZERO + MESSAGE_LIFE, link(2), &signal(7)));
+    }
+
+    #[test]
+    fn in_a_flood_the_latest_signals_are_still_known() {
+        let (mut recent, last) = (RecentSignals::default(), CAPACITY as u64);
+        assert!((0..=last).all(|token| !recent.is_copy(Time::ZERO, link(1), &signal(token))));
+        assert_eq!([last, 1, 0].map(|token| recent.is_copy(Time::ZERO, link(2), &signal(token))), [true, true, false]);
+    }
+}
