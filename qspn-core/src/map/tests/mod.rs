@@ -1,5 +1,9 @@
 //! A map in dialogue with scripted neighbours.
 
+mod choice;
+mod mesh;
+mod timing;
+
 use std::{sync::Arc, time::Duration};
 
 use qspn_hier::{Address, ArcId, Coordinate, Cost, Fingerprint, Hop, IdentityId, Position, Summary};
@@ -24,10 +28,26 @@ fn link(peer: u64) -> LinkKey {
     LinkKey { port: PortId(peer as u32), peer: Sender(peer) }
 }
 
+fn quality(peer: u64, cost: Cost) -> Quality {
+    Quality { via: Endpoint::Mac([peer as u8; 6]), cost, round_trip: Duration::ZERO }
+}
+
 /// A path through g-nodes of the top level, each entered by an arc of the same number.
 fn path(gnodes: &[u32]) -> Arc<Path> {
     let hops = gnodes.iter().map(|&at| Hop { gnode: Coordinate::new(1, at.into()), arc: ArcId(at) }).collect();
     Arc::new(Path { hops, cost: Cost(100 * gnodes.len() as u32), summary: summary(99), proof: None })
+}
+
+fn top(position: u32) -> Coordinate {
+    Coordinate::new(1, position.into())
+}
+
+fn offer(peer: u64, path: Arc<Path>) -> Etp {
+    Etp { paths: vec![path], ..Etp::new(IdentityId(peer), false) }
+}
+
+fn withdrawal(peer: u64, position: u32) -> Etp {
+    Etp { withdrawn: vec![top(position)], ..Etp::new(IdentityId(peer), false) }
 }
 
 /// Node 0.0, which enters at level 0. Neighbour 1 is 0.1, and each other neighbour n is n.0.
@@ -47,20 +67,53 @@ impl Dialogue {
         dialogue
     }
 
+    /// Its bootstrap is over, every neighbour has spoken, and nothing is pending.
+    fn running(peers: &[u64]) -> Self {
+        let mut dialogue = Self::with(peers);
+        for &peer in peers {
+            dialogue.full(peer, &[]);
+        }
+        dialogue.settle();
+        dialogue
+    }
+
+    fn tell(&mut self, input: Input) {
+        self.map.step(self.now, input, &mut |_| {});
+    }
+
+    fn tell_etp(&mut self, etp: Etp) {
+        self.tell(Input::Message(link(etp.from.0), Arc::new(Message::Etp(etp))));
+    }
+
+    /// Wakes the map at each deadline until it is quiet. Gives its ETPs, each with its port and its delay in ms.
+    fn settle(&mut self) -> Vec<(u32, u128, Etp)> {
+        let (start, mut etps) = (self.now, Vec::new());
+        for _ in 0..100 {
+            if self.map.is_quiet() {
+                return etps;
+            }
+            for output in self.wait(self.map.deadline().unwrap() - self.now) {
+                if let MapOutput::Send(port, Message::Etp(etp)) = output {
+                    etps.push((port.0, (self.now - start).as_millis(), etp));
+                }
+            }
+        }
+        panic!("the map does not come to rest");
+    }
+
     fn set_link(&mut self, peer: u64, cost: Cost, megabits: Option<u64>) {
-        let quality = Quality { via: Endpoint::Mac([peer as u8; 6]), cost, round_trip: Duration::ZERO };
         let address = if peer == 1 { address(0, 1) } else { address(peer as u32, 0) };
         let end = ArcEnd { id: IdentityId(peer), address, draining: false };
         let bandwidth = megabits.map(|megabits| megabits * 1_000_000);
-        for input in [Input::Arcs(link(peer), quality, vec![end]), Input::Bandwidth(link(peer), bandwidth)] {
-            self.map.step(self.now, input, &mut |_| {});
+        for input in [Input::Arcs(link(peer), quality(peer, cost), vec![end]), Input::Bandwidth(link(peer), bandwidth)]
+        {
+            self.tell(input);
         }
     }
 
     /// What the map says in the 25 ms after an ETP.
     fn hear(&mut self, etp: Etp) -> Vec<MapOutput> {
-        let input = Input::Message(link(etp.from.0), Arc::new(Message::Etp(etp)));
-        self.map.step(self.now, input, &mut |_| {});
+        self.tell_etp(etp);
         self.wait(Duration::from_millis(25))
     }
 
@@ -132,7 +185,7 @@ fn with_no_cause_named_a_dearer_offer_waits_in_case_it_is_stale_too() {
     let mut dialogue = Dialogue::with(&[1, 2]);
     dialogue.full(1, &[&[9]]);
     dialogue.full(2, &[&[5, 6, 9]]);
-    dialogue.hear(Etp { withdrawn: vec![Coordinate::new(1, 9.into())], ..Etp::new(IdentityId(1), false) });
+    dialogue.hear(withdrawal(1, 9));
     assert_eq!(dialogue.cost_to(9), None);
     dialogue.wait(LINK_ROUND_TRIP);
     assert_eq!(dialogue.cost_to(9), Some(400));
@@ -144,7 +197,7 @@ fn a_path_too_dear_to_use_causes_no_etp_but_is_still_a_backup() {
     dialogue.full(1, &[&[9]]);
     dialogue.full(2, &[]);
     assert!(dialogue.hear(Etp { paths: vec![path(&[7, 8, 9])], ..Etp::new(IdentityId(2), false) }).is_empty());
-    dialogue.hear(Etp { withdrawn: vec![Coordinate::new(1, 9.into())], ..Etp::new(IdentityId(1), false) });
+    dialogue.hear(withdrawal(1, 9));
     dialogue.wait(LINK_ROUND_TRIP);
     assert_eq!(dialogue.cost_to(9), Some(400));
 }
