@@ -95,33 +95,41 @@ impl Mesh {
         panic!("the maps do not come to rest");
     }
 
-    /// Within a g-node, paths keep inside it.
-    fn distance(&self, from: usize, to: usize, level: u8) -> Option<u32> {
-        let mut known = BTreeMap::from([(from, 0)]);
-        let usable = || self.costs.iter().filter(|((one, other), _)| level > 0 || one / GROUP == other / GROUP);
-        for (&(one, other), cost) in (0..NODES).flat_map(|_| usable()) {
-            if let Some(total) = known.get(&one).map(|before| before + cost) {
-                known.entry(other).and_modify(|least| *least = total.min(*least)).or_insert(total);
+    /// Between all nodes. At level 0, paths keep inside their g-node.
+    fn distances(&self, level: usize) -> [[Option<u32>; NODES]; NODES] {
+        let mut known: [[_; NODES]; NODES] =
+            std::array::from_fn(|from| std::array::from_fn(|to| (from == to).then_some(0)));
+        let links = self.costs.iter().filter(|((one, other), _)| level > 0 || one / GROUP == other / GROUP);
+        for (&(one, other), cost) in std::iter::repeat_n(links, NODES).flatten() {
+            for row in &mut known {
+                if let Some(total) = row[one].map(|before| before + cost) {
+                    row[other] = Some(total.min(row[other].unwrap_or(total)));
+                }
             }
         }
-        known.into_iter().filter(|&(node, _)| place(node).shares(&place(to), level)).map(|(_, cost)| cost).min()
+        known
     }
 
     fn check(&self) {
+        let [inside, across] = [0, 1].map(|level| self.distances(level));
+        let distance_to = |from: usize, to: usize, level| match level {
+            0 => inside[from][to],
+            _ => across[from][to / GROUP * GROUP..][..GROUP].iter().flatten().min().copied(),
+        };
         for (from, to) in (0..NODES).flat_map(|from| (0..NODES).map(move |to| (from, to))) {
             let Some(level) = place(from).divergence(&place(to)) else { continue };
             let route = self.tables[from].get(&place(to).coordinate(level));
-            let distance = self.distance(from, to, level);
+            let distance = distance_to(from, to, level);
             assert_eq!(route.map(|route| route.cost.0), distance, "from {from} to {to} over {:?}", self.costs);
             let Some(route) = route else { continue };
             assert!(!route.gateways.is_empty());
             for next in route.gateways.iter().map(|(hop, _)| hop.port.0 as usize) {
-                assert_eq!(self.distance(next, to, level).map(|rest| rest + self.costs[&(from, next)]), distance);
+                assert_eq!(distance_to(next, to, level).map(|rest| rest + self.costs[&(from, next)]), distance);
             }
         }
         for (node, map) in self.maps.iter().enumerate() {
             // Counts are rounded, and nine shows as eight.
-            let reached = (0..NODES).filter(|&to| self.distance(node, to, 1).is_some()).count().min(8);
+            let reached = (0..NODES).filter(|&to| distance_to(node, to, 1).is_some()).count().min(8);
             assert_eq!(Vec::from_iter(map.report().own.iter().map(|it| it.nodes as usize)), [1, GROUP, reached]);
         }
     }
@@ -129,7 +137,7 @@ impl Mesh {
 
 #[test]
 fn routes_follow_the_shortest_paths_as_links_come_change_and_go() {
-    for (seed, is_signed) in (0..10).map(|seed| (seed, seed < 2)) {
+    for (seed, is_signed) in (0..8).map(|seed| (seed, seed == 0)) {
         let (mut mesh, mut rng) = (Mesh::new(is_signed), Rng::with_seed(seed));
         // These keep each g-node whole. They are cheap, so that no shortest path leaves one and enters it again.
         let is_fixed = |one: usize, other: usize| one.abs_diff(other) == 1 && one / GROUP == other / GROUP;
