@@ -7,8 +7,6 @@ use qspn_core::{
 };
 use qspn_prefix::{MAX_ANNOUNCED, MAX_PREFIXES};
 
-use crate::notice::Notice;
-
 /// Positions that an identity has booked and whose holders have not shown up yet.
 pub(crate) const MAX_BOOKINGS: usize = 4096;
 /// Questions, surveys or searches that an identity remembers, of each kind.
@@ -33,18 +31,19 @@ pub(crate) enum Limit {
 }
 
 impl Limit {
-    pub fn notice(self) -> Notice {
+    /// What is limited, and to how many.
+    pub fn described(self) -> (&'static str, usize) {
         match self {
-            Self::Signals => Notice::LimitReached("requests in a burst from one neighbour", SIGNAL_BURST as usize),
-            Self::Announced => Notice::LimitReached("prefixes announced by this router", MAX_ANNOUNCED),
-            Self::Prefixes => Notice::LimitReached("prefixes in the mesh, or 1024 for each router,", MAX_PREFIXES),
-            Self::Strangers => Notice::LimitReached("strangers", MAX_STRANGERS),
-            Self::Hops => Notice::LimitReached("hops in a path", Path::MAX_HOPS),
-            Self::Bookings => Notice::LimitReached("bookings", MAX_BOOKINGS),
-            Self::Exchanges => Notice::LimitReached("requests under way", MAX_EXCHANGES),
-            Self::Links => Notice::LimitReached("neighbours", MAX_LINKS),
-            Self::Destinations => Notice::LimitReached("g-nodes in a map", MAX_DESTINATIONS),
-            Self::Identities => Notice::LimitReached("identities", Roster::MAX_MEMBERS),
+            Self::Signals => ("requests in a burst from one neighbour", SIGNAL_BURST as usize),
+            Self::Announced => ("prefixes announced by this router", MAX_ANNOUNCED),
+            Self::Prefixes => ("prefixes in the mesh, or 1024 for each router,", MAX_PREFIXES),
+            Self::Strangers => ("strangers", MAX_STRANGERS),
+            Self::Hops => ("hops in a path", Path::MAX_HOPS),
+            Self::Bookings => ("bookings", MAX_BOOKINGS),
+            Self::Exchanges => ("requests under way", MAX_EXCHANGES),
+            Self::Links => ("neighbours", MAX_LINKS),
+            Self::Destinations => ("g-nodes in a map", MAX_DESTINATIONS),
+            Self::Identities => ("identities", Roster::MAX_MEMBERS),
         }
     }
 }

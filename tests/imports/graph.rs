@@ -59,8 +59,9 @@ impl Crate {
             let edges = graph.entry(&module.file).or_default();
             for import in &module.source.imports {
                 let Some(origin) = self.resolve(path, &import.path, MOST_REEXPORTS) else { continue };
-                let reexports_child = import.is_public && origin.starts_with(path);
-                if origin != *path && !reexports_child {
+                // Whoever takes such a name is led on to the file that defines it.
+                let only_lists = import.is_public && (origin.starts_with(path) || module.file.ends_with("mod.rs"));
+                if origin != *path && !only_lists {
                     edges.insert(&self.0[&origin].file, &import.name);
                 }
             }

@@ -1,5 +1,5 @@
 //! Imports point one way: no source files of a crate import each other in a circle, so each can be read before those
-//! that use it. A parent's `mod` lines and its re-exports of its children do not count, and neither do tests.
+//! that use it. `mod` lines, tests, and re-exports in a `mod.rs` or of a file's own children do not count.
 
 mod graph;
 mod source;

@@ -29,7 +29,8 @@ impl Counters {
         let count = self.refusals.entry(limit).or_default();
         *count += 1;
         if *count == 1 {
-            cx.notice(limit.notice());
+            let (what, most) = limit.described();
+            cx.notice(Notice::LimitReached(what, most));
         }
     }
 
