@@ -34,3 +34,26 @@ impl SiblingTotals {
         Some(Summary { fingerprint, nodes: self.nodes.try_into().unwrap_or(u32::MAX) })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use fastrand::Rng;
+    use qspn_hier::IdentityId;
+
+    use super::*;
+
+    #[test]
+    fn the_running_total_equals_a_sum_over_all_siblings() {
+        for mut rng in (0..50).map(Rng::with_seed) {
+            let (mut totals, mut siblings) = (SiblingTotals::default(), [None; 4]);
+            for _ in 0..50 {
+                let fingerprint = Fingerprint { eldership: rng.u32(..2), id: IdentityId(rng.u64(..2)) };
+                let new = rng.bool().then_some(Summary { fingerprint, nodes: rng.u32(..9) });
+                totals.replace(std::mem::replace(&mut siblings[rng.usize(..4)], new), new);
+                let nodes = siblings.iter().flatten().map(|sibling| sibling.nodes).sum();
+                let eldest = siblings.iter().flatten().map(|sibling| sibling.fingerprint).min();
+                assert_eq!(totals.total(), eldest.map(|fingerprint| Summary { fingerprint, nodes }));
+            }
+        }
+    }
+}

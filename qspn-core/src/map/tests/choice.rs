@@ -180,3 +180,57 @@ fn paths_through_a_hub_are_withheld_while_the_listeners_have_links_to_it() {
         assert_eq!((at_first, leaves(dialogue.settle())), if is_withheld { (0, all) } else { (all, 0) });
     }
 }
+
+#[test]
+fn in_a_hold_down_only_an_offer_below_our_old_cost_is_used() {
+    for (cost, expected) in [(199, Some(299)), (200, None)] {
+        let mut dialogue = Dialogue::running(&[1, 2]);
+        for etp in [offer(1, path(&[9])), offer(2, costing(cost, &[9])), withdrawal(1, 9)] {
+            dialogue.hear(etp);
+        }
+        assert_eq!(dialogue.cost_to(9), expected);
+    }
+}
+
+#[test]
+fn over_cheap_links_we_still_advertise_more_than_each_next_hop() {
+    let mut dialogue = Dialogue::running(&[1, 2, 3]);
+    [2, 3].into_iter().for_each(|peer| dialogue.set_link(peer, Cost(10), None));
+    dialogue.hear(offer(2, costing(300, &[9])));
+    let shared = [309, 310].map(|cost| {
+        dialogue.tell_etp(offer(3, costing(cost, &[9])));
+        dialogue.settle();
+        dialogue.shares(top(9)).len()
+    });
+    assert_eq!(shared, [2, 1]);
+    dialogue.hear(withdrawal(3, 9));
+    let told = [309, 310].map(|cost| {
+        dialogue.tell_etp(offer(2, costing(cost, &[9])));
+        dialogue.settle().into_iter().flat_map(|(.., etp)| etp.paths).next().map(|path| path.cost.0)
+    });
+    assert_eq!(told, [None, Some(320)]);
+}
+
+#[test]
+fn a_slower_neighbour_on_the_same_radio_gets_no_share() {
+    for (port, sharers) in [(1, 1), (2, 2)] {
+        let mut dialogue = Dialogue::with(&[]);
+        let slower = LinkKey { port: PortId(port), peer: Sender(2) };
+        for (peer, link, cost, bits) in [(1, link(1), 110, 100_000_000), (2, slower, 140, 25_000_000)] {
+            dialogue.add_member(peer, link, cost, vec![path(&[9])]);
+            dialogue.tell(Input::Bandwidth(link, Some(bits)));
+        }
+        dialogue.settle();
+        assert_eq!(dialogue.shares(top(9)).len(), sharers);
+    }
+}
+
+#[test]
+fn each_hop_of_an_offer_counts_as_memory() {
+    let mut dialogue = Dialogue::running(&[1]);
+    let [short, long] = [path(&[9]), path(&[5, 6, 7, 9])].map(|path| {
+        dialogue.hear(offer(1, path));
+        dialogue.map.memory()
+    });
+    assert_eq!(long - short, 3 * size_of::<Hop>());
+}

@@ -46,6 +46,13 @@ impl Mesh {
         }
     }
 
+    /// Nodes 0 to 3, which have yet to hear each other.
+    fn signed_line() -> Self {
+        let mut mesh = Self::new(true);
+        (0..3).for_each(|node| mesh.set_link(node, node + 1, Some(100)));
+        mesh
+    }
+
     /// With no input, it wakes the node.
     fn drive(&mut self, node: usize, input: Option<Input>) {
         let out = &mut |output| match output {
@@ -167,10 +174,7 @@ fn a_signed_path_that_its_sender_has_altered_is_refused() {
         |path| path.proof = None,
     ];
     for (index, alter) in alterations.into_iter().enumerate() {
-        let mut mesh = Mesh::new(true);
-        for (one, other) in [(0, 1), (1, 2), (2, 3)] {
-            mesh.set_link(one, other, Some(100));
-        }
+        let mut mesh = Mesh::signed_line();
         mesh.settle(|from, message| {
             if let (1, Message::Etp(etp)) = (from, message) {
                 etp.paths.iter_mut().for_each(|path| alter(Arc::make_mut(path)));
@@ -178,5 +182,34 @@ fn a_signed_path_that_its_sender_has_altered_is_refused() {
         });
         let is_honest = index == 0;
         assert_eq!((mesh.tables[0].len(), mesh.unproved == 0), (if is_honest { 3 } else { 1 }, is_honest), "{index}");
+    }
+}
+
+#[test]
+fn an_admission_that_was_signed_for_another_peer_is_refused() {
+    let (mut mesh, mut for_node_0) = (Mesh::signed_line(), None);
+    mesh.settle(|from, message| {
+        if let (1, Message::Admission(admission)) = (from, message) {
+            admission.signature = for_node_0.get_or_insert(admission.signature.clone()).clone();
+        }
+    });
+    assert!(mesh.unproved > 0);
+    assert!(mesh.tables[0].contains_key(&place(1).coordinate(0)));
+    assert_eq!(Vec::from_iter(mesh.tables[2].keys()), [&top(1)]);
+}
+
+#[test]
+fn a_dead_arcs_notice_is_passed_on_only_for_the_arc_that_was_signed() {
+    for is_altered in [false, true] {
+        let (mut mesh, mut passed_on) = (Mesh::signed_line(), 0);
+        mesh.settle(|_, _| {});
+        mesh.set_link(2, 3, None);
+        mesh.settle(|from, message| match (from, message) {
+            (2, Message::Etp(etp)) if is_altered => etp.obituaries.iter_mut().for_each(|notice| notice.arc.0 ^= 1),
+            (1, Message::Etp(etp)) => passed_on += etp.obituaries.len(),
+            _ => {}
+        });
+        assert_eq!((passed_on > 0, mesh.unproved > 0), (!is_altered, is_altered));
+        assert!(!mesh.tables[0].contains_key(&top(1)));
     }
 }

@@ -108,3 +108,15 @@ fn a_hold_down_lasts_longer_beside_a_slow_link_up_to_a_limit() {
         assert_eq!(dialogue.cost_to(9), Some(400));
     }
 }
+
+#[test]
+fn a_change_in_our_node_count_alone_is_told_once_a_second_at_most() {
+    let mut dialogue = Dialogue::running(&[1, 2]);
+    dialogue.wait(Duration::from_secs(5));
+    let told = [5, 6].map(|node| {
+        let hops = [Hop { gnode: Coordinate::new(0, node.into()), arc: ArcId(node) }].into();
+        dialogue.tell_etp(offer(1, Arc::new(Path { hops, cost: Cost::HOP, summary: summary(99), proof: None })));
+        Vec::from_iter(dialogue.settle().into_iter().map(|(port, delay, etp)| (port, delay, etp.own[0].1.nodes)))
+    });
+    assert_eq!(told, [[(2, 0, 3)], [(2, 1000, 4)]]);
+}
