@@ -101,8 +101,9 @@ impl Dismissal {
     }
 
     /// Identities whose checks get in each other's way spread them over this long.
-    fn spread(&self, now: Time) -> Duration {
-        RECHECK.after(self.collisions.count(now).saturating_add(self.timeouts.count(now)))
+    fn spread(&self, cx: &IdentityContext) -> Duration {
+        let setbacks = self.collisions.count(cx.now).saturating_add(self.timeouts.count(cx.now));
+        RECHECK.after(setbacks) * slowdown(cx.neighbourhood)
     }
 
     /// Whether another identity's check must not count on us.
@@ -139,12 +140,12 @@ impl Dismissal {
         if self.due.is_set() {
             return;
         }
-        let slowdown = if is_inside_chain(cx.neighbourhood) { CHAIN_SLOWDOWN } else { 1 };
+        let slowdown = slowdown(cx.neighbourhood);
         if cx.now - self.last_check > RECHECK.longest * slowdown {
             self.failures = 0;
         }
         let backoff = RECHECK.after(self.failures.min(MAX_DOUBLINGS_IF_NEEDED)) * slowdown;
-        self.due.set(cx.after_about(self.spread(cx.now).max(backoff)));
+        self.due.set(cx.after_about(self.spread(cx).max(backoff)));
     }
 
     /// A check under way counted the peers that we had before, so it starts anew.
@@ -197,7 +198,7 @@ impl Dismissal {
             Some(_) if is_only_identity => {}
             // Another identity's check counts on us, so ours has to wait.
             Some(_) if cx.now < self.promised_until => {
-                self.due.set(self.promised_until + self.spread(cx.now) * cx.rng.u32(250..=1000) / 1000);
+                self.due.set(self.promised_until + self.spread(cx) * cx.rng.u32(250..=1000) / 1000);
             }
             Some(level) => self.check_from(cx, level, NEARBY, cx.now + self.check_timeout(cx.now)),
         }
@@ -243,6 +244,11 @@ impl Dismissal {
 fn level_to_check(here: &Neighbourhood, from: Level) -> Option<Level> {
     let peers = |level| here.peers_inside(level).len();
     (from..here.covered_from()).find(|&level| peers(level) > peers(level - 1).max(1))
+}
+
+/// A check of a long chain succeeds only if no other meets it, so the inner identities leave room for those at the ends.
+fn slowdown(here: &Neighbourhood) -> u32 {
+    if is_inside_chain(here) { CHAIN_SLOWDOWN } else { 1 }
 }
 
 /// Whether we have just two peers in our g-node, and both are connectivity identities.
