@@ -15,6 +15,8 @@ use crate::{MAX_FRAME, Pace, PortId, Time, timing::LATE};
 
 /// Shorter waits are ordinary scheduling.
 pub(crate) const NOTICEABLE: Duration = Duration::from_millis(32);
+/// About how many bytes go before a message on the wire, from the Ethernet header on.
+pub(crate) const FRAME_HEADERS: usize = 80;
 /// So many links may come up at once. Each further one waits for the gap, and for a share of our lag.
 const ADMISSION_BURST: u32 = 16;
 const ADMISSION_GAP: Duration = Duration::from_millis(2);

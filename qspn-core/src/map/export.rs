@@ -15,12 +15,9 @@ use super::{
 use crate::{
     Pacing, PortId, Time,
     link::LinkKey,
-    load::sending_time,
+    load::{FRAME_HEADERS, sending_time},
     wire::{Etp, Message, Path},
 };
-
-/// About how many bytes go before a message on the wire, from the Ethernet header on.
-const FRAME_HEADERS: usize = 80;
 
 /// What one round has for all ports.
 struct RoundChanges<'a> {
@@ -155,7 +152,8 @@ impl Map {
             out(MapOutput::Send(port, part));
         }
         let lag = if port == LinkKey::LOCAL.port { pacing.lag / 4 } else { pacing.lag };
-        // Routine ETPs take half of a narrow link at most, so that probes and traffic get through.
-        EtpPause { routine_until: now + lag.max(2 * sending), urgent_until: now + (lag / 2).max(sending) }
+        // Routine ETPs take half of a narrow link at most, so that probes and traffic get through. Urgent ones
+        // come a little slower than the port's outbox drains, so that they are not out of date when they leave.
+        EtpPause { routine_until: now + lag.max(2 * sending), urgent_until: now + (lag / 2).max(sending * 5 / 4) }
     }
 }

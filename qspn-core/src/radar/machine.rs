@@ -208,7 +208,7 @@ impl Radar {
             (PortRequest::Beat { to, beat }, Some(port)) => port.send_beat(to, &beat, &self.keys, out),
             (PortRequest::Size { to, probe }, Some(port)) => port.send_size_probe(to, probe, &self.keys, out),
             (PortRequest::Repair { to, repair }, Some(port)) => port.request_repair(to, &repair, &self.keys, out),
-            (PortRequest::Resend { to, numbers }, Some(port)) => port.resend(to, &numbers, &self.keys, out),
+            (PortRequest::Resend { to, numbers }, Some(port)) => port.resend(now, to, &numbers, &self.keys, out),
             (PortRequest::TellSettings, Some(port)) => port.schedule_settings(now),
             // The port has gone down since the link asked.
             (_, None) => {}

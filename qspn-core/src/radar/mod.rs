@@ -7,6 +7,7 @@ mod locked;
 mod machine;
 mod messages;
 mod neighbours;
+mod outbox;
 mod overload;
 mod port;
 mod rest;

@@ -4,7 +4,10 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use qspn_hier::Plan;
 
-use super::messages::Output;
+use super::{
+    messages::Output,
+    outbox::{Contents, Outbox},
+};
 use crate::{
     Endpoint, Pacing, PortId, Time,
     link::PortCost,
@@ -25,7 +28,7 @@ const MAX_HISTORY: usize = 4096;
 /// Every neighbour wakes for every frame. So after a frame, one that is not full waits this long for each further
 /// neighbour on the port.
 const SPACING_PER_LISTENER: Duration = Duration::from_micros(100);
-/// On a faster interface, in bits a second, ETPs are never held back for want of bandwidth.
+/// On a faster interface, in bits a second, the stream is never held back for want of bandwidth.
 const NARROW: u64 = 20_000_000;
 /// While a neighbour has other settings, ours follow one in so many hellos.
 const HELLOS_PER_SETTINGS: u32 = 4;
@@ -47,6 +50,7 @@ pub(super) struct PortSender {
     batch: Vec<u8>,
     /// When a frame that is not full may next go.
     next_batch: Time,
+    outbox: Outbox,
     /// How many links are up.
     pub listeners: u32,
     /// The lag of the slowest neighbour among them.
@@ -82,6 +86,7 @@ impl PortSender {
             history: VecDeque::new(),
             batch: Vec::new(),
             next_batch: now,
+            outbox: Outbox::default(),
             listeners: 0,
             listener_lag: PeakLag::default(),
             published_pacing: Pacing::free(id),
@@ -103,14 +108,19 @@ impl PortSender {
 
     /// The pace for the maps, if it has changed.
     pub fn poll_pacing(&mut self) -> Option<Pacing> {
-        let bandwidth = self.cost.bandwidth().filter(|&bits| bits < NARROW);
-        let pacing = Pacing { port: self.id, lag: self.listener_lag.get().span(), bandwidth };
+        let pacing = Pacing { port: self.id, lag: self.listener_lag.get().span(), bandwidth: self.narrow_bandwidth() };
         (std::mem::replace(&mut self.published_pacing, pacing) != pacing).then_some(pacing)
     }
 
-    /// When the batch or an early hello is due.
+    fn narrow_bandwidth(&self) -> Option<u64> {
+        self.cost.bandwidth().filter(|&bits| bits < NARROW)
+    }
+
+    /// When a stream frame or an early hello is due.
     pub fn deadline(&self) -> Option<Time> {
-        earliest(&[self.early_hello.deadline(), (!self.batch.is_empty()).then_some(self.next_batch)])
+        let waiting = (!self.outbox.is_empty()).then(|| self.outbox.free_at());
+        let batch = (!self.batch.is_empty()).then(|| self.next_batch.max(self.outbox.free_at()));
+        earliest(&[self.early_hello.deadline(), waiting, batch])
     }
 
     /// Says whether a regular or an early hello is due. The caller has to send it.
@@ -119,7 +129,8 @@ impl PortSender {
     }
 
     pub fn send_batch(&mut self, now: Time, own_lag: Lag, keys: &Keyring, out: &mut impl FnMut(Output)) {
-        if !self.batch.is_empty() && now >= self.next_batch {
+        self.drain_outbox(now, keys, out);
+        if !self.batch.is_empty() && now >= self.next_batch.max(self.outbox.free_at()) {
             let lag = own_lag.max(self.listener_lag.get()).span();
             self.next_batch = now + SPACING_PER_LISTENER * self.listeners.saturating_sub(1) + lag / 16;
             self.flush(now, keys, out);
@@ -136,7 +147,7 @@ impl PortSender {
         }
     }
 
-    /// Adds an encoded message to the stream. One that is too long for a frame goes at once, in pieces.
+    /// Adds an encoded message to the stream. One that is too long for a frame goes in pieces.
     pub fn queue(&mut self, now: Time, message: &[u8], keys: &Keyring, out: &mut impl FnMut(Output)) {
         if self.batch.len() + message.len() > MESSAGE_ROOM {
             self.flush(now, keys, out);
@@ -147,21 +158,31 @@ impl PortSender {
         let pieces = message.chunks(MESSAGE_ROOM);
         let last = pieces.len() - 1;
         for (index, piece) in pieces.enumerate() {
-            self.latest = self.latest.wrapping_add(1);
-            self.stream(now, self.sender.piece(self.latest, index == 0, index == last, piece), keys, out);
+            self.outbox.push(Contents::Piece { first: index == 0, last: index == last, bytes: piece.to_vec() });
         }
+        self.drain_outbox(now, keys, out);
     }
 
     fn flush(&mut self, now: Time, keys: &Keyring, out: &mut impl FnMut(Output)) {
         if !self.batch.is_empty() {
-            self.latest = self.latest.wrapping_add(1);
-            let frame = self.sender.messages(self.latest, &std::mem::take(&mut self.batch));
-            self.stream(now, frame, keys, out);
+            self.outbox.push(Contents::Messages(std::mem::take(&mut self.batch)));
+            self.drain_outbox(now, keys, out);
         }
     }
 
-    fn stream(&mut self, now: Time, frame: Vec<u8>, keys: &Keyring, out: &mut impl FnMut(Output)) {
-        let frame: Arc<[u8]> = frame.into();
+    fn drain_outbox(&mut self, now: Time, keys: &Keyring, out: &mut impl FnMut(Output)) {
+        while let Some(contents) = self.outbox.pop(now) {
+            self.latest = self.latest.wrapping_add(1);
+            let frame = match contents {
+                Contents::Messages(messages) => self.sender.messages(self.latest, &messages),
+                Contents::Piece { first, last, bytes } => self.sender.piece(self.latest, first, last, &bytes),
+            };
+            self.stream(now, frame.into(), keys, out);
+        }
+    }
+
+    fn stream(&mut self, now: Time, frame: Arc<[u8]>, keys: &Keyring, out: &mut impl FnMut(Output)) {
+        self.outbox.note_sent(now, frame.len(), self.narrow_bandwidth());
         if self.history.len() == MAX_HISTORY {
             self.history.pop_front();
         }
@@ -169,7 +190,8 @@ impl PortSender {
         // A hello soon after a burst shows the neighbours whether they lost its end. Each frame puts it off, but a
         // stranger's hello keeps its time.
         if self.eager_hello.deadline().is_none() || !self.early_hello.is_set() {
-            self.early_hello.set(now + 2 * LINK_ROUND_TRIP + 4 * self.listener_lag.get().span());
+            self.early_hello
+                .set(now.max(self.outbox.free_at()) + 2 * LINK_ROUND_TRIP + 4 * self.listener_lag.get().span());
         }
         self.transmit(None, frame, keys, out);
     }
@@ -249,11 +271,14 @@ impl PortSender {
     }
 
     /// Answers a repair request.
-    pub fn resend(&mut self, to: Endpoint, numbers: &[u32], keys: &Keyring, out: &mut impl FnMut(Output)) {
+    pub fn resend(&mut self, now: Time, to: Endpoint, numbers: &[u32], keys: &Keyring, out: &mut impl FnMut(Output)) {
         let mut not_kept = 0;
         for &number in numbers {
             match self.history.iter().nth_back(self.latest.wrapping_sub(number) as usize) {
-                Some(sent) => self.transmit(Some(to), sent.frame.clone(), keys, out),
+                Some(sent) => {
+                    self.outbox.note_sent(now, sent.frame.len(), self.narrow_bandwidth());
+                    self.transmit(Some(to), sent.frame.clone(), keys, out);
+                }
                 None => not_kept += 1,
             }
         }
@@ -270,5 +295,36 @@ impl PortSender {
         for _ in 0..2 {
             self.transmit(None, self.sender.goodbye(self.latest).into(), keys, out);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The milliseconds at which ten full frames leave, if they are all queued at once.
+    fn departures(bandwidth: Option<u64>) -> Vec<u128> {
+        let mut port = PortSender::new(Time::ZERO, PortId(1), Sender(1), PortCost::Measured(bandwidth));
+        let (keys, mut now, mut times) = (Keyring::default(), Time::ZERO, Vec::new());
+        port.send_hello(now, 0, Lag::NONE, &keys, &mut drop);
+        for _ in 0..10 {
+            port.queue(now, &[0; MESSAGE_ROOM], &keys, &mut |_| times.push(0));
+        }
+        while times.len() < 10 {
+            assert_eq!(port.latest as usize, times.len(), "a beat would tell of a frame that has not been sent");
+            now = now.max(port.deadline().unwrap());
+            port.take_due_hello(now);
+            port.send_batch(now, Lag::NONE, &keys, &mut |_| times.push((now - Time::ZERO).as_millis()));
+        }
+        times
+    }
+
+    #[test]
+    fn a_narrow_interface_is_given_one_stream_frame_at_a_time() {
+        assert_eq!(departures(None), [0; 10]);
+        assert_eq!(departures(Some(100_000_000)), [0; 10]);
+        let (times, wire_time) = (departures(Some(50_000)), MESSAGE_ROOM as u128 * 8 / 50);
+        let gaps = Vec::from_iter(times[1..].windows(2).map(|pair| pair[1] - pair[0]));
+        assert!(gaps.iter().all(|gap| (wire_time..wire_time * 3 / 2).contains(gap)), "{times:?}");
     }
 }

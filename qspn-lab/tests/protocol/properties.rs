@@ -37,3 +37,10 @@ fn a_seed_gives_the_same_run_and_another_seed_another() {
     scenario.seed += 1;
     assert_ne!(dump(&scenario).1, first.1);
 }
+
+/// Schedules that have found faults: the checks of a needless long bridge kept meeting, and full ETPs held beats up.
+#[test]
+fn invariants_hold_in_rare_schedules() {
+    hold(21060..21061);
+    hold(20415..20416);
+}
