@@ -103,7 +103,7 @@ impl Machine for Radar {
     }
 
     fn is_quiet(&self) -> bool {
-        true
+        !self.has_backlog()
     }
 }
 

@@ -117,6 +117,12 @@ impl Radar {
         if self.ports.is_empty() { None } else { earliest(&[self.next_port_timer, Some(self.next_hello)]) }
     }
 
+    /// Whether any message has yet to be sent.
+    #[doc(hidden)]
+    pub fn has_backlog(&self) -> bool {
+        self.ports.values().any(PortSender::has_backlog)
+    }
+
     /// Sends the hellos and batches of messages that are due.
     #[doc(hidden)]
     pub fn run_timers(&mut self, now: Time, out: &mut impl FnMut(Output)) {

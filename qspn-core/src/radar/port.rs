@@ -116,6 +116,10 @@ impl PortSender {
         self.cost.bandwidth().filter(|&bits| bits < NARROW)
     }
 
+    pub fn has_backlog(&self) -> bool {
+        !self.outbox.is_empty() || !self.batch.is_empty()
+    }
+
     /// When a stream frame or an early hello is due.
     pub fn deadline(&self) -> Option<Time> {
         let waiting = (!self.outbox.is_empty()).then(|| self.outbox.free_at());

@@ -93,6 +93,7 @@ impl SimDaemon {
 
     pub fn is_quiet(&self) -> bool {
         self.system.machine.is_quiet()
+            && self.radar.machine.is_quiet()
             && self.links.values().all(|link| link.machine.is_quiet())
             && self.identities.values().all(|it| it.identity.machine.is_quiet() && it.map.machine.is_quiet())
     }

@@ -29,12 +29,12 @@ fn news_is_batched_and_waits_for_lag_and_a_withdrawal_waits_less() {
 }
 
 #[test]
-fn routine_etps_take_half_of_a_narrow_link_and_urgent_ones_all_of_it() {
+fn routine_etps_take_half_of_a_narrow_link_and_urgent_ones_four_fifths() {
     // A byte takes a millisecond, and a short ETP with its headers has a little over 100.
     let [routine, urgent] =
         [offer(2, path(&[8])), withdrawal(2, 7)].map(|etp| delay_of(etp, pacing(PortId(1), 0, Some(8000))));
-    assert!((90..160).contains(&urgent), "{urgent}");
-    assert_eq!(routine, 2 * urgent);
+    assert!((110..200).contains(&urgent), "{urgent}");
+    assert_eq!(5 * routine, 8 * urgent);
 }
 
 #[test]
