@@ -67,8 +67,23 @@ pub fn has_entries() -> bool {
     fs::read_to_string("/proc/sys/net/netfilter/nf_conntrack_count").is_ok_and(|count| count.trim() != "0")
 }
 
-/// Returns how many entries `is_stale` has picked.
-pub fn delete(family: IpFamily, is_stale: &dyn Fn(Flow) -> bool) -> io::Result<usize> {
+/// Entries that have been listed, and the socket to delete them by.
+pub struct Selection(NetlinkSocket, Vec<Deletion>);
+
+impl Selection {
+    pub fn count(&self) -> usize {
+        self.1.len()
+    }
+
+    pub fn delete(self) -> io::Result<()> {
+        let Self(mut socket, deletions) = self;
+        socket.commit(&deletions);
+        if socket.take_failure() { Err(io::Error::other(socket.last_failure)) } else { Ok(()) }
+    }
+}
+
+/// It takes milliseconds even with few entries, since the kernel walks all its buckets.
+pub fn select(family: IpFamily, is_picked: &dyn Fn(Flow) -> bool) -> io::Result<Selection> {
     let (source, destination) = if family == IpFamily::V4 { (1, 2) } else { (3, 4) };
     let ends = |tuple: Attributes| {
         let addresses = tuple.nested(CTA_TUPLE_IP)?;
@@ -79,7 +94,7 @@ pub fn delete(family: IpFamily, is_stale: &dyn Fn(Flow) -> bool) -> io::Result<u
         let tuple = attributes.nested(CTA_TUPLE_ORIG)?;
         let (source, destination) = ends(tuple)?;
         let (reply_source, reply_destination) = ends(attributes.nested(CTA_TUPLE_REPLY)?)?;
-        is_stale(Flow { source, destination, reply_source, reply_destination }).then(|| Deletion {
+        is_picked(Flow { source, destination, reply_source, reply_destination }).then(|| Deletion {
             family,
             tuple: tuple.0.to_vec(),
             id: attributes.number(CTA_ID),
@@ -88,6 +103,5 @@ pub fn delete(family: IpFamily, is_stale: &dyn Fn(Flow) -> bool) -> io::Result<u
     };
     let mut socket = NetlinkSocket::open_netfilter()?;
     let deletions = socket.dump(GET, &header(family), pick)?;
-    socket.commit(&deletions);
-    if socket.take_failure() { Err(io::Error::other(socket.last_failure)) } else { Ok(deletions.len()) }
+    Ok(Selection(socket, deletions))
 }

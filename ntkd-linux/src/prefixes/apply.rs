@@ -72,23 +72,26 @@ impl Prefixes {
             };
             wanted_rules.extend(plan.rules());
         }
+
+        let (taken, mut cleaners) = (|| routes.prefixes(TableId::Announced), Vec::new());
+        for (FamilyState { family, uplinks, flows, .. }, decided) in families.iter_mut().zip(&inputs.families) {
+            // Where we have no say in the way out, connections are not ours to touch.
+            if modes.mode((*family).into()) == RoutingMode::Guarded || uplinks.has_choice() {
+                let plan = UplinkPlan { uplinks, view, tables, has_mesh_gateway: decided.has_default };
+                flows.prepare(*family, plan.exits(&rules.foreign), view, &taken);
+                cleaners.push((*family, flows));
+            }
+        }
         static_routes.add(netlink, &wanted_routes);
         rules.sync(netlink, &wanted_rules);
         static_routes.prune(netlink, &wanted_routes);
+        cleaners.iter_mut().for_each(|(_, flows)| flows.delete_listed());
+        cleaners.into_iter().for_each(|(family, flows)| flows.finish(family, view, &taken));
         self.error_sources.set_labels(netlink, &wanted_labels);
-
-        for (&mut FamilyState { family, ref uplinks, ref mut flows, .. }, decided) in
-            families.iter_mut().zip(&inputs.families)
-        {
-            // Where we have no say in the way out, connections are not ours to touch.
-            if modes.mode(family.into()) == RoutingMode::Guarded || uplinks.has_choice() {
-                let plan = UplinkPlan { uplinks, view, tables, has_mesh_gateway: decided.has_default };
-                flows.follow(family, plan.exits(&rules.foreign), view, &|| routes.prefixes(TableId::Announced));
-            }
-        }
         for mut state in mem::take(&mut self.closed) {
             let plan = UplinkPlan { uplinks: &state.uplinks, view, tables, has_mesh_gateway: false };
-            state.flows.follow(state.family, plan.exits_at_end(), view, &Vec::new);
+            state.flows.prepare(state.family, plan.exits_at_end(), view, &Vec::new);
+            state.flows.delete_listed();
         }
 
         self.own = OwnState { prefixes: own, unrouted: transit.unrouted, without_carrier: transit.without_carrier };

@@ -3,7 +3,7 @@
 //! Netfilter decides at a connection's first packet whether to translate its source. One that began through the mesh
 //! would leave by an uplink with its private source, and one that keeps sending, as a phone does, never times out.
 
-use std::{cell::Cell, io, net::IpAddr};
+use std::{io, net::IpAddr};
 
 use qspn_hier::Prefix;
 use qspn_prefix::covers;
@@ -13,7 +13,7 @@ use crate::{
     host::view::HostView,
     interfaces::list::LOOPBACK,
     netlink::{
-        conntrack::{self, Flow},
+        conntrack::{self, Flow, Selection},
         fib::KernelHop,
         message::IpFamily,
     },
@@ -69,13 +69,17 @@ impl Way {
 pub struct FlowCleaner {
     host: Way,
     transit: Way,
+    /// The stale entries as they were listed before the way changed.
+    listed: Option<Selection>,
     /// Why the entries of a way that has been left are still there.
     pub error: Option<io::Error>,
 }
 
 impl FlowCleaner {
-    /// To be called once the routes and rules are in place. `taken` lists other routers' prefixes.
-    pub fn follow(&mut self, family: IpFamily, exits: Exits, view: HostView, taken: &dyn Fn() -> Vec<Prefix>) {
+    /// The first of three steps, before the routes and rules change. `taken` lists other routers' prefixes.
+    ///
+    /// Until its entry is deleted, a flow leaves by the new way with the wrong source. Listing is slow, so it comes first.
+    pub fn prepare(&mut self, family: IpFamily, exits: Exits, view: HostView, taken: &dyn Fn() -> Vec<Prefix>) {
         // Under an earlier daemon this router may have been a relay. An uplink that translates nothing has no use for that
         // guess, and its firewall would drop what a server sends on a connection that has been deleted.
         if let (None, Some(exit)) = (&self.transit.exit, &exits.transit)
@@ -86,36 +90,54 @@ impl FlowCleaner {
         }
         self.host.follow(exits.host);
         self.transit.follow(exits.transit);
-        self.error = None;
-        if (self.host.left.is_some() || self.transit.left.is_some()) && conntrack::has_entries() {
-            let judge = FlowJudge {
-                host: &self.host,
-                transit: &self.transit,
-                mesh: PrefixList::new(view.networks.to_vec()),
-                taken: PrefixList::new(taken()),
-                attached: PrefixList::new(view.host.routes.iter().map(|route| route.key.prefix).collect()),
-                own: view.host.addresses.iter().map(|address| (address.ip, address.index)).collect(),
-                mesh_address: view.mesh_address(family),
-            };
-            match conntrack::delete(family, &|flow| judge.is_stale(flow)) {
-                Ok(count) => debug!("deleted {count} tracked {} connections of another way out", family.name()),
-                Err(error) => return self.error = Some(error),
-            }
-        }
-        (self.host.left, self.transit.left) = (None, None);
+        self.listed = self.select_stale(family, view, taken).and_then(Result::ok);
     }
+
+    /// To be called as soon as the routes and rules are in place. [`FlowCleaner::finish`] repeats what fails.
+    pub fn delete_listed(&mut self) {
+        drop(self.listed.take().map(delete));
+    }
+
+    /// Deletes the entries that were made between the first two steps.
+    pub fn finish(&mut self, family: IpFamily, view: HostView, taken: &dyn Fn() -> Vec<Prefix>) {
+        self.error = self.select_stale(family, view, taken).and_then(|stale| stale.and_then(delete).err());
+        if self.error.is_none() {
+            (self.host.left, self.transit.left) = (None, None);
+        }
+    }
+
+    /// `None` if no way has changed, or nothing is tracked.
+    fn select_stale(
+        &self,
+        family: IpFamily,
+        view: HostView,
+        taken: &dyn Fn() -> Vec<Prefix>,
+    ) -> Option<io::Result<Selection>> {
+        if (self.host.left.is_none() && self.transit.left.is_none()) || !conntrack::has_entries() {
+            return None;
+        }
+        let judge = FlowJudge {
+            host: &self.host,
+            transit: &self.transit,
+            mesh: PrefixList::new(view.networks.to_vec()),
+            taken: PrefixList::new(taken()),
+            attached: PrefixList::new(view.host.routes.iter().map(|route| route.key.prefix).collect()),
+            own: view.host.addresses.iter().map(|address| (address.ip, address.index)).collect(),
+            mesh_address: view.mesh_address(family),
+        };
+        Some(conntrack::select(family, &|flow| judge.is_stale(flow)))
+    }
+}
+
+fn delete(stale: Selection) -> io::Result<()> {
+    debug!("deleting {} tracked connections of another way out", stale.count());
+    stale.delete()
 }
 
 /// Whether any connection is translated to an address of this way, as a gateway's checks are.
 fn is_translating(family: IpFamily, exit: &Exit) -> bool {
-    let is_found = Cell::new(false);
-    let look = |flow: Flow| {
-        if flow.reply_destination != flow.source && exit.addresses.contains(&flow.reply_destination) {
-            is_found.set(true);
-        }
-        false
-    };
-    conntrack::has_entries() && conntrack::delete(family, &look).is_ok() && is_found.get()
+    let is_so = |flow: Flow| flow.reply_destination != flow.source && exit.addresses.contains(&flow.reply_destination);
+    conntrack::has_entries() && conntrack::select(family, &is_so).is_ok_and(|found| found.count() > 0)
 }
 
 /// Sorted, and none inside another.
