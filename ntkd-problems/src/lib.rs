@@ -24,6 +24,9 @@ pub use self::{
     table::Diagnosis,
 };
 
+/// Stands for what a router does not tell others.
+pub const HIDDEN: &str = "[hidden]";
+
 table::subjects! {
     Node(NodeFault) => "";
     Interface(InterfaceFault, name: String) => "interface {name} ";
@@ -39,6 +42,29 @@ table::subjects! {
     Uplink(UplinkFault, family: &'static str, name: String, effect: &'static str)
         => "the {family} uplink {name} is not {effect}, because ";
     Name(NameFault) => "";
+}
+
+impl Problem {
+    /// Without the host's file names, and without the errors that may quote them or their contents.
+    pub fn for_others(mut self) -> Self {
+        let private = match &mut self {
+            Self::Node(NodeFault::ReloadFailed { error }) => {
+                *error = "the latest reload has failed: `ntkd status` on that router says why".into();
+                [None, None]
+            }
+            Self::Node(NodeFault::StateNotOurs { error, .. }) => [None, Some(error)],
+            Self::Node(NodeFault::StateRestless { path, .. }) | Self::Name(NameFault::Lost { key_file: path, .. }) => {
+                [Some(path), None]
+            }
+            Self::Node(NodeFault::StateUnsaved { path, error, .. } | NodeFault::ControlClosed { path, error })
+            | Self::Name(NameFault::KeyDamaged { path, error, .. } | NameFault::KeyInaccessible { path, error, .. }) => {
+                [Some(path), Some(error)]
+            }
+            _ => [None, None],
+        };
+        private.into_iter().flatten().for_each(|text| *text = HIDDEN.into());
+        self
+    }
 }
 
 /// The line in `status` and in the log.

@@ -44,8 +44,10 @@ crate::table::faults! {
     ControlClosed { path: String, error: String } = "control_socket_closed",
         "cannot listen on {path} ({error}), so `ntkd status` and the like get no answer",
         "mend that, or choose another --socket; still trying";
-    MetricsClosed { address: SocketAddr, error: String, cure: &'static str } = "metrics_port_closed",
+    MetricsClosed { address: SocketAddr, error: String, cure: String } = "metrics_port_closed",
         "cannot serve metrics on {address} ({error})", "{cure}; still trying";
+    WebClosed { address: SocketAddr, error: String, cure: String } = "web_port_closed",
+        "cannot serve the page on {address} ({error})", "{cure}; still trying";
     DnsClosed { address: SocketAddr, error: String, cure: &'static str } = "dns_port_closed",
         "cannot serve DNS on {address} ({error})", "{cure}; still trying";
     ListenerAddressMissing { service: &'static str, key: &'static str, address: SocketAddr, port: u16 }

@@ -12,7 +12,12 @@ use clap::{Parser, Subcommand};
 #[cfg(feature = "lab")]
 use crate::lab;
 use crate::{
-    control::{client, map::MapFormat, query::Query},
+    control::{
+        client,
+        inquiries::{self, MeshFlags, RemoteQuery},
+        map::MapFormat,
+        query::Query,
+    },
     kernel,
     log::{self, plain},
     settings::{RunFlags, Settings, generate_key},
@@ -47,22 +52,22 @@ enum Command {
         file: Option<PathBuf>,
     },
     /// Say whether this node is well, and where it is in the network
-    Status(Query),
+    Status(RemoteQuery),
     /// List the links to other routers, and why any is not used
     #[command(alias = "neighbors")]
-    Neighbours(Query),
+    Neighbours(RemoteQuery),
     /// List the routes, one for each g-node in view
     Routes {
         /// Show the backup paths too, each with its hops
         #[arg(long)]
         all: bool,
         #[command(flatten)]
-        query: Query,
+        query: RemoteQuery,
     },
     /// List the networks and default routes that are announced, taken or refused
-    Prefixes(Query),
+    Prefixes(RemoteQuery),
     /// List this router's names, and whether it holds each
-    Names(Query),
+    Names(RemoteQuery),
     /// Look up a name's addresses, or an address's names. Exits with 3 if there are none, and 4 if there is no answer
     Resolve {
         /// A name, with or without the domain, or an IP or hierarchical address
@@ -76,8 +81,17 @@ enum Command {
         /// An IP address or prefix, a hierarchical address such as 12.0.255, a g-node such as '12.*.*', or a name
         address: String,
         #[command(flatten)]
+        query: RemoteQuery,
+    },
+    /// Ask each router on the way to an address, and on the way back
+    Trace {
+        /// A router's name, address or id, or an address on a LAN or in the Internet
+        address: String,
+        #[command(flatten)]
         query: Query,
     },
+    /// Ask every router, and show the whole mesh, with what is wrong first
+    Mesh(MeshFlags),
     /// Draw the network as this node sees it
     Map {
         /// How to draw it
@@ -100,7 +114,7 @@ enum Command {
     },
     /// Run a small mesh in namespaces, cut a link, and watch it repair itself
     #[cfg(feature = "lab")]
-    Demo,
+    Demo(lab::demo::Flags),
     /// Run daemons in namespaces on any topology, and take orders for them
     #[cfg(feature = "lab")]
     Lab(lab::console::Flags),
@@ -152,16 +166,18 @@ fn run(command: Command) -> Result<()> {
         Command::Status(query) => client::status(&query),
         Command::Neighbours(query) => client::neighbours(&query),
         Command::Routes { all, query } => client::routes(&query, all),
-        Command::Prefixes(query) => client::prefixes(&query),
+        Command::Prefixes(query) => inquiries::prefixes(&query),
         Command::Names(query) => client::names(&query),
         Command::Resolve { target, query } => client::resolve(&query, target),
         Command::Route { address, query } => client::route(&query, address),
+        Command::Trace { address, query } => inquiries::trace(&query, &address),
+        Command::Mesh(flags) => inquiries::mesh(&flags),
         Command::Map { format, query } => client::map(&query, format),
         Command::Watch(query) => client::watch(&query),
         Command::Identities(query) => client::identities(&query),
         Command::Migrate { level, query } => client::migrate(&query, level),
         #[cfg(feature = "lab")]
-        Command::Demo => lab::demo::run(),
+        Command::Demo(flags) => lab::demo::run(&flags),
         #[cfg(feature = "lab")]
         Command::Lab(flags) => lab::console::run(flags),
         #[cfg(feature = "lab")]

@@ -50,7 +50,7 @@ endef
 # CARGO_PKG_VARS sets the release profile to unwind and to check for overflow. The router profile overrides both.
 define Build/Compile
 	+cd $(PKG_BUILD_DIR) && $(CARGO_PKG_VARS) cargo build --locked --profile router --target $(RUSTC_TARGET_ARCH) \
-		--target-dir $(PKG_BUILD_DIR)/target --no-default-features --features udp,names
+		--target-dir $(PKG_BUILD_DIR)/target --no-default-features --features udp,names,web
 endef
 
 define Package/ntkd/install

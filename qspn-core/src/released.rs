@@ -98,12 +98,12 @@ impl Link {
 impl Radar {
     /// Takes one input. The deadline may have changed afterwards.
     pub fn handle(&mut self, now: Time, input: RadarInput, out: &mut impl FnMut(RadarOutput)) {
-        self.step(now, input, &mut |output| out(output.into()));
+        self.step(now, input, &mut |output| output.released().into_iter().for_each(&mut *out));
     }
 
     /// Sends the hellos and batches of messages that are due.
     pub fn wake(&mut self, now: Time, out: &mut impl FnMut(RadarOutput)) {
-        self.run_timers(now, &mut |output| out(output.into()));
+        self.run_timers(now, &mut |output| output.released().into_iter().for_each(&mut *out));
     }
 }
 
@@ -130,12 +130,15 @@ impl From<LinkInput> for link::Input {
     }
 }
 
-impl From<link::Input> for LinkInput {
-    fn from(input: link::Input) -> Self {
-        match input {
-            link::Input::Frame(from, frame) => Self::Frame(from, frame),
-            link::Input::PortCost(cost) | link::Input::UsageChanged(cost) => Self::Cost(cost),
-            link::Input::PortDown => Self::PortDown,
+impl link::Input {
+    /// `None` for one that only a driver makes, and so never comes out of a machine.
+    #[doc(hidden)]
+    pub fn released(self) -> Option<LinkInput> {
+        match self {
+            Self::Frame(from, frame) => Some(LinkInput::Frame(from, frame)),
+            Self::PortCost(cost) | Self::UsageChanged(cost) => Some(LinkInput::Cost(cost)),
+            Self::PortDown => Some(LinkInput::PortDown),
+            Self::Measure => None,
         }
     }
 }
@@ -177,17 +180,17 @@ impl From<link::Output> for LinkOutput {
     }
 }
 
-impl From<radar::Output> for RadarOutput {
-    fn from(output: radar::Output) -> Self {
-        match output {
-            radar::Output::Transmit { port, to, frame } => Self::Transmit { port, to, frame },
-            radar::Output::StartLink(link) => Self::StartLink(link),
-            radar::Output::ToLink(key, input) => Self::ToLink(key, input.into()),
-            radar::Output::StopLink(key) => Self::StopLink(key),
-            radar::Output::Locked(port, from, trouble) => Self::Locked(port, from, trouble),
-            radar::Output::Refused => Self::Refused,
-            radar::Output::Crowded => Self::Crowded,
-        }
+impl radar::Output {
+    fn released(self) -> Option<RadarOutput> {
+        Some(match self {
+            Self::Transmit { port, to, frame } => RadarOutput::Transmit { port, to, frame },
+            Self::StartLink(link) => RadarOutput::StartLink(link),
+            Self::ToLink(key, input) => RadarOutput::ToLink(key, input.released()?),
+            Self::StopLink(key) => RadarOutput::StopLink(key),
+            Self::Locked(port, from, trouble) => RadarOutput::Locked(port, from, trouble),
+            Self::Refused => RadarOutput::Refused,
+            Self::Crowded => RadarOutput::Crowded,
+        })
     }
 }
 

@@ -147,7 +147,7 @@ fn effect(output: Output) -> Option<Effect> {
     Some(match output {
         Output::Radar(input) => Effect::Radar(input),
         Output::System(input) => Effect::System(SystemInput::Internal(Internal(input))),
-        Output::Link(key, input) => Effect::Link(key, input.into()),
+        Output::Link(key, input) => Effect::Link(key, input.released()?),
         Output::Identity(id, input) => Effect::Identity(id, input),
         Output::Map(id, input) => Effect::Map(id, input.into()),
         Output::StartLink(link) => Effect::StartLink(link),

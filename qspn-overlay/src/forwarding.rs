@@ -35,7 +35,14 @@ impl Forwarder<'_> {
     pub fn try_request(&mut self, token: u64) -> Option<Event> {
         let request = self.requests.get(token)?;
         let target = match request.destination {
+            Destination::Node(address) | Destination::Member(address, ..) if !self.plan.admits(&address) => {
+                Target::Unknown
+            }
             Destination::Node(address) => Target::Node(NodeTarget { address }),
+            Destination::Member(gnode, level, key) => {
+                let level = level.min(self.plan.depth());
+                Target::Key(KeyTarget { key, replica: 0, gnode, level, together: 1, is_diverted: false })
+            }
             Destination::Key(key, replica) => {
                 let level = self.plan.depth();
                 let gnode = Address::from_fn(level, |_| 0.into());

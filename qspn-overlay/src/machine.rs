@@ -11,7 +11,7 @@ use qspn_core::{
         overlay::{Bulletin, Departure, Envelope, Payload, ServiceNumber, Target},
     },
 };
-use qspn_hier::{Address, Coordinate, IdentityId, Plan, Summary};
+use qspn_hier::{Address, Coordinate, IdentityId, Level, Plan, Summary};
 
 use crate::{
     bulletins::{Bulletins, DEPARTURES_AT_ONCE},
@@ -267,6 +267,11 @@ impl Overlay {
         Some(self.views.main_view()?.address)
     }
 
+    /// The g-nodes in the main identity's view, each with its level and its number of nodes.
+    pub fn siblings(&self) -> Vec<(Address, Level, u32)> {
+        self.views.main_view().map(View::siblings).unwrap_or_default()
+    }
+
     /// A bit for each replica of the key that is ours. `None` while we have no address.
     pub fn replicas_here(&self, key: u64) -> Option<u8> {
         Some(self.views.main_view()?.replicas(key))
@@ -306,6 +311,10 @@ impl Overlay {
     /// What all neighbours, present and future, are told.
     pub fn set_greeting(&mut self, now: Time, greeting: Payload) {
         self.bulletins.set_greeting(now, &self.neighbours, greeting);
+    }
+
+    pub fn greeting(&self, link: LinkKey) -> Option<&Payload> {
+        self.neighbours.greeting(link)
     }
 
     pub fn greetings(&self) -> impl Iterator<Item = &Payload> {

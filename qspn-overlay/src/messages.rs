@@ -39,6 +39,8 @@ pub enum Destination {
     Key(u64, u8),
     /// The router that packets for this address go to.
     Ip(IpAddr),
+    /// The member of this g-node, of this level, that the key picks.
+    Member(Address, Level, u64),
 }
 
 /// How a request is treated. Either is repeated while there is no response, for 20 s.
@@ -68,6 +70,18 @@ pub struct ReturnPath {
     pub(crate) token: u64,
     pub(crate) is_lookup: bool,
     pub(crate) trail: Vec<u16>,
+}
+
+impl ReturnPath {
+    /// The links that the request has come over, each by its receiver's number.
+    pub fn trail(&self) -> &[u16] {
+        &self.trail
+    }
+
+    /// Whether this router is the asker.
+    pub fn is_local(&self) -> bool {
+        self.trail.is_empty()
+    }
 }
 
 /// A request that has arrived. If it gets no response, its asker repeats it.

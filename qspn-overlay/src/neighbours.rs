@@ -129,6 +129,10 @@ impl Neighbours {
         }
     }
 
+    pub fn greeting(&self, link: LinkKey) -> Option<&Payload> {
+        self.iter().find(|it| it.link == link)?.greeting.as_ref()
+    }
+
     pub fn greetings(&self) -> impl Iterator<Item = &Payload> {
         self.iter().filter_map(|it| it.greeting.as_ref())
     }

@@ -191,6 +191,12 @@ impl View {
         self.grown.retain(|_, former| now - former.until < settling);
     }
 
+    /// Those that the map has now.
+    pub fn siblings(&self) -> Vec<(Address, Level, u32)> {
+        let present = self.siblings.iter().filter(|it| !matches!(self.pending.get(&it.gnode), Some((_, None))));
+        present.map(|it| (self.address.sibling(it.gnode).gnode(it.gnode.level()), it.gnode.level(), it.nodes)).collect()
+    }
+
     /// The children of our g-node above `level` that have real nodes, our own among them.
     pub fn children(&self, level: Level) -> Vec<Child> {
         let siblings = self.siblings.iter().filter(|it| it.gnode.level() == level);

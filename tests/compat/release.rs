@@ -197,6 +197,23 @@ fn rolling_upgrade(kind: MeshKind) {
 }
 
 #[test]
+fn a_router_of_the_release_shows_in_the_mesh_with_its_links() {
+    scenario(&[], || {
+        let mut net = Net::new(LINE, Wired, "");
+        net.seat(&[[1, 2, 1], [1, 2, 2], [1, 2, 3]]);
+        net.install(1, &old_binary());
+        net.boot();
+        let mesh = net.json(0, "mesh");
+        let old = mesh["routers"].as_array().unwrap().iter().find(|it| it["address"] == "1.2.2").unwrap();
+        assert_eq!([&old["state"], &mesh["links"][0]["target"]], ["no_report", "0000000000000002"], "{mesh:#}");
+        assert_eq!(old["release"], if has_features() { 2 } else { 1 });
+        assert!(mesh["routers"].to_string().contains("1.2.3"), "{mesh:#}");
+        until("the release is well", || net.json(1, "status")["well"] == true);
+        assert_eq!(net.json(1, "status")["counters"]["malformed"], 0);
+    });
+}
+
+#[test]
 fn a_mixed_mesh_delivers() {
     scenario(&[], || mixed_mesh(MeshKind::Plain));
 }

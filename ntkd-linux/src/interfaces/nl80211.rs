@@ -19,6 +19,8 @@ const NL80211_ATTR_MAC: u16 = 6;
 const NL80211_ATTR_STA_INFO: u16 = 21;
 const NL80211_ATTR_MESH_CONFIG: u16 = 35;
 const NL80211_MESHCONF_FORWARDING: u16 = 19;
+/// In dBm, as a signed byte.
+const NL80211_STA_INFO_SIGNAL: u16 = 7;
 const NL80211_STA_INFO_TX_BITRATE: u16 = 8;
 /// In kbit/s.
 const NL80211_STA_INFO_EXPECTED_THROUGHPUT: u16 = 27;
@@ -31,6 +33,8 @@ pub struct Station {
     /// Those that the kernel's neighbour table has for it.
     pub ips: Vec<IpAddr>,
     pub bits_per_second: u64,
+    /// Of the last frame that was heard.
+    pub signal_dbm: Option<i8>,
 }
 
 /// The stations of the interface `index` for which the driver has a figure. It waits for locks that the whole host
@@ -63,10 +67,12 @@ pub fn mesh_forwards(index: u32) -> io::Result<bool> {
 
 fn parse_station(message: NetlinkMessage) -> Option<Station> {
     let attributes = generic::attributes(message)?;
+    let info = attributes.nested(NL80211_ATTR_STA_INFO)?;
     Some(Station {
         mac: attributes.get(NL80211_ATTR_MAC)?.try_into().ok()?,
         ips: Vec::new(),
-        bits_per_second: throughput(attributes.nested(NL80211_ATTR_STA_INFO)?)?,
+        signal_dbm: info.byte(NL80211_STA_INFO_SIGNAL).map(u8::cast_signed),
+        bits_per_second: throughput(info)?,
     })
 }
 
@@ -107,7 +113,7 @@ mod tests {
     fn station(expected_kbit: Option<u32>, bitrate: Option<u32>) -> NetlinkRequest {
         request(30, 0, 19).number(3, 7).bytes(6, &MAC).nest(21, |mut info| {
             // The bitrate at which it receives, which says nothing of ours.
-            info = info.nest(14, |rate| rate.number(5, 8667));
+            info = info.nest(14, |rate| rate.number(5, 8667)).bytes(7, &[0xbd]);
             if let Some(bitrate) = bitrate {
                 info = info.nest(8, |rate| rate.number(5, bitrate));
             }
@@ -128,7 +134,7 @@ mod tests {
     #[test]
     fn a_message_that_is_cut_short_gives_no_station() {
         read(station(Some(1000), Some(540)), |whole| {
-            assert_eq!(parse_station(whole).unwrap().mac, MAC);
+            assert_eq!(parse_station(whole).map(|it| (it.mac, it.signal_dbm)), Some((MAC, Some(-67))));
             for length in 0..whole.payload.len() {
                 assert_eq!(parse_station(NetlinkMessage { payload: &whole.payload[..length], ..whole }), None);
             }

@@ -3,6 +3,7 @@
 use std::{cell::RefCell, net::SocketAddr, rc::Rc, time::Duration};
 
 use ntkd_problems::{NodeFault, Problem};
+use tokio::sync::watch;
 use tracing::{info, warn};
 
 use super::{bind::is_foreign, link_setup::LinkSetup, prefix_table::PrefixTable};
@@ -41,10 +42,27 @@ impl ListenerTrouble {
     }
 }
 
+/// A port that speaks HTTP, and follows its setting.
+pub struct HttpPort {
+    /// What it serves, and its setting's key.
+    pub names: (&'static str, &'static str),
+    pub address: watch::Receiver<Option<SocketAddr>>,
+    pub trouble: ListenerTrouble,
+}
+
+/// Whom a view is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Audience {
+    Owner,
+    /// Other routers, and the page's readers.
+    Others,
+}
+
 pub struct Backend {
     pub daemon: Rc<Daemon>,
     pub control_trouble: ListenerTrouble,
-    pub metrics_trouble: ListenerTrouble,
+    pub metrics: Rc<HttpPort>,
+    pub web: Rc<HttpPort>,
     pub dns_troubles: RefCell<Vec<(SocketAddr, Rc<ListenerTrouble>)>>,
     pub(super) prefixes: PrefixTable,
     pub(super) link_setup: LinkSetup,
@@ -52,11 +70,12 @@ pub struct Backend {
 
 impl Backend {
     pub fn new(daemon: Rc<Daemon>) -> Self {
-        let [control_trouble, metrics_trouble] = Default::default();
+        let port = |names, address| Rc::new(HttpPort { names, address, trouble: ListenerTrouble::default() });
         Self {
+            metrics: port(("metrics", "metrics"), daemon.settings.metrics_address.subscribe()),
+            web: port(("the page", "web"), daemon.settings.web_address.subscribe()),
             daemon,
-            control_trouble,
-            metrics_trouble,
+            control_trouble: ListenerTrouble::default(),
             dns_troubles: RefCell::default(),
             prefixes: PrefixTable::default(),
             link_setup: LinkSetup::default(),
@@ -65,9 +84,9 @@ impl Backend {
 
     pub fn listener_problems(&self) -> Vec<Problem> {
         let mut problems = Vec::from_iter(self.control_trouble.0.borrow().clone());
-        let metrics_address = *self.daemon.settings.metrics_address().borrow();
-        problems
-            .extend(metrics_address.and_then(|address| self.metrics_trouble.problem("metrics", "metrics", address)));
+        for HttpPort { names: (service, key), address, trouble } in [&*self.metrics, &*self.web] {
+            problems.extend(address.borrow().and_then(|address| trouble.problem(service, key, address)));
+        }
         for (address, trouble) in self.dns_troubles.borrow().iter() {
             problems.extend(trouble.problem("DNS", "dns", *address));
         }

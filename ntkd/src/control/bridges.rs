@@ -6,8 +6,8 @@ use humantime::{FormattedDuration, format_duration};
 use qspn_core::link::LinkReport;
 use qspn_identity::{BridgeReport, SystemReport};
 
-use super::port_names::PortNames;
-use crate::view::{BlockingNeighbourView, BridgeView};
+use super::labels::Labels;
+use crate::view::{BlockingNeighbourView, BridgeView, NextHopView, named};
 
 /// How long `status` names a neighbour that was in a bridge's way.
 const BLOCKING_SHOWN: Duration = Duration::from_secs(86400);
@@ -33,13 +33,13 @@ pub(super) fn views(system: &SystemReport) -> Vec<BridgeView> {
 pub(super) fn blocking_neighbours(
     system: &SystemReport,
     links: &[LinkReport],
-    names: &PortNames,
+    labels: &Labels,
 ) -> Vec<BlockingNeighbourView> {
     let views = system.neighbours.iter().filter_map(|neighbour| {
         let ago = neighbour.blocked_bridge.filter(|&ago| ago < BLOCKING_SHOWN)?;
         let link = links.iter().find(|link| link.key == neighbour.link)?;
-        let (interface, via) = (names.of(link.key.port), link.endpoint.to_string());
-        Some(BlockingNeighbourView { interface, via, ago_s: ago.as_secs() })
+        let NextHopView { interface, via, name } = labels.neighbour(link);
+        Some(BlockingNeighbourView { interface, via, name, ago_s: ago.as_secs() })
     });
     views.collect()
 }
@@ -57,10 +57,11 @@ pub(super) fn text(BridgeView { gnode, age_s, ends_in_s, .. }: &BridgeView) -> S
     )
 }
 
-pub(super) fn blocking_text(BlockingNeighbourView { interface, via, ago_s }: &BlockingNeighbourView) -> String {
+pub(super) fn blocking_text(BlockingNeighbourView { interface, via, name, ago_s }: &BlockingNeighbourView) -> String {
     format!(
-        "neighbour {via} on {} takes no part in bridges, and was in the way of one {} ago: upgrade its ntkd or turn \
+        "neighbour {} on {} takes no part in bridges, and was in the way of one {} ago: upgrade its ntkd or turn \
          its bridge_time on, so that a split changes no address",
+        named(via, name),
         interface.as_deref().unwrap_or("?"),
         span(*ago_s)
     )

@@ -1,34 +1,27 @@
 //! The commands that ask a running daemon.
 
-use std::{
-    fmt::Display,
-    io::{BufRead, Read},
-    net::IpAddr,
-    time::Duration,
-};
+use std::{fmt::Display, io::BufRead, net::IpAddr, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 
 use super::{
-    bridges, lans,
+    bridges,
+    inquiries::RemoteQuery,
+    lans,
     map::MapFormat,
     name_text, prefix_text,
     query::{Query, UNREADABLE, ask, read, send, unwrap_answer},
     request::{ControlCommand, ControlRequest},
-    table::{Columns, render, with_header},
+    table::{bit_rate, or_dash, percent, render, with_header},
 };
 use crate::{
     log::{LogEvent, plain},
     stdout,
     view::{
         IdentityView, KeyUse, LookupVerdict, LookupView, NeighbourView, NodeAddress, OutsideWay, Reloaded,
-        ResolutionOutcome, ResolutionView, RouteView, Status,
+        ResolutionOutcome, ResolutionView, RouteView, Status, named,
     },
 };
-
-fn or_dash(value: Option<impl Display>) -> String {
-    value.map_or("-".into(), |value| value.to_string())
-}
 
 fn joined(items: impl IntoIterator<Item = impl Display>, separator: &str) -> String {
     Vec::from_iter(items.into_iter().map(|item| item.to_string())).join(separator)
@@ -53,7 +46,7 @@ fn key_use(status: &Status) -> String {
     }
 }
 
-pub fn status(query: &Query) -> Result<()> {
+pub fn status(query: &RemoteQuery) -> Result<()> {
     query.show(ControlCommand::Status, |status: Status| {
         let Status { counters: count, levels, network_nodes: nodes, .. } = &status;
         let size = if *nodes == 1 { "this node alone".into() } else { format!("about {nodes} nodes") };
@@ -70,7 +63,7 @@ pub fn status(query: &Query) -> Result<()> {
         rows.extend(status.bridges.iter().map(|bridge| ("bridge", bridges::text(bridge))));
         rows.extend(status.neighbours_blocking_bridges.iter().map(|it| ("no bridge", bridges::blocking_text(it))));
         rows.extend(status.neighbours_without_beats.iter().map(|it| {
-            let (via, interface) = (&it.via, it.interface.as_deref().unwrap_or("?"));
+            let (via, interface) = (named(&it.via, &it.name), it.interface.as_deref().unwrap_or("?"));
             (
                 "unwatched",
                 format!("neighbour {via} on {interface} knows no beats, so lost unicast goes unseen: upgrade its ntkd"),
@@ -122,15 +115,9 @@ fn neighbour_state(neighbour: &NeighbourView) -> String {
     }
 }
 
-fn bit_rate(bits: u64) -> String {
-    let (scale, unit) = if bits < 1_000_000 { (1e3, "kbit/s") } else { (1e6, "Mbit/s") };
-    format!("{} {unit}", (bits as f64 / scale * 10.0).round() / 10.0)
-}
-
-pub fn neighbours(query: &Query) -> Result<()> {
+pub fn neighbours(query: &RemoteQuery) -> Result<()> {
     let row = |it: NeighbourView, has_names: bool| {
         let (ip, state) = (or_dash(it.ipv4.or(it.ipv6)), neighbour_state(&it));
-        let percent = |share: f64| format!("{:.0}%", 100.0 * share);
         let mut row = vec![it.interface, it.endpoint, or_dash(it.address), ip, it.cost.to_string()];
         row.extend([
             format!("{:.1} ms", it.rtt_ms),
@@ -153,10 +140,15 @@ pub fn neighbours(query: &Query) -> Result<()> {
     })
 }
 
-pub fn routes(query: &Query, all: bool) -> Result<()> {
+pub fn routes(query: &RemoteQuery, all: bool) -> Result<()> {
     query.show(ControlCommand::Routes, |routes: Vec<RouteView>| {
         let several = routes.iter().any(|route| route.identity != routes[0].identity);
         let mut header = vec!["G-NODE", "PREFIX", "NODES", "COST", "INTERFACE", "VIA"];
+        let has_names =
+            routes.iter().any(|it| it.name.is_some() || it.paths.iter().any(|path| path.via_name.is_some()));
+        if has_names {
+            header.extend(["NAME", "VIA-NAME"]);
+        }
         if several {
             header.push("IDENTITY");
         }
@@ -167,11 +159,14 @@ pub fn routes(query: &Query, all: bool) -> Result<()> {
             route.paths.iter().filter(|path| all || path.in_use).map(|path| {
                 let mut row = vec![route.gnode.clone(), or_dash(route.prefixes.first()), route.nodes.to_string()];
                 row.extend([path.cost.to_string(), or_dash(path.interface.as_ref()), or_dash(path.via.as_ref())]);
+                if has_names {
+                    row.extend([or_dash(route.name.as_ref()), or_dash(path.via_name.as_ref())]);
+                }
                 if several {
                     row.push(route.identity.clone());
                 }
                 if all {
-                    row.extend([route.usage(path), path.hops.join(" > ")]);
+                    row.extend([route.usage(path), path.way()]);
                 }
                 row
             })
@@ -180,42 +175,12 @@ pub fn routes(query: &Query, all: bool) -> Result<()> {
     })
 }
 
-pub fn prefixes(query: &Query) -> Result<()> {
-    let (answer, mut stream) = send(&query.socket()?, &ControlCommand::Prefixes.into())?;
-    unwrap_answer(&answer)?;
-    // All is read before any is printed, since the daemon does not wait for a pager. It stays text, which is smallest.
-    let mut text = String::new();
-    let is_whole = stream.read_to_string(&mut text).is_ok() && (text == "\n" || text.ends_with("\n\n"));
-    ensure!(is_whole, "the daemon broke off its list: is it overloaded, or stopping?");
-    let text = text.trim_end();
-    if query.json {
-        let count = text.lines().count();
-        stdout::print("[\n")?;
-        for (line, number) in text.lines().zip(1..) {
-            stdout::print(&format!("  {line}{}\n", if number < count { "," } else { "" }))?;
-        }
-        return stdout::print("]\n");
-    }
-    let row = |line: &str| read(&serde_json::from_str(line).context(UNREADABLE)?).map(prefix_text::row);
-    let (header, mut columns) = (prefix_text::HEADER.map(String::from), Columns::default());
-    columns.measure(&header);
-    for line in text.lines() {
-        columns.measure(&row(line)?);
-    }
-    stdout::print(&columns.line(&header))?;
-    for line in text.lines() {
-        stdout::print(&columns.line(&row(line)?))?;
-    }
-    Ok(())
-}
-
-pub fn route(query: &Query, address: String) -> Result<()> {
-    let view =
-        ask(&query.socket()?, &ControlRequest { address: Some(address.clone()), ..ControlCommand::Route.into() })?;
+pub fn route(query: &RemoteQuery, address: String) -> Result<()> {
+    let view = query.ask(&ControlRequest { address: Some(address.clone()), ..ControlCommand::Route.into() })?;
     let lookup: LookupView = read(&view)?;
     let arrives = arrives(&lookup);
     let address = lookup.name.as_ref().map_or(address, |name| format!("{name} ({})", lookup.ip));
-    let printed = query.print(&view, || Ok(explain(&address, lookup)));
+    let printed = query.query.print(&view, || Ok(explain(&address, lookup)));
     ensure!(arrives, "the mesh has no route to {address}");
     printed
 }
@@ -258,17 +223,18 @@ fn explain(address: &str, lookup: LookupView) -> String {
         (_, Some(route)) if is_group => {
             format!("is in g-node {gnode} of about {} nodes, which know the rest of the way", route.nodes)
         }
+        (_, Some(RouteView { name: Some(name), .. })) => format!("is node {gnode}, named {name}"),
         (_, Some(_)) => format!("is node {gnode}"),
     };
     let internal = lookup.internal_to.map_or(String::new(), |gnode| format!(", internal to {gnode},"));
     let paths = lookup.route.iter().flat_map(|route| route.paths.iter().map(move |path| (route, path)));
     let paths = paths.map(|(route, path)| {
-        vec![format!("  {}", route.usage(path)), format!("cost {}", path.cost), path.exit(), path.hops.join(" > ")]
+        vec![format!("  {}", route.usage(path)), format!("cost {}", path.cost), path.exit(), path.way()]
     });
     plain(&format!("{address}{internal} {verdict}")) + "\n" + &render(paths) + &hint
 }
 
-pub fn names(query: &Query) -> Result<()> {
+pub fn names(query: &RemoteQuery) -> Result<()> {
     query.show(ControlCommand::Names, name_text::table)
 }
 

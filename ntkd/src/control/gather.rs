@@ -5,23 +5,22 @@ use std::{net::IpAddr, time::Duration};
 use anyhow::{Context, Result, bail};
 use ntkd_problems::{HostFault, Problem};
 use qspn_core::{
-    link::{LinkReport, Trouble},
+    link::LinkReport,
     map::{MapReport, RouteReport},
     wire::{Features, Role},
 };
 use qspn_hier::{Address, Block, Coordinate, Level, Plan, Summary};
-use qspn_identity::SystemReport;
 use tokio::time::timeout;
 
 use super::{
     advice,
-    backend::Backend,
+    backend::{Audience, Backend},
     bridges,
-    known_names::KnownNames,
+    labels::Labels,
     lans,
     lookup::{self, LookupTarget},
+    machines::{STOPPING, links, maps, system},
     name_text, outside,
-    port_names::{PortNames, names},
     prefix_table::PrefixDescriber,
     sharing_status,
 };
@@ -31,57 +30,12 @@ use crate::{
     log,
     view::{
         GnodeView, IdentityView, KeyUse, LookupVerdict, LookupView, MapView, NamesView, NeighbourView, NextHopView,
-        NodeAddress, PathView, ResolutionView, RouteView, Status,
+        NodeAddress, PathView, ResolutionView, RouteView, Status, named,
     },
 };
 
-const STOPPING: &str = "the daemon is stopping";
 /// How long `status` waits for the kernel's thread.
 const KERNEL_PATIENCE: Duration = Duration::from_secs(3);
-
-async fn system(daemon: &Daemon) -> Result<SystemReport> {
-    let clock = daemon.clock;
-    daemon.mailboxes.system.inspect(move |system| system.report(clock.now())).await.context(STOPPING)
-}
-
-/// One for each interface and endpoint.
-async fn links(daemon: &Daemon) -> Vec<LinkReport> {
-    let clock = daemon.clock;
-    let mut links = Vec::new();
-    for link in daemon.mailboxes.links() {
-        links.extend(link.inspect(move |link| link.report(clock.now())).await);
-    }
-    let locked = daemon.mailboxes.radar.inspect(move |radar| radar.locked(clock.now())).await;
-    one_for_each_neighbour(links, locked.unwrap_or_default())
-}
-
-/// A neighbour that restarts has a link for each run until the old one is dropped. This keeps the most informative.
-/// `locked` are the neighbours whose frames we have no key for.
-fn one_for_each_neighbour(links: Vec<LinkReport>, locked: Vec<LinkReport>) -> Vec<LinkReport> {
-    let rank = |link: &LinkReport| match link.trouble {
-        None => 0,
-        Some(Trouble::Silent) => 4,
-        Some(Trouble::Left) => 3,
-        // This ranks above a locked report, since anyone can send rubbish in a neighbour's name, and one with an
-        // optional key sends frames of both kinds.
-        Some(_) => 1,
-    };
-    let mut ranked = Vec::from_iter(links.into_iter().map(|link| (rank(&link), link)));
-    ranked.extend(locked.into_iter().map(|link| (2, link)));
-    tiny_sort::stable::sort_by_key(&mut ranked, |(rank, link)| (link.key.port, link.endpoint, *rank));
-    ranked.dedup_by_key(|(_, link)| (link.key.port, link.endpoint));
-    ranked.into_iter().map(|(_, link)| link).collect()
-}
-
-/// The reports of all maps, with the main identity's first.
-async fn maps(daemon: &Daemon) -> Vec<MapReport> {
-    let mut maps = Vec::new();
-    for map in daemon.mailboxes.maps() {
-        maps.extend(map.inspect(|map| map.report()).await);
-    }
-    tiny_sort::stable::sort_by_key(&mut maps, |map| (map.address.virtual_level(), map.address));
-    maps
-}
 
 fn carries_routes(link: &LinkReport, maps: &[MapReport]) -> bool {
     let paths = maps.iter().flat_map(|map| &map.routes).flat_map(|route| &route.paths);
@@ -103,7 +57,7 @@ async fn kernel_status(daemon: &Daemon) -> (Vec<Problem>, Vec<LanReport>) {
     call(&daemon.kernel, |kernel, _| (kernel.problems(), kernel.lans())).await.unwrap_or_default()
 }
 
-pub async fn status(backend: &Backend) -> Result<Status> {
+pub async fn status(backend: &Backend, audience: Audience) -> Result<Status> {
     let daemon = &*backend.daemon;
     let (system, links, maps, plan) = (system(daemon).await?, links(daemon).await, maps(daemon).await, &daemon.plan);
     let (interfaces, port_problems, mut counters) =
@@ -114,6 +68,8 @@ pub async fn status(backend: &Backend) -> Result<Status> {
     counters.unproved = system.unproved;
     counters.refused += system.refused;
     counters.resyncs = system.resyncs;
+    counters.bad_reports = daemon.reports.malformed.get();
+    counters.throttled_questions = daemon.reports.throttled.get();
     counters.log_lines_dropped = log::dropped();
     let (phase, problem) = advice::phase(system.phase);
     let mut problems = Vec::from_iter(problem.map(Problem::Node));
@@ -124,9 +80,9 @@ pub async fn status(backend: &Backend) -> Result<Status> {
     problems.extend(port_problems);
     let describer = PrefixDescriber::new(daemon).await;
     for link in &links {
-        let Some(name) = describer.names.of(link.key.port) else { continue };
+        let NextHopView { interface: Some(interface), via, name } = describer.labels.neighbour(link) else { continue };
         for fault in advice::link_faults(link, plan, &|| carries_routes(link, &maps)) {
-            problems.push(Problem::Neighbour(fault, link.endpoint.to_string(), name.clone()));
+            problems.push(Problem::Neighbour(fault, named(&via, &name), interface.clone()));
         }
     }
     let hung = |_| (vec![Problem::Host(HostFault::Hangs)], Vec::new());
@@ -144,6 +100,9 @@ pub async fn status(backend: &Backend) -> Result<Status> {
     problems.extend(daemon.state.troubles());
     problems.extend(daemon.settings.problems());
     problems.extend(backend.listener_problems());
+    if audience == Audience::Others {
+        problems = problems.into_iter().map(Problem::for_others).collect();
+    }
     let (key, unsealed) =
         (daemon.settings.key_use(), links.iter().filter(|link| link.trouble.is_none() && !link.sealed));
     let internal = |address| plan.internal_levels().flat_map(move |within| plan.hosts(address, Some(within)));
@@ -176,15 +135,15 @@ pub async fn status(backend: &Backend) -> Result<Status> {
         prefix_counts: sharing_status::counts(&summary, &describer),
         neighbours_without_prefixes: lacking,
         bridges: bridges::views(&system),
-        neighbours_blocking_bridges: bridges::blocking_neighbours(&system, &links, &describer.names),
+        neighbours_blocking_bridges: bridges::blocking_neighbours(&system, &links, &describer.labels),
         neighbours_without_beats: links
             .iter()
             .filter(|link| link.trouble.is_none() && !link.watched)
-            .map(|link| NextHopView { interface: describer.names.of(link.key.port), via: link.endpoint.to_string() })
+            .map(|link| describer.labels.neighbour(link))
             .collect(),
         neighbours_without_names: match &name_view {
             Some(view) if view.in_use => {
-                sharing_status::neighbours_without(Features::NAMES, &describer.names, &system, &links)
+                sharing_status::neighbours_without(Features::NAMES, &describer.labels, &system, &links)
             }
             _ => Vec::new(),
         },
@@ -192,18 +151,14 @@ pub async fn status(backend: &Backend) -> Result<Status> {
     })
 }
 
-/// The metrics leave the routers' names out, so that a scrape sends nothing into the mesh.
-pub async fn neighbours(daemon: &Daemon, with_names: bool) -> Result<Vec<NeighbourView>> {
-    let (system, names) = (system(daemon).await?, names(daemon).await);
-    let members = system.neighbours.iter().flat_map(|neighbour| &neighbour.members);
-    let routers = members.filter(|member| with_names && member.role() == Role::Main).map(|member| member.address);
-    let router_names = KnownNames::ask(daemon, routers.collect()).await;
+pub async fn neighbours(daemon: &Daemon) -> Result<Vec<NeighbourView>> {
+    let (system, labels) = (system(daemon).await?, Labels::new(daemon).await);
     let neighbour = |link: LinkReport| {
         let known = system.neighbours.iter().find(|neighbour| neighbour.link == link.key);
         let main = known.and_then(|it| it.members.iter().find(|member| member.role() == Role::Main));
         let NodeAddress { address, ipv4, ipv6 } = node_address(&daemon.plan, main.map(|member| member.address));
         Some(NeighbourView {
-            interface: names.of(link.key.port)?,
+            interface: labels.interface(link.key.port)?,
             endpoint: link.endpoint.to_string(),
             id: known.map(|neighbour| neighbour.system.to_string()),
             address,
@@ -221,7 +176,7 @@ pub async fn neighbours(daemon: &Daemon, with_names: bool) -> Result<Vec<Neighbo
             largest_packet: link.largest_packet,
             bandwidth: link.bandwidth,
             beat_interval_ms: link.beat_interval.map(|interval| interval.as_millis() as u64),
-            name: main.and_then(|member| router_names.of(member.address)),
+            name: main.and_then(|member| labels.router(member.address)),
         })
     };
     Ok(links(daemon).await.into_iter().filter_map(neighbour).collect())
@@ -231,10 +186,15 @@ fn prefixes(plan: &Plan, address: Address, level: Level) -> Vec<String> {
     plan.prefixes(Block { address, level, within: None }).map(|prefix| prefix.to_string()).collect()
 }
 
-fn route(plan: &Plan, names: &PortNames, own: Address, route: &RouteReport) -> RouteView {
+fn route(plan: &Plan, labels: &Labels, own: Address, route: &RouteReport) -> RouteView {
     let label = |gnode: &Coordinate| own.sibling(*gnode).label(gnode.level());
+    let name = |gnode: &Coordinate| labels.router(router(own, *gnode)?);
+    let hop_names =
+        |hops: &[Coordinate]| Some(Vec::from_iter(hops.iter().map(name))).filter(|it| it.iter().any(Option::is_some));
     let paths = route.paths.iter().map(|path| PathView {
-        interface: path.next_hop.and_then(|hop| names.of(hop.port)),
+        via_name: path.next_hop.and_then(|hop| labels.next_hop(hop).name),
+        hop_names: hop_names(&path.hops).unwrap_or_default(),
+        interface: path.next_hop.and_then(|hop| labels.interface(hop.port)),
         via: path.next_hop.map(|hop| hop.via.to_string()),
         cost: path.cost.0,
         hops: path.hops.iter().map(label).collect(),
@@ -249,14 +209,25 @@ fn route(plan: &Plan, names: &PortNames, own: Address, route: &RouteReport) -> R
         fingerprint: route.summary.fingerprint.id.to_string(),
         identity: own.to_string(),
         paths: paths.collect(),
-        name: None,
+        name: name(&route.gnode),
     }
 }
 
+/// `None` for a g-node above level 0.
+fn router(own: Address, gnode: Coordinate) -> Option<Address> {
+    (gnode.level() == 0).then(|| own.sibling(gnode))
+}
+
+async fn labels_of(daemon: &Daemon, maps: &[MapReport]) -> Labels {
+    let routers = maps.iter().flat_map(|map| map.routes.iter().filter_map(|route| router(map.address, route.gnode)));
+    Labels::asking(daemon, routers.collect()).await
+}
+
 pub async fn routes(daemon: &Daemon) -> Result<Vec<RouteView>> {
-    let (names, mut routes) = (names(daemon).await, Vec::new());
-    for map in maps(daemon).await {
-        routes.extend(map.routes.iter().map(|it| route(&daemon.plan, &names, map.address, it)));
+    let (maps, mut routes) = (maps(daemon).await, Vec::new());
+    let labels = labels_of(daemon, &maps).await;
+    for map in maps {
+        routes.extend(map.routes.iter().map(|it| route(&daemon.plan, &labels, map.address, it)));
     }
     Ok(routes)
 }
@@ -270,25 +241,20 @@ async fn placed_maps(daemon: &Daemon) -> Result<Vec<MapReport>> {
 }
 
 pub async fn map(daemon: &Daemon) -> Result<MapView> {
-    let (names, MapReport { address, own, routes, .. }) =
-        (names(daemon).await, placed_maps(daemon).await?.swap_remove(0));
+    let mut maps = placed_maps(daemon).await?;
+    let labels = labels_of(daemon, &maps[..1]).await;
+    let MapReport { address, own, routes, .. } = maps.swap_remove(0);
     let gnode = |(summary, level): (&Summary, Level)| GnodeView {
         gnode: address.label(level),
         level,
         prefixes: prefixes(&daemon.plan, address, level),
         nodes: summary.nodes,
     };
-    let router = |route: &RouteReport| (route.gnode.level() == 0).then(|| address.sibling(route.gnode));
-    let router_names = KnownNames::ask(daemon, routes.iter().filter_map(router).collect()).await;
-    let named = |it| RouteView {
-        name: router(it).and_then(|router| router_names.of(router)),
-        ..route(&daemon.plan, &names, address, it)
-    };
     Ok(MapView {
         address: address.to_string(),
-        name: router_names.of(address),
+        name: labels.router(address),
         own: own.iter().zip(0..).map(gnode).collect(),
-        routes: routes.iter().map(named).collect(),
+        routes: routes.iter().map(|it| route(&daemon.plan, &labels, address, it)).collect(),
     })
 }
 
@@ -316,13 +282,19 @@ async fn route_target(daemon: &Daemon, text: &str) -> Result<(LookupTarget, Opti
     }
 }
 
-pub async fn lookup(backend: &Backend, address: &str) -> Result<LookupView> {
+pub async fn lookup(backend: &Backend, address: &str, audience: Audience) -> Result<LookupView> {
     let daemon = &*backend.daemon;
     let (target, name) = route_target(daemon, address).await?;
-    let (names, maps) = (names(daemon).await, placed_maps(daemon).await?);
+    let maps = placed_maps(daemon).await?;
     let found = lookup::find(&target, &daemon.plan, &maps);
     let found = found.as_ref();
-    let outside = if found.is_none() { Some(outside::find(backend, target.ip, target.length).await?) } else { None };
+    let on_the_way = found.iter().flat_map(|it| {
+        let hops = it.route.iter().flat_map(|route| &route.paths).flat_map(|path| &path.hops);
+        hops.filter_map(|hop| router(it.map.address, *hop))
+    });
+    let labels = Labels::asking(daemon, on_the_way.collect()).await;
+    let outside =
+        if found.is_none() { Some(outside::find(backend, target.ip, target.length, audience).await?) } else { None };
     Ok(LookupView {
         ip: target.ip,
         verdict: match found {
@@ -334,7 +306,7 @@ pub async fn lookup(backend: &Backend, address: &str) -> Result<LookupView> {
         gnode: found.map(|it| it.block.address.label(it.block.level)),
         prefix: found.map(|it| it.prefix.to_string()),
         internal_to: found.and_then(|it| Some(it.block.address.label(it.block.within?))),
-        route: found.and_then(|it| Some(route(&daemon.plan, &names, it.map.address, it.route?))),
+        route: found.and_then(|it| Some(route(&daemon.plan, &labels, it.map.address, it.route?))),
         outside,
         name,
     })

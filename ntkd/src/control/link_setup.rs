@@ -2,12 +2,13 @@
 //! WireGuard that refuses the mesh's packets, and systemd-networkd that deletes routes.
 //!
 //! None of these settings announces its changes, so they are read for each `status`, and an idle daemon pays nothing.
+//! The radios' signals are read in the same way, for each report.
 
 use std::{path::Path, sync::Arc, time::Duration};
 
 use anyhow::Result;
 use ntkd_problems::{HostFault, InterfaceFault, Problem};
-use qspn_core::{Endpoint, PortId, link::LinkReport};
+use qspn_core::{Endpoint, PortId, kernel::NextHop, link::LinkReport};
 use qspn_hier::Prefix;
 use qspn_prefix::PrefixState;
 use tokio::{sync::Mutex, time::timeout};
@@ -31,21 +32,48 @@ struct Findings {
 #[derive(Default)]
 pub(super) struct LinkSetup(Arc<Mutex<()>>);
 
+async fn ports(daemon: &Daemon) -> Vec<PortInUse> {
+    call(&daemon.ports, |ports, _| ports.in_use()).await.unwrap_or_default()
+}
+
 impl LinkSetup {
-    pub async fn problems(&self, daemon: &Daemon, links: &[LinkReport]) -> Result<Vec<Problem>> {
-        let ports = call(&daemon.ports, |ports, _| ports.in_use()).await.unwrap_or_default();
+    async fn ask_drivers<T: Default + Send + 'static>(
+        &self,
+        ports: Vec<PortInUse>,
+        read: fn(Vec<PortInUse>) -> T,
+    ) -> T {
         let reading = async {
             let turn = self.0.clone().lock_owned().await;
             blocking::run(move || (read(ports), drop(turn)).0).await
         };
-        let findings = timeout(PATIENCE, reading).await.ok().and_then(Result::ok);
-        let Findings { mut problems, tunnels } = findings.unwrap_or_default();
+        timeout(PATIENCE, reading).await.ok().and_then(Result::ok).unwrap_or_default()
+    }
+
+    /// How strongly the radios hear their stations, in dBm.
+    pub async fn signals(&self, daemon: &Daemon) -> Vec<(NextHop, i8)> {
+        let ports = Vec::from_iter(ports(daemon).await.into_iter().filter(|port| !port.radios.is_empty()));
+        if ports.is_empty() { Vec::new() } else { self.ask_drivers(ports, read_signals).await }
+    }
+
+    pub async fn problems(&self, daemon: &Daemon, links: &[LinkReport]) -> Result<Vec<Problem>> {
+        let Findings { mut problems, tunnels } = self.ask_drivers(ports(daemon).await, read).await;
         for tunnel in tunnels {
             let fault = tunnel.fault(daemon, links).await?;
             problems.extend(fault.map(|fault| Problem::Interface(fault, tunnel.name)));
         }
         Ok(problems)
     }
+}
+
+fn read_signals(ports: Vec<PortInUse>) -> Vec<(NextHop, i8)> {
+    let mut signals = Vec::new();
+    for PortInUse { id: port, radios, .. } in ports {
+        for station in radios.iter().flat_map(|radio| kernel::stations(radio.index).unwrap_or_default()) {
+            let endpoints = station.ips.into_iter().map(Endpoint::Ip).chain([Endpoint::Mac(station.mac)]);
+            signals.extend(endpoints.filter_map(|via| Some((NextHop { port, via }, station.signal_dbm?))));
+        }
+    }
+    signals
 }
 
 /// A setting that cannot be read is taken to be right.

@@ -1,5 +1,5 @@
-//! Keeps the control socket, the metrics port and the DNS port open. Routing needs none of them, so one that cannot be
-//! opened is reported and tried again.
+//! Keeps the control socket, and the ports for the metrics, the page and DNS, open. Routing needs none of them, so one
+//! that cannot be opened is reported and tried again.
 
 use std::{future::poll_fn, io, net::SocketAddr, path::PathBuf, pin::pin, rc::Rc};
 
@@ -7,7 +7,14 @@ use actix_rt::task::JoinHandle;
 use ntkd_problems::NodeFault;
 use tracing::info;
 
-use super::{backend::Backend, bind::is_foreign, exporter::Exporter, server::Server};
+use super::{
+    backend::{Backend, HttpPort},
+    bind::{is_foreign, tcp_listener},
+    exporter::Exporter,
+    http::{self, Site},
+    reports,
+    server::Server,
+};
 use crate::{blocking, daemon::Daemon, task};
 
 /// The tasks that hold the sockets.
@@ -21,7 +28,10 @@ impl Listeners {
             task::spawn(serve_control(backend.clone(), path, first_try)),
             #[cfg(feature = "names")]
             task::spawn(super::responder::follow_settings(backend.clone())),
-            task::spawn(follow_metrics_address(backend)),
+            task::spawn(follow_address(backend.metrics.clone(), Rc::new(Exporter(backend.clone())))),
+            #[cfg(feature = "web")]
+            task::spawn(follow_address(backend.web.clone(), Rc::new(super::web::Web::new(backend.clone())))),
+            task::spawn(reports::write_orders(backend)),
         ])
     }
 
@@ -47,14 +57,14 @@ async fn serve_control(backend: Rc<Backend>, path: PathBuf, first_try: io::Resul
     }
 }
 
-/// Serves the metrics where the settings say. When a reload changes that, it closes the old socket first.
-async fn follow_metrics_address(backend: Rc<Backend>) {
-    let mut setting = backend.daemon.settings.metrics_address();
+/// Serves a site where the settings say. When a reload changes that, it closes the old socket first.
+async fn follow_address(port: Rc<HttpPort>, site: Rc<dyn Site>) {
+    let mut setting = port.address.clone();
     loop {
-        backend.metrics_trouble.clear();
+        port.trouble.clear();
         let address = *setting.borrow_and_update();
         let mut changed = pin!(setting.changed());
-        let mut serving = pin!(address.map(|address| serve_metrics(backend.clone(), address)));
+        let mut serving = pin!(address.map(|address| serve_site(&port, site.clone(), address)));
         let serving_until_changed = poll_fn(|context| {
             // It never ends, so only `changed` has an outcome.
             if let Some(serving) = serving.as_mut().as_pin_mut() {
@@ -68,23 +78,27 @@ async fn follow_metrics_address(backend: Rc<Backend>) {
     }
 }
 
-async fn serve_metrics(backend: Rc<Backend>, address: SocketAddr) -> ! {
-    let exporter = loop {
-        let error = match Exporter::bind(address) {
-            Ok(exporter) => break exporter,
+async fn serve_site(port: &HttpPort, site: Rc<dyn Site>, address: SocketAddr) -> ! {
+    let (service, key) = port.names;
+    let listener = loop {
+        let error = match tcp_listener(address, false) {
+            Ok(listener) => break listener,
             Err(error) => error,
         };
         let cure = match error.kind() {
-            io::ErrorKind::AddrInUse => "stop what `ss -tlpn` shows there, or change `metrics` and reload",
-            io::ErrorKind::PermissionDenied => "give `metrics` a port above 1023 and reload",
-            _ => "change `metrics` and reload",
+            io::ErrorKind::AddrInUse => format!("stop what `ss -tlpn` shows there, or change `{key}` and reload"),
+            io::ErrorKind::PermissionDenied => format!("give `{key}` a port above 1023 and reload"),
+            _ => format!("change `{key}` and reload"),
         };
-        let trouble = NodeFault::MetricsClosed { address, error: error.to_string(), cure };
-        backend.metrics_trouble.back_off(trouble).await;
+        let fault = match key {
+            "web" => NodeFault::WebClosed { address, error: error.to_string(), cure },
+            _ => NodeFault::MetricsClosed { address, error: error.to_string(), cure },
+        };
+        port.trouble.back_off(fault).await;
     };
-    backend.metrics_trouble.note_open("the metrics port");
+    port.trouble.note_open(&format!("the {key} port"));
     if is_foreign(address) {
-        info!("metrics will be served on {address} once this host has that address");
+        info!("{service} will be served on {address} once this host has that address");
     }
-    exporter.serve(backend).await
+    http::serve(listener, site).await
 }

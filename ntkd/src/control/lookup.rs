@@ -42,7 +42,7 @@ impl LookupTarget {
         Some(Self { ip, level: (0..=plan.depth()).find(holds).unwrap_or(plan.depth() + 1), length: Some(length) })
     }
 
-    fn positions(text: &str, plan: &Plan) -> Option<Self> {
+    pub fn positions(text: &str, plan: &Plan) -> Option<Self> {
         let words: Vec<_> = text.split('.').collect();
         let stars = words.iter().rev().take_while(|&&word| word == "*").count();
         let position = |word: &&str| word.parse().ok().filter(|&number| u32::from(Position::from(number)) == number);

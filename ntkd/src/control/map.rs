@@ -5,7 +5,7 @@ use litemap::LiteMap;
 use serde::Serialize;
 
 use super::table::with_header;
-use crate::view::MapView;
+use crate::view::{MapView, named};
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum MapFormat {
@@ -29,24 +29,20 @@ impl MapFormat {
 
 fn tree(map: &MapView) -> String {
     let first = |prefixes: &[String]| prefixes.first().cloned().unwrap_or_default();
-    let label = |gnode: &str, name: Option<&String>| name.map_or(gnode.into(), |name| format!("{gnode} ({name})"));
     let mut rows = Vec::new();
     // An own g-node comes last among its siblings, so that its members follow it and no branch has to pass them.
     for (depth, own) in map.own.iter().rev().enumerate() {
         let branch = |mark| if depth == 0 { String::new() } else { format!("{}{mark}- ", "   ".repeat(depth - 1)) };
         for route in map.routes.iter().filter(|route| route.level == own.level) {
-            let mut row = vec![
-                branch('|') + &label(&route.gnode, route.name.as_ref()),
-                first(&route.prefixes),
-                route.nodes.to_string(),
-            ];
+            let mut row =
+                vec![branch('|') + &named(&route.gnode, &route.name), first(&route.prefixes), route.nodes.to_string()];
             if let Some(path) = route.paths.iter().find(|path| path.in_use) {
                 row.extend([path.cost.to_string(), path.exit()]);
             }
             rows.push(row);
         }
-        let name = if own.level == 0 { map.name.as_ref() } else { None };
-        let mut row = vec![branch('`') + &label(&own.gnode, name), first(&own.prefixes), own.nodes.to_string()];
+        let name = if own.level == 0 { &map.name } else { &None };
+        let mut row = vec![branch('`') + &named(&own.gnode, name), first(&own.prefixes), own.nodes.to_string()];
         if own.level == 0 {
             row.extend(["0", "this node"].map(str::to_owned));
         }

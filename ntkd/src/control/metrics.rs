@@ -58,6 +58,8 @@ pub(super) fn render(status: &Status, neighbours: &[NeighbourView]) -> String {
         ("resyncs_total", COUNTER, &count.resyncs, "Times that a neighbour's lost frames were given up."),
         ("lag_seconds", GAUGE, &(status.lag_ms as f64 / 1000.0), "How long work has lately had to wait."),
         ("refused_total", COUNTER, &count.refused, "Things turned away because of a limit."),
+        ("bad_reports_total", COUNTER, &count.bad_reports, "Other routers' reports that were malformed or oversized."),
+        ("throttled_questions_total", COUNTER, &count.throttled_questions, "Questions for reports that came too fast."),
         ("dropped_log_lines_total", COUNTER, &count.log_lines_dropped, "Log lines that were not read in time."),
     ]);
     page.head("problems", GAUGE, "How many problems with a code ntkd status reports. Other codes are left out.");

@@ -1,29 +1,33 @@
-//! The control socket, the metrics port and the DNS port, and the commands that use the socket.
+//! The control socket, the ports for the metrics, the page and DNS, and the commands that use the socket.
 //!
-//! A client sends one line of JSON and gets one back: an object with the one field `ok` or `error`. For `watch` and
-//! `prefixes`, more lines follow. This module asks [`crate::daemon`], which knows nothing of it.
+//! A client sends one line of JSON and gets one back: an object with the one field `ok` or `error`. For `watch`,
+//! `prefixes` and `inquire`, more follows. This module asks [`crate::daemon`], which knows nothing of it.
 
 mod advice;
 mod backend;
+mod batches;
 mod bind;
 mod bridges;
 pub mod client;
 mod client_pool;
 mod exporter;
 mod gather;
-mod known_names;
+mod http;
+pub mod inquiries;
+mod labels;
 mod lans;
 mod link_setup;
 pub mod listeners;
 mod lookup;
+mod machines;
 pub mod map;
 mod metrics;
 mod name_text;
 mod outside;
-mod port_names;
 mod prefix_table;
 mod prefix_text;
 pub mod query;
+mod reports;
 mod request;
 #[cfg(feature = "names")]
 mod responder;
@@ -31,3 +35,5 @@ pub mod server;
 mod sharing_status;
 pub mod table;
 mod watch;
+#[cfg(feature = "web")]
+mod web;

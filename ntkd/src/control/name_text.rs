@@ -8,7 +8,9 @@ use super::{
     bridges::span,
     table::{render, with_header},
 };
-use crate::view::{ClaimStanding, ClaimView, NamesView, NextHopView, OwnerView, ResolutionOutcome, ResolutionView};
+use crate::view::{
+    ClaimStanding, ClaimView, NamesView, NextHopView, OwnerView, ResolutionOutcome, ResolutionView, named,
+};
 
 /// A claim is answered within a round trip, and within some seconds while the mesh repairs itself.
 const LONG_PENDING_S: u64 = 30;
@@ -49,10 +51,11 @@ pub(super) fn status_rows(names: &NamesView) -> [(&'static str, String); 2] {
     ]
 }
 
-pub(super) fn lacking_text(NextHopView { interface, via }: &NextHopView) -> String {
+pub(super) fn lacking_text(NextHopView { interface, via, name }: &NextHopView) -> String {
     format!(
-        "neighbour {via} on {} takes no part in names, so those behind it may not resolve: upgrade its ntkd, to a \
+        "neighbour {} on {} takes no part in names, so those behind it may not resolve: upgrade its ntkd, to a \
          build with names",
+        named(via, name),
         interface.as_deref().unwrap_or("?")
     )
 }

@@ -10,7 +10,7 @@ use qspn_prefix::{PrefixReport, PrefixState};
 use tokio::time::timeout;
 
 use super::{
-    backend::Backend,
+    backend::{Audience, Backend},
     prefix_table::{PrefixCursor, PrefixDescriber},
 };
 use crate::{
@@ -20,7 +20,7 @@ use crate::{
 };
 
 /// With a `length`, only a route that holds the whole prefix counts.
-pub(super) async fn find(backend: &Backend, ip: IpAddr, length: Option<u8>) -> Result<OutsideView> {
+pub(super) async fn find(backend: &Backend, ip: IpAddr, length: Option<u8>, audience: Audience) -> Result<OutsideView> {
     let (daemon, length) = (&*backend.daemon, length.unwrap_or(u8::MAX));
     let describer = PrefixDescriber::new(daemon).await;
     let (mut covering, mut cursor) = (Vec::new(), PrefixCursor::default());
@@ -31,7 +31,16 @@ pub(super) async fn find(backend: &Backend, ip: IpAddr, length: Option<u8>) -> R
     let used = covering.iter().filter(|it| !is_refused(it)).max_by_key(|it| it.prefix.length());
     let longest = covering.iter().max_by_key(|it| it.prefix.length());
 
-    let matched = ask_kernel(ip).await?;
+    let matched = match audience {
+        Audience::Owner => ask_kernel(ip).await?,
+        // Of the host's own routes only the default counts, or others could search for its private networks.
+        Audience::Others if used.is_some_and(|it| it.prefix.length() > 0) => None,
+        Audience::Others => {
+            let anywhere = if ip.is_ipv4() { IpAddr::from([0; 4]) } else { IpAddr::from([0; 16]) };
+            let default = ask_kernel(anywhere).await?.filter(|it| it.prefix.length() == 0);
+            default.map(|route| MatchedRoute { gateway: None, ..route })
+        }
+    };
     let host_route =
         matched.filter(|it| it.protocol != daemon.settings.route_protocol() && it.prefix.length() <= length);
     let way = match used.map(|it| (it.state, it.prefix.length())) {

@@ -10,11 +10,11 @@ use qspn_hier::Prefix;
 use qspn_prefix::{MAX_ANNOUNCED, PrefixReport, PrefixState, Rejection};
 use tokio::{io::AsyncWriteExt, net::UnixStream, sync::Mutex, time::timeout};
 
-use super::port_names::{PortNames, names};
+use super::labels::Labels;
 use crate::{
     daemon::{Daemon, call},
     kernel::{PrefixSource, SharingReport},
-    view::{NextHopView, PrefixCounts, PrefixUse, PrefixView, RefusalKind},
+    view::{PrefixCounts, PrefixUse, PrefixView, RefusalKind},
 };
 
 /// So many prefixes are read at a turn, and then the protocol has the thread again.
@@ -25,11 +25,12 @@ const KERNEL_PATIENCE: Duration = Duration::from_secs(1);
 const SUMMARY_LIFE: u32 = 50;
 const MAX_SUMMARY_LIFE: Duration = Duration::from_secs(10);
 
-/// What `status` needs of the table.
+/// What `status` and reports need of the table.
 #[derive(Clone, Default)]
 pub(super) struct PrefixSummary {
     pub counts: PrefixCounts,
-    pub defaults: Vec<PrefixReport>,
+    /// The default routes, and all that this router announces.
+    pub defaults_and_own: Vec<PrefixReport>,
     /// One of those that a limit keeps out.
     pub over_limit: Option<PrefixReport>,
     /// For each family, one of those that lie in a network of the host.
@@ -57,8 +58,8 @@ impl PrefixSummary {
         if report.state == PrefixState::Announced && report.holders > 0 {
             self.announced_twice.push(report.prefix);
         }
-        if report.prefix.length() == 0 {
-            self.defaults.push(report);
+        if report.prefix.length() == 0 || report.state == PrefixState::Announced {
+            self.defaults_and_own.push(report);
         }
     }
 }
@@ -109,14 +110,14 @@ impl PrefixTable {
 
 /// Adds to a report what only the driver knows.
 pub(super) struct PrefixDescriber {
-    pub names: PortNames,
+    pub labels: Labels,
     pub sharing: SharingReport,
 }
 
 impl PrefixDescriber {
     pub async fn new(daemon: &Daemon) -> Self {
         let sharing = timeout(KERNEL_PATIENCE, call(&daemon.kernel, |kernel, _| kernel.sharing_report())).await;
-        Self { names: names(daemon).await, sharing: sharing.ok().flatten().unwrap_or_default() }
+        Self { labels: Labels::new(daemon).await, sharing: sharing.ok().flatten().unwrap_or_default() }
     }
 
     /// How many more prefixes the host has to announce than a router may.
@@ -135,6 +136,8 @@ impl PrefixDescriber {
             cost: None,
             next_hops: Vec::new(),
             holders: 0,
+            router: None,
+            router_name: None,
         }
     }
 
@@ -153,7 +156,7 @@ impl PrefixDescriber {
             PrefixState::Refused(rejection) => (PrefixUse::Refused, Some(rejection)),
             _ => (PrefixUse::Refused, None),
         };
-        let next_hops = report.next_hops.iter();
+        let router = report.gnode.filter(|&(_, level)| level == 0 && state != PrefixUse::Announced).map(|it| it.0);
         PrefixView {
             prefix: report.prefix.to_string(),
             state,
@@ -162,10 +165,10 @@ impl PrefixDescriber {
             reason: rejection.map(|rejection| rejection.to_string()),
             gnode: report.gnode.map(|(address, level)| address.label(level)),
             cost: report.cost.map(|cost| cost.0),
-            next_hops: next_hops
-                .map(|hop| NextHopView { interface: self.names.of(hop.port), via: hop.via.to_string() })
-                .collect(),
+            next_hops: report.next_hops.iter().map(|&hop| self.labels.next_hop(hop)).collect(),
             holders: report.holders,
+            router: router.map(|router| router.to_string()),
+            router_name: router.and_then(|router| self.labels.router(router)),
         }
     }
 }

@@ -4,18 +4,20 @@ use std::time::Duration;
 
 use crate::view::{
     HostRouteView, InternetView, InternetWay, OutsideView, OutsideWay, PrefixCounts, PrefixUse, PrefixView,
-    UplinkStanding, UplinkUse,
+    UplinkStanding, UplinkUse, named,
 };
 
-pub(super) const HEADER: [&str; 5] = ["PREFIX", "STATE", "G-NODE", "COST", "WHY OR WAY"];
+pub(super) const HEADER: [&str; 6] = ["PREFIX", "STATE", "G-NODE", "COST", "ROUTER", "WHY OR WAY"];
 
 fn exits(prefix: &PrefixView) -> String {
     if prefix.next_hops.is_empty() {
         return "with no way at the moment".into();
     }
     let hops = prefix.next_hops.iter();
-    Vec::from_iter(hops.map(|hop| format!("via {} on {}", hop.via, hop.interface.as_deref().unwrap_or("?"))))
-        .join(" and ")
+    Vec::from_iter(
+        hops.map(|hop| format!("via {} on {}", named(&hop.via, &hop.name), hop.interface.as_deref().unwrap_or("?"))),
+    )
+    .join(" and ")
 }
 
 fn source(prefix: &PrefixView) -> String {
@@ -39,7 +41,8 @@ pub(super) fn row(prefix: PrefixView) -> Vec<String> {
         _ => format!("{detail}; {others} other g-nodes have it too"),
     };
     let cost = prefix.cost.map_or("-".into(), |cost| cost.to_string());
-    vec![prefix.prefix, state.into(), prefix.gnode.unwrap_or("-".into()), cost, detail]
+    let router = prefix.router_name.or(prefix.router).unwrap_or("-".into());
+    vec![prefix.prefix, state.into(), prefix.gnode.unwrap_or("-".into()), cost, router, detail]
 }
 
 /// Empty while the mesh has none.
@@ -57,7 +60,9 @@ fn owner(prefix: &PrefixView) -> String {
         (Some(gnode), Some(cost)) if gnode.ends_with('*') => {
             format!("in g-node {gnode}, cost {cost}, {}", exits(prefix))
         }
-        (Some(node), Some(cost)) => format!("at node {node}, cost {cost}, {}", exits(prefix)),
+        (Some(node), Some(cost)) => {
+            format!("at node {}, cost {cost}, {}", named(node, &prefix.router_name), exits(prefix))
+        }
         _ => exits(prefix),
     }
 }

@@ -1,4 +1,4 @@
-//! What a client sends on the control socket.
+//! What a client sends on the control socket, and the line that it gets back.
 
 use serde::{Deserialize, Serialize};
 
@@ -17,6 +17,8 @@ pub enum ControlCommand {
     Prefixes,
     Names,
     Resolve,
+    /// Questions for reports follow, as [`super::batches`] has it.
+    Inquire,
 }
 
 /// Not a tagged enum, for which serde would bring a second reader along.
@@ -32,5 +34,16 @@ pub struct ControlRequest {
 impl From<ControlCommand> for ControlRequest {
     fn from(command: ControlCommand) -> Self {
         Self { command, address: None, level: None }
+    }
+}
+
+/// The line that answers a request, from the JSON of its view.
+pub fn answer_line(outcome: anyhow::Result<String>) -> String {
+    match outcome {
+        Ok(view) => format!("{{\"ok\":{view}}}\n"),
+        Err(error) => {
+            tracing::debug!("refused a control request: {error:#}");
+            format!("{{\"error\":{}}}\n", serde_json::Value::from(format!("{error:#}")))
+        }
     }
 }

@@ -19,14 +19,16 @@ use tokio::{
 use tracing::debug;
 
 use super::{
-    backend::Backend,
+    backend::{Audience, Backend},
+    batches::MeshPlan,
     client_pool::{ACCEPT_PAUSE, ClientPool},
     gather,
     prefix_table::write_listing,
-    request::{ControlCommand, ControlRequest},
+    reports,
+    request::{ControlCommand, ControlRequest, answer_line},
     watch,
 };
-use crate::{blocking, log::Subscription, task};
+use crate::{blocking, daemon::Session, log::Subscription, task};
 
 const MAX_CLIENTS: usize = 32;
 const MAX_REQUEST: u64 = 1024;
@@ -102,6 +104,7 @@ fn encode(view: impl Serialize) -> Result<String> {
 enum Sequel {
     Events(Subscription),
     Prefixes,
+    Questions(Session),
 }
 
 async fn answer(line: &[u8], backend: &Backend, sequel: &mut Option<Sequel>) -> Result<String> {
@@ -109,11 +112,11 @@ async fn answer(line: &[u8], backend: &Backend, sequel: &mut Option<Sequel>) -> 
         serde_json::from_slice(line).context("the daemon does not understand this request")?;
     let daemon = &*backend.daemon;
     match command {
-        ControlCommand::Status => encode(gather::status(backend).await?),
-        ControlCommand::Neighbours => encode(gather::neighbours(daemon, true).await?),
+        ControlCommand::Status => encode(gather::status(backend, Audience::Owner).await?),
+        ControlCommand::Neighbours => encode(gather::neighbours(daemon).await?),
         ControlCommand::Routes => encode(gather::routes(daemon).await?),
         ControlCommand::Route => {
-            encode(gather::lookup(backend, &address.context("the request names no address")?).await?)
+            encode(gather::lookup(backend, &address.context("the request names no address")?, Audience::Owner).await?)
         }
         ControlCommand::Names => encode(gather::name_view(daemon).await?),
         ControlCommand::Resolve => {
@@ -128,6 +131,10 @@ async fn answer(line: &[u8], backend: &Backend, sequel: &mut Option<Sequel>) -> 
             *sequel = Some(Sequel::Prefixes);
             encode(())
         }
+        ControlCommand::Inquire => {
+            *sequel = Some(Sequel::Questions(daemon.reports.open_session()?));
+            encode(MeshPlan::of(&daemon.plan))
+        }
         ControlCommand::Reload => encode(daemon.settings.reload().await?),
         ControlCommand::Identities => encode(gather::identities(daemon).await?),
         ControlCommand::Migrate => encode(gather::migrate(daemon, level.context("the request names no level")?).await?),
@@ -137,17 +144,11 @@ async fn answer(line: &[u8], backend: &Backend, sequel: &mut Option<Sequel>) -> 
 async fn serve_client(mut stream: UnixStream, backend: Rc<Backend>) -> io::Result<()> {
     let (mut line, mut sequel) = (Vec::new(), None);
     BufReader::with_capacity(256, (&mut stream).take(MAX_REQUEST)).read_until(b'\n', &mut line).await?;
-    let (field, value) = match answer(&line, &backend, &mut sequel).await {
-        Ok(view) => ("ok", view),
-        Err(error) => {
-            debug!("refused a control request: {error:#}");
-            ("error", serde_json::to_string(&format!("{error:#}"))?)
-        }
-    };
-    stream.write_all(format!("{{\"{field}\":{value}}}\n").as_bytes()).await?;
+    stream.write_all(answer_line(answer(&line, &backend, &mut sequel).await).as_bytes()).await?;
     match sequel {
-        // A watcher stays for long, so it gets a task outside the pool and its time limit.
+        // A watcher or an asker stays for long, so it gets a task outside the pool and its time limit.
         Some(Sequel::Events(events)) => drop(task::spawn(async { drop(watch::stream(stream, events).await) })),
+        Some(Sequel::Questions(session)) => drop(task::spawn(async { drop(reports::relay(stream, session).await) })),
         Some(Sequel::Prefixes) => write_listing(&backend.daemon, &mut stream).await?,
         None => {}
     }

@@ -7,12 +7,12 @@ use qspn_identity::SystemReport;
 use qspn_prefix::{PrefixState, uplinks::UplinkState};
 
 use super::{
-    port_names::PortNames,
+    labels::Labels,
     prefix_table::{PrefixDescriber, PrefixSummary},
 };
 use crate::{
     kernel::{UplinkReport, UplinksReport},
-    view::{InternetView, InternetWay, NextHopView, PrefixCounts, UplinkStanding, UplinkUse, UplinkView},
+    view::{InternetView, InternetWay, NextHopView, PrefixCounts, UplinkStanding, UplinkUse, UplinkView, named},
 };
 
 pub(super) fn counts(summary: &PrefixSummary, describer: &PrefixDescriber) -> PrefixCounts {
@@ -50,7 +50,7 @@ fn shared(family: &UplinksReport) -> Option<&UplinkReport> {
 
 pub(super) fn internet(summary: &PrefixSummary, describer: &PrefixDescriber) -> Vec<InternetView> {
     let view = |report: &UplinksReport| {
-        let mut defaults = summary.defaults.iter().filter(|it| it.prefix.start().is_ipv4() == report.is_ipv4);
+        let mut defaults = summary.defaults_and_own.iter().filter(|it| it.prefix.start().is_ipv4() == report.is_ipv4);
         let gateway = defaults.find(|it| it.state == PrefixState::Taken);
         let hosts = report.uplinks.iter().find(|uplink| uplink.is_hosts);
         let main = shared(report).or(hosts).or(report.uplinks.first());
@@ -82,21 +82,20 @@ pub(super) fn neighbours_without_prefixes(
     if summary.counts.announced + summary.counts.taken == 0 {
         return Vec::new();
     }
-    neighbours_without(Features::PREFIXES, &describer.names, system, links)
+    neighbours_without(Features::PREFIXES, &describer.labels, system, links)
 }
 
 /// The neighbours in use that lack a feature.
 pub(super) fn neighbours_without(
     feature: Features,
-    names: &PortNames,
+    labels: &Labels,
     system: &SystemReport,
     links: &[LinkReport],
 ) -> Vec<NextHopView> {
     let mut neighbours = Vec::new();
     for neighbour in system.neighbours.iter().filter(|it| !it.features.contains(feature)) {
         if let Some(link) = links.iter().find(|link| link.key == neighbour.link && link.trouble.is_none()) {
-            let interface = names.of(link.key.port);
-            neighbours.push(NextHopView { interface, via: link.endpoint.to_string() });
+            neighbours.push(labels.neighbour(link));
         }
     }
     neighbours
@@ -138,8 +137,8 @@ pub(super) fn problems(
         let example = format!("{}{from}", example.prefix);
         faults.push(SharingFault::OverLimit { count: summary.counts.over_limit, example });
     }
-    let lacks = |NextHopView { interface, via }: &NextHopView| {
-        Problem::Neighbour(NeighbourFault::NoPrefixes, via.clone(), interface.clone().unwrap_or("?".into()))
+    let lacks = |NextHopView { interface, via, name }: &NextHopView| {
+        Problem::Neighbour(NeighbourFault::NoPrefixes, named(via, name), interface.clone().unwrap_or("?".into()))
     };
     lacking.iter().map(lacks).chain(faults.into_iter().map(Problem::Sharing)).collect()
 }

@@ -22,6 +22,7 @@ use super::{
     ports::PortsActor,
     reader::FrameReader,
     reload::Reloader,
+    reports::Reports,
     service::Services,
     store::{FileKind, StateFile, StateFolder},
     timers::Timers,
@@ -80,6 +81,7 @@ pub struct Daemon {
     pub state: StateFolder,
     pub event_log: Rc<EventLog>,
     pub services: Services,
+    pub reports: Rc<Reports>,
     pub settings: Rc<Reloader>,
     dispatcher: Rc<Dispatcher>,
 }
@@ -111,7 +113,9 @@ impl Daemon {
         let ports: Addr<PortsActor> = ports_context.address();
 
         system.send(Input::WeighPaths);
+        let reports = Reports::start(system.clone(), &settings.reporting);
         let services = Services::new(vec![
+            reports.clone(),
             #[cfg(feature = "names")]
             super::names::Names::start(system.clone(), clock, &settings.naming, &mut state),
         ]);
@@ -149,12 +153,23 @@ impl Daemon {
             Reloader::new(flags, settings.clone(), radar, ports.clone(), kernel.clone(), reader, services.clone());
         let settings = Rc::new(reloader);
         task::spawn(watchdog::feed(mailboxes.clone()));
-        Ok(Self { clock, plan, mailboxes, ports, kernel, state, event_log, services, settings, dispatcher })
+        Ok(Self { clock, plan, mailboxes, ports, kernel, state, event_log, services, reports, settings, dispatcher })
     }
 
     /// Migrates this node's g-node of a level, and returns the new address. `None` if the daemon stops first.
     pub async fn migrate(&self, level: Level) -> Option<Result<Address, Refusal>> {
         self.dispatcher.migrate(level).await
+    }
+
+    /// Has some links measure their loss and delay now. With many links, each second has others.
+    #[cfg(feature = "web")]
+    pub fn measure_links(&self) {
+        const AT_ONCE: usize = 16;
+        let links = self.mailboxes.links();
+        let turn = self.clock.uptime().as_secs() as usize % links.len().div_ceil(AT_ONCE).max(1);
+        for link in links.iter().skip(turn * AT_ONCE).take(AT_ONCE) {
+            link.send(qspn_core::link::Input::Measure);
+        }
     }
 
     /// Says goodbye to the neighbours, cleans up the kernel, and saves the state.

@@ -38,6 +38,7 @@ mod radios;
 mod reader;
 mod readiness;
 mod reload;
+mod reports;
 mod send_health;
 mod service;
 mod store;
@@ -52,4 +53,5 @@ pub use self::{
     call::call,
     notify::notify,
     ports::PortInUse,
+    reports::Session,
 };

@@ -36,7 +36,9 @@ pub struct Reloader {
     kernel: Addr<KernelActor>,
     reader: Rc<FrameReader>,
     services: Services,
-    metrics_address: watch::Sender<Option<SocketAddr>>,
+    /// Where to listen, now and after each reload that changes it.
+    pub metrics_address: watch::Sender<Option<SocketAddr>>,
+    pub web_address: watch::Sender<Option<SocketAddr>>,
 }
 
 impl Reloader {
@@ -52,6 +54,7 @@ impl Reloader {
         Self {
             flags: Arc::new(flags).into(),
             metrics_address: watch::Sender::new(settings.metrics),
+            web_address: watch::Sender::new(settings.reporting.web),
             in_force: settings.into(),
             trouble: RefCell::default(),
             radar,
@@ -62,11 +65,6 @@ impl Reloader {
         }
     }
 
-    /// Where the metrics are to be served, now and after each reload that changes it.
-    pub fn metrics_address(&self) -> watch::Receiver<Option<SocketAddr>> {
-        self.metrics_address.subscribe()
-    }
-
     /// What is wrong with the settings in force, and with the latest reload.
     pub fn problems(&self) -> Vec<Problem> {
         self.in_force.borrow().problem().into_iter().chain(self.trouble.borrow().clone()).collect()
@@ -74,6 +72,10 @@ impl Reloader {
 
     pub fn route_protocol(&self) -> u8 {
         self.in_force.borrow().route_protocol
+    }
+
+    pub fn key_ids(&self) -> Vec<u32> {
+        self.in_force.borrow().keys().ids()
     }
 
     pub fn key_use(&self) -> KeyUse {
@@ -141,6 +143,7 @@ impl Reloader {
             interfaces: wanted.interfaces.clone(),
             sharing: wanted.sharing.clone(),
             naming: wanted.naming.clone(),
+            reporting: wanted.reporting.clone(),
             key_file: wanted.key_file.clone(),
             key_optional: wanted.key_optional,
             log_level: wanted.log_level,
@@ -162,8 +165,8 @@ impl Reloader {
         tell(&self.ports, |ports, context| ports.set_wanted(interfaces, context));
         let sharing = next.sharing.clone();
         tell(&self.kernel, |kernel, context| kernel.set_sharing(sharing, context));
-        if next.metrics != settings.metrics {
-            self.metrics_address.send_replace(next.metrics);
+        for (setting, address) in [(&self.metrics_address, next.metrics), (&self.web_address, next.reporting.web)] {
+            setting.send_if_modified(|old| std::mem::replace(old, address) != address);
         }
 
         let applied = [next.differences(settings), also_changed].concat();

@@ -1,13 +1,20 @@
 //! `ntkd demo`: a small mesh forms, loses a link and an uplink, moves a node, and finds it by its name.
 
-use std::{net::IpAddr, time::Duration};
+use std::{
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
 
 use anyhow::{Context, Result, ensure};
+use clap::Args;
 use qspn_hier::Plan;
 use qspn_lab::{mesh, sim::Scenario, topology::Topology};
 use qspn_names::Name;
 
-use super::testbed::{RealDaemons, SERVER, SimulatedDaemons, Testbed};
+use super::{
+    proxy::Proxy,
+    testbed::{RealDaemons, SERVER, SimulatedDaemons, Testbed},
+};
 use crate::{control::table::with_header, stdout};
 
 /// Not a multiple of the lowest level's size, so that some g-node always has room for a migration.
@@ -29,17 +36,35 @@ macro_rules! say {
     ($($words:tt)*) => { stdout::print(&(format!($($words)*) + "\n"))? };
 }
 
-pub fn run() -> Result<()> {
+#[derive(Args)]
+pub struct Flags {
+    /// Keep the mesh up, and serve the page of one of its routers on this loopback address
+    #[arg(long, value_name = "ADDRESS:PORT", num_args = 0..=1, default_missing_value = "127.0.0.1:8276")]
+    web: Option<SocketAddr>,
+}
+
+pub fn run(Flags { web }: &Flags) -> Result<()> {
     let grid = Topology::load("grid:4x3", 0)?;
     let links: Vec<_> = grid.links.iter().map(|link| (link.a, link.b)).chain([(11, 12)]).collect();
     let names = (0..NODES).map(name).collect::<Result<Vec<_>>>()?;
+    // Its socket has to be made while this is still the host's own network.
+    let proxy = web.map(Proxy::bind).transpose()?;
     match mesh::enter() {
         Ok(()) => {
             say!("Starting {NODES} daemons, each in a network namespace of its own, with --levels {LEVELS}:");
-            let flags = |node: usize| vec![format!("--levels={LEVELS}"), format!("--name={}", names[node])];
-            narrate(&mut RealDaemons::start(NODES, &links, &GATEWAYS, mesh::Medium::Wired, &flags)?, &links)
+            let flags = |node: usize| {
+                let mut flags = vec![format!("--levels={LEVELS}"), format!("--name={}", names[node])];
+                flags.extend(proxy.iter().flat_map(|_| page_flags(node)));
+                flags
+            };
+            let testbed = &mut RealDaemons::start(NODES, &links, &GATEWAYS, mesh::Medium::Wired, &flags)?;
+            match proxy {
+                Some(proxy) => show_page(testbed, &links, &proxy),
+                None => narrate(testbed, &links),
+            }
         }
         Err(forbidden) => {
+            ensure!(proxy.is_none(), "the page needs real daemons, and this machine {forbidden}");
             say!("This machine {forbidden}.\nSo this is the simulator: the same protocol code, but no real packets.");
             say!("Its gateways know at once when an uplink fails, where real ones take seconds to be sure.\n");
             say!("Simulating {NODES} nodes with --levels {LEVELS}:");
@@ -52,6 +77,32 @@ pub fn run() -> Result<()> {
 
 fn name(node: usize) -> Result<Name> {
     Ok(format!("roof{node}").parse()?)
+}
+
+/// Gives the page a map and a directory to show.
+fn page_flags(node: usize) -> Vec<String> {
+    let (row, column) = if node == 12 { (2, 4) } else { (node / 4, node % 4) };
+    let scatter = |factor: usize| (node * factor % 7) as f64 / 18.0;
+    let (north, east) = (-(row as f64) - scatter(3), column as f64 + scatter(5));
+    let mut flags = vec![format!("--location={},{}", 45.0 + north / 300.0, 9.0 + east / 200.0)];
+    flags.extend(match node {
+        0 => Some(format!("--web={}", Proxy::INSIDE)),
+        2 => Some("--service=Wiki http://roof2.ntk.internal/".into()),
+        9 => Some("--service=Voice chat mumble://roof9.ntk.internal".into()),
+        _ => None,
+    });
+    flags
+}
+
+fn show_page(testbed: &mut RealDaemons, links: &[(usize, usize)], proxy: &Proxy) -> Result<()> {
+    say!("\n    {PICTURE}\n");
+    settle(testbed, Duration::ZERO)?;
+    cut_a_link(testbed, links)?;
+    say!("The page of node 0 is at http://{}/ until you press Ctrl-C.", proxy.address()?);
+    loop {
+        proxy.pass_on(&testbed.mesh, 0)?;
+        testbed.pause(POLL_INTERVAL)?;
+    }
 }
 
 fn all_pairs() -> Vec<(usize, usize)> {

@@ -6,6 +6,7 @@ pub mod explore;
 mod memory;
 mod output;
 mod prompt;
+mod proxy;
 mod session;
 pub mod sim;
 mod testbed;

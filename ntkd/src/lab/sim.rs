@@ -157,10 +157,10 @@ pub fn simulate(flags: Flags) -> Result<()> {
     if let Some(path) = &flags.events {
         scenario.events = events::load(path, &scenario.topology)?;
     }
-    for name in flags.gateway.iter().rev() {
-        let action = Action::Uplink(scenario.topology.node(name).context("--gateway")?, true);
-        scenario.events.insert(0, Event { at: Duration::ZERO, action });
-    }
+    let named = flags.gateway.iter().map(|name| scenario.topology.node(name).context("--gateway"));
+    let gateways = named.chain(scenario.topology.gateways.iter().copied().map(Ok)).collect::<Result<Vec<_>>>()?;
+    let uplinks = gateways.into_iter().map(|node| Event { at: Duration::ZERO, action: Action::Uplink(node, true) });
+    scenario.events.splice(..0, uplinks);
     if let Some(mut cpu) = flags.frame_time.map(sim::Cpu::new) {
         cpu.socket_frames = flags.socket_frames.map_or(cpu.socket_frames, |frames| frames as usize);
         scenario.cpus = (0..scenario.topology.names.len()).map(|node| (node, cpu)).collect();

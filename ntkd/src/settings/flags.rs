@@ -84,6 +84,21 @@ pub struct RunFlags {
     /// How long this router's names stay its own while it is silent [default: 1d]
     #[arg(long, value_name = "TIME")]
     name_time: Option<String>,
+    /// What this router tells others that ask: full, basic or off [default: full]
+    #[arg(long, value_name = "HOW_MUCH")]
+    report: Option<String>,
+    /// Where this router stands, in degrees, for its reports
+    #[arg(long, value_name = "LATITUDE,LONGITUDE", allow_hyphen_values = true)]
+    location: Option<String>,
+    /// How to reach this router's owner, for its reports
+    #[arg(long, value_name = "TEXT")]
+    contact: Option<String>,
+    /// List a service in the mesh's directory, as in 'Wiki http://wiki.ntk.internal/'; repeatable
+    #[arg(long, value_name = "TITLE URL")]
+    service: Vec<String>,
+    /// Serve a page about this router and the mesh there, as in 192.168.7.1:8080 [default: off]
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    web: Option<String>,
     /// How the daemons talk: udp or raw [default: udp]
     #[arg(long, value_name = "NAME")]
     transport: Option<String>,
@@ -157,6 +172,11 @@ impl RunFlags {
             ("dns", list(&self.dns).as_deref()),
             ("domain", self.domain.as_deref()),
             ("name_time", self.name_time.as_deref()),
+            ("report", self.report.as_deref()),
+            ("location", self.location.as_deref()),
+            ("contact", self.contact.as_deref()),
+            ("services", (!self.service.is_empty()).then(|| self.service.join("\n")).as_deref()),
+            ("web", self.web.as_deref()),
             ("transport", self.transport.as_deref()),
             ("port", self.port.as_deref()),
             ("state_dir", self.state_dir.as_deref()),

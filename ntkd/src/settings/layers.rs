@@ -62,8 +62,8 @@ impl Layers {
     pub fn add_flags(&mut self, flags: &[(&str, Option<&str>)]) -> Result<()> {
         for &(key, value) in flags {
             if let Some(value) = value {
-                // This flag gives one name at a time.
-                let flag = if key == "names" { "name" } else { key };
+                // These flags give one item at a time.
+                let flag = if ["names", "services"].contains(&key) { key.trim_end_matches('s') } else { key };
                 self.add(key, format!("--{}", flag.replace('_', "-")), value.into())?;
             }
         }
@@ -125,7 +125,35 @@ fn text_of(kind: ValueKind) -> Result<String> {
     }
 }
 
+/// A line for each item of a list. A table counts as the values of `columns`, with spaces between.
+fn lines_of(kind: ValueKind, columns: [&str; 2]) -> Result<String> {
+    let line = |kind| {
+        let ValueKind::Table(mut table) = kind else { return text_of(kind) };
+        match columns.map(|column| table.remove(column)) {
+            [Some(a), Some(b)] if table.is_empty() => Ok(format!("{} {}", text_of(a.kind)?, text_of(b.kind)?)),
+            _ => bail!("a table here has the keys {}, and no others", columns.join(" and ")),
+        }
+    };
+    match kind {
+        ValueKind::Array(items) => {
+            Ok(items.into_iter().map(|it| line(it.kind)).collect::<Result<Vec<_>>>()?.join("\n"))
+        }
+        single => line(single),
+    }
+}
+
 impl Section {
+    /// For a setting whose items may hold commas and spaces.
+    pub fn get_lines<T>(
+        &mut self,
+        key: &'static str,
+        columns: [&str; 2],
+        parse: fn(&str) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let read = |(origin, kind)| lines_of(kind, columns).and_then(|text| parse(text.trim())).context(origin);
+        self.take(key).map(read).transpose()
+    }
+
     fn take(&mut self, key: &'static str) -> Option<(String, ValueKind)> {
         self.known.push(key);
         self.values.remove(key).map(|value| (value.origin().unwrap_or(key).to_owned(), value.kind))

@@ -33,6 +33,7 @@ impl Settings {
         let mut entries = self.interfaces.entries();
         entries.extend(sharing::entries(&self.sharing));
         entries.extend(self.naming.entries());
+        entries.extend(self.reporting.entries());
         entries.extend([
             ("log_level", quoted(&self.log_level.as_str().to_ascii_lowercase())),
             ("log_format", quoted(if self.log_format == LogFormat::Json { &"json" } else { &"text" })),

@@ -10,6 +10,7 @@ mod listing;
 #[cfg_attr(not(feature = "names"), path = "no_naming.rs")]
 mod naming;
 mod network;
+mod reporting;
 mod service;
 mod sharing;
 mod toml;
@@ -37,6 +38,9 @@ use network::{key_file, key_optional, keyring, protocol};
 use ntkd_problems::Problem;
 use qspn_core::wire::Keyring;
 use qspn_identity::Settings as Protocol;
+#[cfg(not(feature = "web"))]
+pub use reporting::NO_WEB;
+pub use reporting::Reporting;
 use service::ServiceUser;
 use tracing::Level;
 use values::{listener, log_format, log_level, number, path};
@@ -60,6 +64,7 @@ pub struct Settings {
     pub interfaces: WantedInterfaces,
     pub sharing: Sharing,
     pub naming: Naming,
+    pub reporting: Reporting,
     pub state_dir: PathBuf,
     pub socket: PathBuf,
     pub route_protocol: u8,
@@ -90,6 +95,7 @@ impl Settings {
         Ok(Self {
             sharing: sharing::read(top, &protocol.plan, route_protocol)?,
             naming: Naming::read(top)?,
+            reporting: Reporting::read(top)?,
             protocol,
             unused_ipv4,
             key_file: key_file(top)?,

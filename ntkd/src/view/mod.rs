@@ -11,6 +11,11 @@ use ntkd_problems::{Diagnosis, NodeFault, Problem};
 pub use prefixes::*;
 use serde::{Deserialize, Serialize};
 
+/// How commands write a router: by an address, and then its name if it has one.
+pub fn named(address: &str, name: &Option<String>) -> String {
+    name.as_ref().map_or(address.into(), |name| format!("{address} ({name})"))
+}
+
 #[derive(Serialize, Deserialize)]
 pub struct Status {
     pub version: String,
@@ -141,6 +146,7 @@ pub struct BridgeView {
 pub struct BlockingNeighbourView {
     pub interface: Option<String>,
     pub via: String,
+    pub name: Option<String>,
     pub ago_s: u64,
 }
 
@@ -174,6 +180,12 @@ pub struct Counters {
     /// How often a neighbour was asked for its whole state, because frames were lost for good.
     #[serde(default)]
     pub resyncs: u64,
+    /// Other routers' reports that were malformed or oversized.
+    #[serde(default)]
+    pub bad_reports: u64,
+    /// Other routers' questions that came too fast.
+    #[serde(default)]
+    pub throttled_questions: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -220,7 +232,7 @@ pub struct RouteView {
     /// The address of the identity whose map holds it.
     pub identity: String,
     pub paths: Vec<PathView>,
-    /// In a map, what a single node says that it is called, once it has been asked.
+    /// What a single node says that it is called, once it has been asked.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
 }
@@ -236,6 +248,11 @@ pub struct PathView {
     /// Its shares of the flows, and 0 for a backup. An older daemon sends none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub weight: Option<u8>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub via_name: Option<String>,
+    /// One for each of `hops`, unless none has a name.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub hop_names: Vec<Option<String>>,
 }
 
 impl RouteView {
@@ -256,9 +273,14 @@ impl PathView {
     /// Where packets leave this node.
     pub fn exit(&self) -> String {
         match (&self.via, &self.interface) {
-            (Some(via), Some(interface)) => format!("via {via} on {interface}"),
+            (Some(via), Some(interface)) => format!("via {} on {interface}", named(via, &self.via_name)),
             _ => "via another identity of this system".into(),
         }
+    }
+
+    pub fn way(&self) -> String {
+        let hops = self.hops.iter().zip(self.hop_names.iter().chain(std::iter::repeat(&None)));
+        Vec::from_iter(hops.map(|(hop, name)| named(hop, name))).join(" > ")
     }
 }
 

@@ -20,6 +20,9 @@ pub struct PrefixView {
     pub next_hops: Vec<NextHopView>,
     /// How many other g-nodes in view hold it.
     pub holders: usize,
+    /// The address of the router that announces it, where that is known.
+    pub router: Option<String>,
+    pub router_name: Option<String>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,6 +49,7 @@ pub enum RefusalKind {
 pub struct NextHopView {
     pub interface: Option<String>,
     pub via: String,
+    pub name: Option<String>,
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]

@@ -139,7 +139,11 @@ $lines"
     list() {
         [ "$1" = "$key" ] || { option "$@" && return; }
         case $key in key_file | state_dir | socket) refuse "$key: it is one path, not a list" ;; esac
-        [ -z "$2" ] || value=${value:+$value,}$2
+        # A title or a URL may hold a comma.
+        local between=,
+        [ "$key" != services ] || between='
+'
+        [ -z "$2" ] || value=${value:+$value$between}$2
     }
 
     # The export is written to be read by a shell, with its values quoted.

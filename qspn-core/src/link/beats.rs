@@ -137,7 +137,12 @@ impl Watch {
 
     /// That is weak evidence, since radios retry only unicast, so it seldom starts a measurement.
     pub fn note_lost_hello(&mut self, now: Time, channel: &Channel) {
-        self.loss.start_measurement(now, REFRESH);
+        self.measure(now, channel, REFRESH);
+    }
+
+    /// Measures the loss with quick beats, unless that was done within `pause`.
+    pub fn measure(&mut self, now: Time, channel: &Channel, pause: Duration) {
+        self.loss.start_measurement(now, pause);
         self.hasten_beat(now, channel);
     }
 

@@ -9,7 +9,11 @@ use super::{
     session::Session,
     stream::Stream,
 };
-use crate::{Time, parts::earliest, trouble::Trouble};
+use crate::{
+    Time,
+    parts::{bases::HELLO_INTERVAL, earliest},
+    trouble::Trouble,
+};
 
 #[derive(Debug)]
 pub(super) struct Established {
@@ -62,6 +66,13 @@ impl Established {
             session.send_probe(now, channel, padding, out);
         }
         Ok(())
+    }
+
+    pub fn measure(&mut self, now: Time, channel: &Channel) {
+        self.prober.check_unless_checking(now);
+        if let Some(watch) = &mut self.watch {
+            watch.measure(now, channel, HELLO_INTERVAL);
+        }
     }
 
     /// Tells the system if the link's cost or round trip has changed, and the radar if its bandwidth has.

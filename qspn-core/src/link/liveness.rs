@@ -76,6 +76,11 @@ impl Prober {
         self.stop(Cause::Check);
     }
 
+    /// A check that is under way goes on, so that it can still fail.
+    pub fn check_unless_checking(&mut self, now: Time) {
+        self.next_check = self.next_check.min(now);
+    }
+
     /// Starts a full-size check now, unless the next check is one anyway.
     pub fn check_at_full_size(&mut self, now: Time) {
         if !self.is_check_full_size() {

@@ -100,6 +100,11 @@ impl Link {
                     watch.note_usage(now, &self.channel, usage);
                 }
             }
+            Input::Measure => {
+                if let Phase::Up(up) = &mut self.phase {
+                    up.measure(now, &self.channel);
+                }
+            }
             Input::PortDown => self.fail(now, Trouble::InterfaceDown, out),
         }
         if let Phase::Up(up) = &mut self.phase {

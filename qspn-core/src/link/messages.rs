@@ -59,6 +59,8 @@ pub enum Input {
     UsageChanged(PortCost),
     /// The port's interface is down.
     PortDown,
+    /// Somebody watches the link's figures, so measure its delay and loss now.
+    Measure,
 }
 
 /// What routing needs to know of a link that is up.

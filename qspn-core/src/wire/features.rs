@@ -37,6 +37,8 @@ impl Features {
     pub const NAMES: Self = Self { bits: 1 << 7 };
     /// It relays the overlay's requests for any service but names, whether it has that service or not.
     pub const OVERLAY: Self = Self { bits: 1 << 8 };
+    /// It answers questions for reports, if only to say that it withholds them.
+    pub const REPORTS: Self = Self { bits: 1 << 9 };
 
     /// Whether all of `other` is among these.
     pub fn contains(self, other: Self) -> bool {

@@ -24,6 +24,7 @@ impl ServiceNumber {
     pub const NAMES: Self = Self(0);
     pub const PREFIXES: Self = Self(1);
     pub const LANES: Self = Self(2);
+    pub const REPORTS: Self = Self(3);
 }
 
 /// What a request and its response have in common.

@@ -49,6 +49,15 @@ impl Keyring {
         self.optional || self.is_empty()
     }
 
+    /// A name for each key, which does not help to find the key. Wiring between our own crates, and no promise.
+    #[doc(hidden)]
+    pub fn ids(&self) -> Vec<u32> {
+        let id = |key| {
+            mac(key, b"ntk key id").finalize().into_bytes()[..4].iter().fold(0, |id, &it| id << 8 | u32::from(it))
+        };
+        self.keys.iter().map(id).collect()
+    }
+
     /// How many keys there are.
     pub fn len(&self) -> usize {
         self.keys.len()

@@ -6,3 +6,11 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Sender(pub(crate) u64);
+
+impl Sender {
+    /// The bits for the interface. Wiring between our own crates, and no promise.
+    #[doc(hidden)]
+    pub fn port(self) -> u16 {
+        self.0 as u16
+    }
+}

@@ -14,6 +14,7 @@ pub(crate) use drawing::{Drawing, DrawnNode};
 use html::{Escaped, put};
 pub(crate) use plot::Marker;
 pub use plot::{Plot, Series};
+use qspn_report::{MAP_SCRIPT, MAP_STYLE};
 pub use scale::Axis;
 
 use crate::text::counted;
@@ -147,13 +148,14 @@ impl HtmlPage {
              <meta name=viewport content=\"width=device-width,initial-scale=1\">\
              <meta http-equiv=Content-Security-Policy \
              content=\"default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'\">\
-             <title>{title}</title>\n<style>\n{}</style>\n<main><h1>{title}</h1>\n",
+             <title>{title}</title>\n<style>\n{MAP_STYLE}{}</style>\n<main><h1>{title}</h1>\n",
             include_str!("page.css"),
             title = Escaped(&self.title),
         );
         out.push_str(&self.verdict);
         self.write_problems(&mut out);
-        put!(out, "{}</main>\n<script>\n{}</script></html>\n", self.body, include_str!("zoom.js"));
+        let start = "document.querySelectorAll('.map').forEach(zoomable)";
+        put!(out, "{}</main>\n<script>\n{MAP_SCRIPT}{start}</script></html>\n", self.body);
         out
     }
 

@@ -48,6 +48,7 @@ use qspn_hier::Prefix;
 use qspn_identity::{Notice, Seat, Stored, SystemReport};
 use qspn_names::{Name, NamesReport, Query, Resolution};
 use qspn_prefix::{PrefixReport, modes::RoutingMode, uplinks::UplinkState};
+use qspn_report::{inquiry::Inquiry, service::Disclosure};
 pub use scenario::{Scenario, Traffic};
 pub use schedule::random_scenario;
 #[doc(hidden)]
@@ -334,25 +335,42 @@ impl<'a> Simulation<'a> {
         lookup.end.clone().map(|(at, resolution)| (resolution, at - lookup.at))
     }
 
+    /// Runs an inquiry to its end, as a command on the node would. For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
+    pub fn inquire<I: Inquiry>(&mut self, node: usize, mut inquiry: I) -> I {
+        self.engine.inquire(node, &mut inquiry, Duration::from_secs(5));
+        inquiry
+    }
+
+    /// Until its next start. For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
+    pub fn set_disclosure(&mut self, node: usize, disclosure: Disclosure) {
+        self.engine.set_disclosure(node, disclosure);
+    }
+
     /// Has the oracle judge the network as it is now. If it is quiet and names have been claimed, that takes lookups, and
     /// so some more virtual time.
     pub fn finish(mut self) -> Outcome {
         self.recorder.close_event(&self.engine);
-        let mut name_problems = Vec::new();
+        let mut service_problems = Vec::new();
         for _ in 0..3 {
-            if !self.engine.is_quiet() || self.engine.names.claimed.is_empty() {
+            let has_names = !self.engine.names.claimed.is_empty();
+            if !self.engine.is_quiet() || !(has_names || self.scenario.judges_reports) {
                 break;
             }
             let changes = |it: &Self| (it.engine.totals.renumbered, it.engine.totals.link_failures);
             let before = changes(&self);
-            name_problems = oracle::judge_names(&mut self.engine);
+            service_problems = if has_names { oracle::judge_names(&mut self.engine) } else { Vec::new() };
+            if self.scenario.judges_reports {
+                service_problems.extend(oracle::judge_reports(&mut self.engine));
+            }
             self.settle();
             // A bridge's time may have run out under the lookups, or a lossy link have failed.
-            if name_problems.is_empty() || changes(&self) == before {
+            if service_problems.is_empty() || changes(&self) == before {
                 break;
             }
         }
         let quiet = self.engine.is_quiet();
-        self.recorder.finish(self.scenario, self.engine, quiet, name_problems)
+        self.recorder.finish(self.scenario, self.engine, quiet, service_problems)
     }
 }

@@ -230,10 +230,16 @@ impl OutcomeRecorder {
         self.events.push(EventOutcome { at_s: seconds(engine.now), event: what.into(), ..Default::default() });
     }
 
-    pub fn finish(self, scenario: &Scenario, mut engine: Engine, quiet: bool, name_problems: Vec<String>) -> Outcome {
+    pub fn finish(
+        self,
+        scenario: &Scenario,
+        mut engine: Engine,
+        quiet: bool,
+        service_problems: Vec<String>,
+    ) -> Outcome {
         // Most invariants hold only at rest. Clean links have to get there, and lossy ones may never.
         let judged = quiet || scenario.has_to_settle();
-        let verdict = oracle::judge(&engine, name_problems, judged);
+        let verdict = oracle::judge(&engine, service_problems, judged);
         let records = (0..engine.nodes.len()).map(|node| engine.names_report(node).records.len());
         let most_name_records = records.max().unwrap_or(0);
         let bridges = bridges::standing(engine.now, &engine.nodes, &scenario.topology.names);

@@ -50,6 +50,11 @@ pub struct Scenario {
     /// The nodes that take no part in names, as release 1 does not. For our own tests and benchmarks, and no promise.
     #[doc(hidden)]
     pub nameless: BTreeSet<usize>,
+    /// The nodes that know no reports, as releases 1 and 2 do not. For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
+    pub unreported: BTreeSet<usize>,
+    /// The oracle has a node walk the mesh at the end. That takes time, so only the campaign asks for it.
+    pub(super) judges_reports: bool,
     /// How long a name outlives its owner's silence.
     pub name_time: Duration,
     /// What users send.
@@ -92,6 +97,8 @@ impl Scenario {
             bridge_times: BTreeMap::new(),
             unwatched: BTreeSet::new(),
             nameless: BTreeSet::new(),
+            unreported: BTreeSet::new(),
+            judges_reports: false,
             name_time: NameSettings::NAME_TIME,
             traffic: Traffic::default(),
             keys: Keyring::default(),

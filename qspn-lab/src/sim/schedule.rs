@@ -31,7 +31,7 @@ const SMALL_LEVELS: [&str; 6] = ["32,4", "16,4,4", "8,8,8", "16,4,4,2", "8,4,4,4
 /// What a schedule has besides its faults.
 #[derive(Clone, Copy)]
 enum Extra {
-    /// One to three nodes take no part in bridges, and know neither beats nor names.
+    /// One to three nodes take no part in bridges, and know no beats, names or reports.
     OldRouters,
     /// Bridges expire within the run.
     ShortBridgeTime,
@@ -60,6 +60,7 @@ fn add_extra(rng: &mut Rng, scenario: &mut Scenario, extra: Extra) {
             scenario.bridge_times = (0..rng.usize(1..=3)).map(|_| (rng.usize(..nodes), Duration::ZERO)).collect();
             scenario.unwatched = scenario.bridge_times.keys().copied().collect();
             scenario.nameless = scenario.unwatched.clone();
+            scenario.unreported = scenario.unwatched.clone();
         }
         Extra::ShortBridgeTime => {
             scenario.settings.bridge_time = Duration::from_secs(rng.u64(10..=40));
@@ -339,5 +340,6 @@ pub fn random_scenario(seed: u64) -> anyhow::Result<Scenario> {
         let mut rng = Rng::with_seed(!seed);
         scenario.hosts = slow_kernels(&mut rng, scenario.topology.names.len(), &scenario.events);
     }
+    scenario.judges_reports = true;
     Ok(scenario)
 }

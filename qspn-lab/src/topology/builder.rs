@@ -38,6 +38,8 @@ pub(super) struct TopologyBuilder {
     /// For each node, whether the file listed it, or only named it in a link.
     listed: Vec<bool>,
     links: BTreeMap<(usize, usize), LinkQuality>,
+    /// The routers of a file from `ntkd mesh`, each with its label, and whether it is a gateway.
+    routers: BTreeMap<usize, (String, bool)>,
     repeated_nodes: Tally,
     repeated_links: Tally,
     disagreements: Tally,
@@ -118,6 +120,22 @@ impl TopologyBuilder {
         Ok(())
     }
 
+    /// The router goes by its label in the end, unless another node has that too.
+    pub fn router(&mut self, id: &str, label: &str, is_gateway: bool) -> Result<()> {
+        let node = self.intern(id)?;
+        self.routers.insert(node, (trim(label).to_owned(), is_gateway));
+        Ok(())
+    }
+
+    fn apply_labels(&mut self) {
+        for (&node, (label, _)) in &self.routers {
+            let is_sound = (1..=MAX_NAME_CHARS).contains(&label.chars().count()) && !label.contains(char::is_control);
+            if is_sound && *self.index.entry(canonical(label)).or_insert(node) == node {
+                self.names[node].clone_from(label);
+            }
+        }
+    }
+
     pub fn link(&mut self, source: &str, target: &str, quality: LinkQuality) -> Result<()> {
         self.has_published_quality |= quality.has_published_quality();
         let mut quality = quality.resolved();
@@ -152,7 +170,8 @@ impl TopologyBuilder {
         self.notes.push(note);
     }
 
-    pub fn finish(self, file: &str) -> Result<Topology> {
+    pub fn finish(mut self, file: &str) -> Result<Topology> {
+        self.apply_labels();
         ensure!(!self.names.is_empty(), "{file}: the file holds no nodes and no links");
         let mut unlisted = Tally::default();
         // A file that lists no nodes at all has left none out.
@@ -179,7 +198,9 @@ impl TopologyBuilder {
         let links = self.links.into_iter();
         let links =
             links.map(|((a, b), LinkQuality { delay, loss, bandwidth, .. })| Link { a, b, delay, loss, bandwidth });
-        let mut topology = Topology { names: self.names, links: links.collect(), places: None, notes: self.notes };
+        let gateways = self.routers.iter().filter(|(_, (_, is_gateway))| *is_gateway).map(|(&node, _)| node).collect();
+        let mut topology =
+            Topology { names: self.names, links: links.collect(), places: None, gateways, notes: self.notes };
         topology.notes.extend(ignored.chain(tallies).flatten().chain(note_on_parts(&topology)));
         Ok(topology)
     }

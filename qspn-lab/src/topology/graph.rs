@@ -19,6 +19,8 @@ pub struct Topology {
     pub links: Vec<Link>,
     /// Where each node stands, if a generator knows.
     pub(crate) places: Option<Vec<(f64, f64)>>,
+    /// The nodes that share their uplinks, if the file is one of `ntkd mesh`.
+    pub gateways: Vec<usize>,
     /// For people: what was dropped or merged, and whether the network falls in parts.
     pub notes: Vec<String>,
 }
@@ -52,7 +54,13 @@ impl Topology {
         let mut links: Vec<Link> = links.filter(|link| link.a != link.b && link.b < nodes).collect();
         links.sort_by_key(|link| (link.a, link.b));
         links.dedup();
-        Self { names: (0..nodes).map(|node| node.to_string()).collect(), links, places: None, notes: Vec::new() }
+        Self {
+            names: (0..nodes).map(|node| node.to_string()).collect(),
+            links,
+            places: None,
+            gateways: Vec::new(),
+            notes: Vec::new(),
+        }
     }
 
     /// The node of that name, however its accents are composed.

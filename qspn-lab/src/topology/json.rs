@@ -125,8 +125,17 @@ fn add_node(builder: &mut TopologyBuilder, node: &RawValue) -> Result<String> {
         Some(fields) => {
             let key = ["id", "node_id", "name"].into_iter().find(|&key| fields.contains_key(key));
             let key = key.context("a node has no \"id\"")?;
-            ignore_rest(builder, Owner::Node, &fields, &[key]);
-            id(fields[key])?
+            let name = id(fields[key])?;
+            // Only `ntkd mesh` gives a node these two properties.
+            let properties = fields.get("properties").and_then(|it| object(it)).unwrap_or_default();
+            if let (Some(_), Some(gateway)) = (properties.get("state"), properties.get("gateway")) {
+                let label = fields.get("label").and_then(|it| string(it)).unwrap_or_default();
+                builder.router(&name, &label, gateway.get() == "true")?;
+                ignore_rest(builder, Owner::Node, &fields, &[key, "label", "properties", "local_addresses"]);
+            } else {
+                ignore_rest(builder, Owner::Node, &fields, &[key]);
+            }
+            name
         }
     };
     builder.node(&name).map(|()| name)
@@ -151,7 +160,7 @@ fn are_indexes(listed: &[String], links: &[JsonLink]) -> Result<bool> {
     let numbers: Option<Vec<usize>> = links.iter().flat_map(|link| link.ends).map(index).collect();
     let Some(numbers) = numbers.filter(|numbers| !numbers.is_empty() && !listed.is_empty()) else { return Ok(false) };
     let ids: HashSet<&str> = listed.iter().map(String::as_str).collect();
-    let matches = numbers.iter().filter(|number| ids.contains(number.to_string().as_str())).count();
+    let matches = links.iter().flat_map(|link| link.ends).filter(|end| id(end).is_ok_and(|id| ids.contains(&*id))).count();
     if matches > 0 {
         ensure!(
             matches == numbers.len()

@@ -14,6 +14,7 @@ mod oracle;
 mod overload;
 mod prefixes;
 mod properties;
+mod reports;
 mod roaming;
 mod routing;
 mod segments;

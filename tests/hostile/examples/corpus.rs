@@ -2,7 +2,7 @@
 
 use std::{env, fs, io, path::PathBuf};
 
-use ntkd_hostile::{fuzz, fuzz_dns, names};
+use ntkd_hostile::{fuzz, fuzz_dns, fuzz_report, names};
 
 const TOPOLOGIES: [&str; 4] = [
     "source;target;delay (ms);loss\n\"a; z\";b;2,5;5%\nb;c;;\n",
@@ -22,6 +22,7 @@ fn main() -> io::Result<()> {
         ("state", fuzz::state_seeds()),
         ("record", names::record_seeds()),
         ("dns", fuzz_dns::seeds()),
+        ("report", fuzz_report::seeds()),
         ("topology", TOPOLOGIES.map(Vec::from).into()),
         ("events", EVENTS.map(Vec::from).into()),
     ] {

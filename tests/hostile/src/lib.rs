@@ -7,6 +7,7 @@
 mod dns;
 pub mod fuzz;
 pub mod fuzz_dns;
+pub mod fuzz_report;
 mod lan;
 pub mod names;
 mod node;

@@ -16,7 +16,7 @@ use qspn_overlay::{Class, Destination, Event, Overlay, PrefixWay, Routes};
 
 use crate::plan;
 
-struct NoRoutes;
+pub(crate) struct NoRoutes;
 
 impl Routes for NoRoutes {
     fn toward_gnode(&self, _: Address, _: Level) -> Vec<NextHop> {
@@ -26,6 +26,15 @@ impl Routes for NoRoutes {
     fn toward_announcer(&self, _: IpAddr) -> PrefixWay {
         PrefixWay::NotAnnounced
     }
+}
+
+/// Its address is made from the number.
+pub(crate) fn lone_overlay(number: u8, seed: u64) -> Overlay {
+    let (mut overlay, id) = (Overlay::new(plan("256,4"), seed), IdentityId(1));
+    overlay.add_identity(id, Address::from_fn(2, |level| (u32::from(number) * u32::from(level)).into()));
+    overlay.set_siblings(Time::ZERO, id, Vec::new());
+    overlay.set_main(Some(id));
+    overlay
 }
 
 pub struct LoneRouter {
@@ -43,11 +52,7 @@ pub struct LoneRouter {
 impl LoneRouter {
     /// Its key and its address are made from the number.
     pub fn new(number: u8, seed: u64) -> Self {
-        let (plan, id) = (plan("256,4"), IdentityId(1));
-        let mut overlay = Overlay::new(plan, seed);
-        overlay.add_identity(id, Address::from_fn(2, |level| (u32::from(number) * u32::from(level)).into()));
-        overlay.set_siblings(Time::ZERO, id, Vec::new());
-        overlay.set_main(Some(id));
+        let (plan, overlay) = (plan("256,4"), lone_overlay(number, seed));
         let (notices, tape, false_answers) = Default::default();
         Self { now: Time::ZERO, overlay, names: Names::new(plan, seed), key: number, notices, tape, false_answers }
     }

@@ -8,6 +8,7 @@ mod list;
 pub(crate) mod names;
 pub(crate) mod prefixes;
 mod registry;
+mod reports;
 mod service;
 
 pub(super) use self::{

@@ -2,10 +2,9 @@
 
 use qspn_hier::Plan;
 
-use super::{lanes::LaneService, prefixes::PrefixService, service::Service};
+use super::{lanes::LaneService, prefixes::PrefixService, reports::ReportService, service::Service};
 
 /// They hear of each change in this order.
-#[cfg_attr(not(feature = "names"), expect(unused_variables))]
 pub(super) fn all(plan: Plan, seed: u64) -> Vec<Box<dyn Service>> {
     let mut services: Vec<Box<dyn Service>> = vec![Box::new(PrefixService::default())];
     if !plan.internal_levels().is_empty() {
@@ -13,5 +12,6 @@ pub(super) fn all(plan: Plan, seed: u64) -> Vec<Box<dyn Service>> {
     }
     #[cfg(feature = "names")]
     services.push(Box::new(super::names::NameService::new(seed.rotate_left(42))));
+    services.push(Box::new(ReportService::new(seed.rotate_left(53))));
     services
 }

@@ -10,6 +10,7 @@ use qspn_identity::{
     System,
     driver::{Input, Output},
 };
+use qspn_report::service::Disclosure;
 
 use super::Engine;
 use crate::{
@@ -107,6 +108,7 @@ impl Engine<'_> {
         self.start_host(node);
         self.configure_prefixes(node);
         self.start_names(node);
+        self.set_disclosure(node, Disclosure::Full);
         for port in 0..self.nodes[node].ports.len() as u32 {
             self.port_up(node, PortId(port));
         }

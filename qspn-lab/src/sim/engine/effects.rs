@@ -5,7 +5,7 @@ use std::sync::Arc;
 use qspn_core::{
     Endpoint, PortId, Time, map,
     radar::RadarInput,
-    wire::{Frame, Message},
+    wire::{Frame, Message, overlay::ServiceNumber},
 };
 use qspn_identity::{Notice, driver::Output};
 use qspn_names::NameNotice;
@@ -72,6 +72,7 @@ impl Engine<'_> {
             Output::Store(stored) => host.stored = Some(stored),
             Output::AnnouncedRoutes(routes) => self.change_kernel(node, KernelJob::PrefixRoutes(routes)),
             Output::LaneLinks(links) => self.set_lane_links(node, &links),
+            Output::Service(ServiceNumber::REPORTS, data) => self.take_report_notice(node, data.open()?),
             Output::Service(_, data) => match data.open()? {
                 notice @ NameNotice::Claim(..) => self.take_notice(node, &Notice::Names(notice)),
                 notice => self.take_name_notice(node, notice),

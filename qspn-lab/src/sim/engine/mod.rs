@@ -4,6 +4,7 @@ mod actions;
 mod effects;
 mod hosts;
 mod names;
+mod reports;
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
@@ -15,6 +16,7 @@ use qspn_core::{
     wire::Frame,
 };
 use qspn_identity::{Notice, driver::Output};
+use qspn_report::inquiry::Outcome;
 use smallvec::SmallVec;
 
 use super::{
@@ -98,6 +100,8 @@ pub(super) struct Engine<'a> {
     pub bridges: BridgeHistory,
     pub names: NameHistory,
     pub listener: Option<NoticeListener<'a>>,
+    /// The answers that the inquiry under way has not taken yet.
+    outcomes: Vec<(u64, Outcome)>,
     queue: EventQueue<(usize, QueuedEvent)>,
     rng: Rng,
     /// The current node's effects that are still to be carried out.
@@ -141,6 +145,7 @@ impl<'a> Engine<'a> {
             bridges: BridgeHistory::default(),
             names: NameHistory::default(),
             listener: None,
+            outcomes: Vec::new(),
             queue: EventQueue::new(),
             rng: Rng::with_seed(scenario.seed),
             effects: VecDeque::new(),

@@ -6,6 +6,7 @@ mod hierarchy;
 mod names;
 mod network;
 mod prefixes;
+mod reports;
 
 pub(super) use delivery::trace;
 use fastrand::Rng;
@@ -13,6 +14,7 @@ pub(super) use names::judge as judge_names;
 use network::{NetworkSnapshot, SAMPLE};
 pub(super) use prefixes::{PrefixFate, follow as follow_prefix};
 use qspn_identity::Phase;
+pub(super) use reports::judge as judge_reports;
 
 use super::engine::Engine;
 use crate::text::EXAMPLES;
@@ -32,9 +34,9 @@ fn is_out_of_room(engine: &Engine) -> bool {
     daemons.any(|daemon| daemon.system.machine.report(engine.now).phase == Phase::NoRoom)
 }
 
-/// Checks every invariant, and adds the problems that [`judge_names`] has found. Unless the network `is_at_rest`, only
+/// Checks every invariant, and adds the problems that [`judge_names`] and [`judge_reports`] have found. Unless the network `is_at_rest`, only
 /// the one that holds all through a run counts, and a lack of addresses, which waiting would not cure.
-pub(super) fn judge(engine: &Engine, name_problems: Vec<String>, is_at_rest: bool) -> OracleFindings {
+pub(super) fn judge(engine: &Engine, service_problems: Vec<String>, is_at_rest: bool) -> OracleFindings {
     let network = NetworkSnapshot::of(engine);
     let mut rng = Rng::with_seed(engine.scenario.seed);
     let mut targets: Vec<_> = network.components.concat();
@@ -54,7 +56,7 @@ pub(super) fn judge(engine: &Engine, name_problems: Vec<String>, is_at_rest: boo
             network.detours(&targets),
             network.needless_identities(),
             network.prefix_deliveries(&mut rng),
-            name_problems,
+            service_problems,
         ];
         kinds.extend(at_rest.map(|kind| (kind, 0)));
     } else if is_out_of_room(engine) {

@@ -1,9 +1,10 @@
-//! The DNS responder's fuzz target, briefly and from a fixed seed.
+//! The fuzz targets for DNS queries and for reports, briefly and from a fixed seed.
 
 use std::panic;
 
 use fastrand::Rng;
-use ntkd_hostile::fuzz_dns;
+use ntkd_hostile::{fuzz_dns, fuzz_report};
+use qspn_report::Failure;
 
 /// Overwrites, cuts and repeats bytes, and plants compression pointers.
 fn mutate(mut query: Vec<u8>, rng: &mut Rng) -> Vec<u8> {
@@ -30,4 +31,24 @@ fn the_responder_survives_damaged_queries() {
     };
     // Both kinds have to be common, or the damage tests little.
     assert!((1000..9000).contains(&seeds.iter().cycle().take(10_000).filter(is_sound).count()));
+}
+
+#[test]
+fn an_asker_survives_damaged_reports() {
+    let (seeds, mut rng) = (fuzz_report::seeds(), Rng::with_seed(1));
+    assert!(fuzz_report::report(&seeds[0]));
+    let is_sound = |seed: &&Vec<u8>| {
+        let bytes = mutate(seed.to_vec(), &mut rng);
+        panic::catch_unwind(|| fuzz_report::report(&bytes)).unwrap_or_else(|_| panic!("{bytes:02x?}"))
+    };
+    assert!(seeds.iter().cycle().take(20_000).filter(is_sound).count() > 200);
+}
+
+#[test]
+fn a_report_that_is_oversized_or_trickles_is_malformed() {
+    let summary = &fuzz_report::seeds()[0];
+    assert_eq!(fuzz_report::exchange(&[], &fuzz_report::page(summary.len(), summary)).as_ref(), Ok(summary));
+    for (length, bytes) in [((128 << 10) + 1, &[0; 1000][..]), (summary.len() - 1, summary), (5000, &[0])] {
+        assert_eq!(fuzz_report::exchange(&[], &fuzz_report::page(length, bytes)), Err(Failure::Malformed), "{length}");
+    }
 }
