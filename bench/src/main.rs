@@ -15,6 +15,7 @@ mod report;
 mod rover;
 mod versus;
 mod view;
+mod walk;
 
 use std::process::ExitCode;
 
@@ -38,6 +39,8 @@ enum Benchmark {
     Rover(rover::Flags),
     /// Records, idle traffic and lookups in a simulated mesh with a name on every node
     Names(names::Flags),
+    /// The time and the bytes for `ntkd mesh` in a simulated mesh
+    Walk(walk::Flags),
     /// CPU time of the hot paths
     Micro(micro::Flags),
 }
@@ -51,6 +54,7 @@ fn main() -> ExitCode {
         Benchmark::Outages(flags) => outages::run(&flags),
         Benchmark::Rover(flags) => rover::run(&flags),
         Benchmark::Names(flags) => names::run(&flags),
+        Benchmark::Walk(flags) => walk::run(&flags),
         Benchmark::Micro(flags) => micro::run(&flags),
     };
     if let Err(error) = outcome {

@@ -43,7 +43,7 @@ fn what_is_wrong_comes_first_and_shows_where_forwarding_is_broken() {
         net.run(1, "nft add table inet wall");
         net.run(1, "nft add chain inet wall through { type filter hook forward priority 0 ; policy drop ; }");
         net.kill(3);
-        until("host 3 is missing", || router(&net.json(0, "mesh"), "roof3")["state"] == "missing");
+        until("host 3 is missing", || router(&net.json(0, "mesh"), "roof3")["missing_s"].is_u64());
         let text = printed(net.ntkd(0, "mesh"));
         let lines = Vec::from_iter(text.lines());
         assert!(lines[2].starts_with("missing") && lines[2].ends_with("ago, by roof2"), "{text}");

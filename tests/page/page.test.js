@@ -72,10 +72,11 @@ for (const screen of Object.keys(SCREENS)) {
   test(`the demo's mesh on a ${screen}`, () => withPage(screen, async ({ page, shoot, press, open }) => {
     await page.goto(origin);
     await page.getByText("roof0 is well").waitFor();
+    assert.equal(await page.locator("h1").textContent(), "roof0");
     await page.getByText(/IPv4 is shared by roof[38], \d hops away/).waitFor();
     await shoot("router");
     await open("Neighbours");
-    await page.locator("figure path[d^='M116']").first().waitFor({ state: "attached" });
+    await page.locator("figure path[d^='M56']").first().waitFor({ state: "attached" });
     await shoot("neighbours");
     await open("Mesh");
     await page.getByText(/^13 routers, and \d+ things? to look at/).waitFor();

@@ -160,7 +160,8 @@ fn are_indexes(listed: &[String], links: &[JsonLink]) -> Result<bool> {
     let numbers: Option<Vec<usize>> = links.iter().flat_map(|link| link.ends).map(index).collect();
     let Some(numbers) = numbers.filter(|numbers| !numbers.is_empty() && !listed.is_empty()) else { return Ok(false) };
     let ids: HashSet<&str> = listed.iter().map(String::as_str).collect();
-    let matches = links.iter().flat_map(|link| link.ends).filter(|end| id(end).is_ok_and(|id| ids.contains(&*id))).count();
+    let matches =
+        links.iter().flat_map(|link| link.ends).filter(|end| id(end).is_ok_and(|id| ids.contains(&*id))).count();
     if matches > 0 {
         ensure!(
             matches == numbers.len()

@@ -85,6 +85,12 @@ fn a_router_that_has_just_died_is_named_and_the_rest_is_shown() {
     let mesh = walk(&mut simulation, &scenario, 0);
     assert_eq!((count(&mesh, RouterState::Well), count(&mesh, RouterState::NoReport), mesh.links.len()), (3, 1, 3));
     assert_eq!(kinds(&mesh), ["no_report"]);
+
+    simulation.act(Action::Kill(2));
+    while !simulation.links(1).iter().any(|link| link.suspect) {
+        simulation.advance(MILLISECOND);
+    }
+    assert_eq!(kinds(&walk(&mut simulation, &scenario, 0)), ["missing", "bad_link"]);
 }
 
 #[test]

@@ -63,6 +63,7 @@ impl MeshView {
             let bare = RouterView::bare(plan, None, Some(address), &None);
             routers.views.push(RouterView { reason: Some(failure.to_string()), ..bare });
         }
+        mark_silent(&links, &mut routers.views[summaries.len()..]);
         let lost_links = lost_links(plan, summaries, &mut routers);
         for index in 0..summaries.len() {
             add_gateways(summaries, &mut routers, index);
@@ -108,6 +109,17 @@ fn links(plan: &Plan, findings: &Findings, routers: &mut Routers) -> Vec<LinkVie
         }
     }
     links
+}
+
+/// A router is missing already if it does not answer, and its links are about to be given up.
+fn mark_silent(links: &[LinkView], without_reports: &mut [RouterView]) {
+    let silences = [Failure::Unreachable, Failure::NoAnswer].map(|failure| Some(failure.to_string()));
+    for router in without_reports.iter_mut().filter(|router| silences.contains(&router.reason)) {
+        let mut own = links.iter().filter(|link| link.target == router.id).peekable();
+        if own.peek().is_some() && own.all(|link| link.suspect) {
+            (router.state, router.reason) = (RouterState::Missing, None);
+        }
+    }
 }
 
 /// It adds the routers that are missing: those that some have lost, and none has.

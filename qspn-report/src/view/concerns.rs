@@ -33,6 +33,8 @@ pub(super) fn of(mesh: &MeshView) -> Vec<Concern> {
             let links = mesh.lost_links.iter().filter(|link| link.target == *id);
             let beside = some_of(links.filter_map(|link| by_id.get(link.source.as_str()).copied())).unwrap_or_default();
             add("missing", Some(id), format!("{} was last heard {} ago, by {beside}", router.label(), span(seconds)));
+        } else if router.state == RouterState::Missing {
+            add("missing", Some(id), format!("{} has just stopped answering", router.label()));
         }
         for problem in &router.problems {
             add("problem", Some(id), format!("{}: {}", router.label(), problem.words()));

@@ -30,7 +30,7 @@ pub struct RouterView {
     pub state: RouterState,
     /// Why it gives no report.
     pub reason: Option<String>,
-    /// How long it has been missing.
+    /// How long it has been missing, once a link to it has been given up.
     pub missing_s: Option<u32>,
     pub address: Option<String>,
     pub ipv4: Option<IpAddr>,

@@ -28,10 +28,12 @@ pub(super) fn netjson(mesh: &MeshView) -> Value {
     fn pair(link: &LinkView) -> (&String, &String) {
         ((&link.source).min(&link.target), (&link.source).max(&link.target))
     }
-    let mut links = Vec::from_iter(&mesh.links);
+    let by_id = mesh.routers_by_id();
+    let is_present = |id: &str| by_id.get(id).is_some_and(|router| router.state != RouterState::Missing);
+    let mut links = Vec::from_iter(mesh.links.iter().filter(|link| is_present(&link.target)));
     tiny_sort::stable::sort_by_key(&mut links, |link| (pair(link), link.cost));
     links.dedup_by_key(|link| pair(link));
-    let present = mesh.routers.iter().filter(|router| router.state != RouterState::Missing);
+    let present = mesh.routers.iter().filter(|router| is_present(&router.id));
     json!({
         "type": "NetworkGraph", "protocol": "QSPN", "version": env!("CARGO_PKG_VERSION"), "metric": "cost",
         "router_id": mesh.asker, "nodes": Vec::from_iter(present.map(node)), "links": Vec::from_iter(links.iter().map(link)),

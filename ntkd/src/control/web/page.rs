@@ -30,7 +30,7 @@ pub(super) fn html(data: &str) -> Result<(String, String)> {
          <meta http-equiv=Content-Security-Policy content=\"{policy}\">\
          <meta name=viewport content=\"width=device-width,initial-scale=1\"><meta name=referrer content=no-referrer>\
          <link rel=icon href=data:,><title>ntkd</title>\n<style nonce={nonce}>\n{MAP_STYLE}{STYLE}</style>\n\
-         <header><h1>ntkd</h1><nav></nav></header><p id=notice role=status></p>\
+         <header><h1></h1><nav></nav></header><p id=notice role=status></p>\
          <main><noscript>This page needs JavaScript. On the router, <code>ntkd status</code> and <code>ntkd mesh</code> \
          show the same.</noscript></main>\n<script type=application/json id=saved>{}</script>\n\
          <script nonce={nonce}>\n\"use strict\";\n{MAP_SCRIPT}{SCRIPT}</script></html>\n",

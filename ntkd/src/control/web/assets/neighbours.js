@@ -1,6 +1,6 @@
-// The tab for a router's links, with plots of the last two minutes for somebody who aims an antenna.
+// The tab for a router's links, with plots of the last minute for somebody who aims an antenna.
 
-const SAMPLES = 120;
+const SAMPLES = 60;
 
 /** A router's links, each with that router as its source. @type {(mesh: Mesh, id: string) => Link[]} */
 const linksOf = (mesh, id) => mesh.links.flatMap(link => link.source === id ? [link] : link.target !== id ? [] : [{
@@ -33,7 +33,7 @@ function plot(title, value, series, [low, high, unit]) {
   return h("figure", {},
     h("figcaption", {}, h("span", {}, title), h("b", {}, value)),
     drawn("svg", { viewBox: `0 0 ${SAMPLES} 40`, preserveAspectRatio: "none", "aria-hidden": "true" }, ...lines),
-    h("small", {}, `${low} to ${high} ${unit}`));
+    h("small", {}, `${low} to ${high} ${unit}, over a minute`));
 }
 
 /** @param {(Link | undefined)[]} history */
@@ -50,7 +50,7 @@ function plots(history) {
   return h("div", { class: "plots" },
     heard.length > 0 && plot(`Signal, best ${best}`, now?.signal_dbm ? `${now.signal_dbm} dBm` : "–", [signals],
       [5 * Math.floor(Math.min(...heard) / 5 - 1), 5 * Math.ceil(best / 5 + 1), "dBm"]),
-    plot("Loss out, and in (dashed)", now ? `${percent(now.loss)} · ${percent(now.loss_back)}` : "–", losses,
+    plot("Loss out · in (dashed)", now ? `${percent(now.loss)} · ${percent(now.loss_back)}` : "–", losses,
       [0, top(losses.flat(), 10), "%"]),
     plot("Round trip", now ? `${now.rtt_ms.toFixed(1)} ms` : "–", [delays], [0, top(delays, 2), "ms"]));
 }

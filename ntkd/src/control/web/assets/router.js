@@ -18,7 +18,7 @@ function verdict(router) {
   const words = {
     well: "is well",
     needs_attention: "needs attention",
-    missing: `is missing: it was last heard ${span(router.missing_s ?? 0)} ago`,
+    missing: `is missing: it ${router.missing_s === null ? "has just stopped answering" : `was last heard ${span(router.missing_s)} ago`}`,
     no_report: `gives no report: ${router.reason}`,
   };
   const problems = router.problems.map(({ code, cause, cure }) =>
