@@ -10,7 +10,7 @@ use qspn_core::{
     wire::SystemId,
 };
 use qspn_hier::Address;
-use qspn_prefix::{PrefixReport, PrefixState};
+use qspn_prefix::{PrefixReport, PrefixState, Rejection};
 use serde::{Deserialize, Serialize};
 
 use crate::wire::{Network, Text};
@@ -125,7 +125,7 @@ impl WayEnd {
     pub const ONWARD: Self = Self(0);
     /// The address is the router's, or in the `prefix` that it announces.
     pub const HERE: Self = Self(1);
-    /// The host's own packets take a route that is not the mesh's.
+    /// They take a route that is not the mesh's.
     pub const HOST_ROUTE: Self = Self(2);
 }
 
@@ -184,6 +184,7 @@ impl Summary {
             _ if !report.prefix.contains(toward) => return,
             PrefixState::Announced => WayEnd::HERE,
             PrefixState::Taken => WayEnd::ONWARD,
+            PrefixState::Refused(Rejection::HostNetwork(_)) => WayEnd::HOST_ROUTE,
             _ => return,
         };
         self.way = Some(Way { end, prefix: Some(Network(report.prefix)), links: self.links_to(&report.next_hops) });

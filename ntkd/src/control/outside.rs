@@ -6,7 +6,7 @@
 use std::net::IpAddr;
 
 use anyhow::{Context, Result};
-use qspn_prefix::{PrefixReport, PrefixState};
+use qspn_prefix::{PrefixReport, PrefixState, covers};
 use tokio::time::timeout;
 
 use super::{
@@ -33,7 +33,11 @@ pub(super) async fn find(backend: &Backend, ip: IpAddr, length: Option<u8>, audi
 
     let matched = match audience {
         Audience::Owner => ask_kernel(ip).await?,
-        // Of the host's own routes only the default counts, or others could search for its private networks.
+        Audience::Others if used.is_some_and(|it| it.state == PrefixState::Announced && it.prefix.length() > 0) => {
+            let is_announced = |it: &MatchedRoute| used.is_some_and(|own| covers(own.prefix, it.prefix));
+            ask_kernel(ip).await?.filter(is_announced).map(|route| MatchedRoute { gateway: None, ..route })
+        }
+        // Of the host's other routes only the default counts, or others could search for its private networks.
         Audience::Others if used.is_some_and(|it| it.prefix.length() > 0) => None,
         Audience::Others => {
             let anywhere = if ip.is_ipv4() { IpAddr::from([0; 4]) } else { IpAddr::from([0; 16]) };

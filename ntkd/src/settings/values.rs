@@ -26,7 +26,7 @@ pub(super) fn prefix(text: &str) -> Result<Option<Prefix>> {
 pub(super) fn listener(text: &str) -> Result<Option<SocketAddr>> {
     let address = text.parse().ok().filter(|address: &SocketAddr| address.port() != 0);
     let address = address.map(Some).or(is_off(text).then_some(None));
-    address.with_context(|| format!("{text:?} is not an address and a port: write 127.0.0.1:9276, [::]:9276 or off"))
+    address.with_context(|| format!("{text:?} is not an address and a port: write 127.0.0.1:PORT, [::]:PORT or off"))
 }
 
 /// From a second to ten years, which no clock overflows on. `off` is zero.

@@ -49,6 +49,7 @@ pub enum RefusalKind {
 pub struct NextHopView {
     pub interface: Option<String>,
     pub via: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
 }
 

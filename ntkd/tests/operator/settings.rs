@@ -67,7 +67,7 @@ fn a_mistake_is_named_with_its_place_and_its_cure() {
     for (file, words) in [
         ("log_formt = 'json'", "/dev/stdin: log_formt: there is no such setting: did you mean log_format?"),
         ("log_format = 'jsn'", "did you mean \"json\"?"),
-        ("metrics = 9276", "metrics: \"9276\" is not an address and a port: write 127.0.0.1:9276"),
+        ("metrics = 9276", "metrics: \"9276\" is not an address and a port: write 127.0.0.1:PORT"),
         ("[[interface]]\nname = 'eth0'\nbandwidth = 10", "interface 1: bandwidth: \"10\" has no unit"),
         (
             "[[interface]]\nname = 'eth0'\nmetrics = 'off'",

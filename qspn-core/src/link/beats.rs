@@ -99,6 +99,11 @@ impl Watch {
         self.interval
     }
 
+    /// The neighbour seems to have restarted, and its earlier run has not answered since.
+    pub fn has_successor(&self) -> bool {
+        self.suspicion.has_successor()
+    }
+
     pub fn is_unanswered(&self) -> bool {
         self.suspicion.is_unanswered()
     }
@@ -181,6 +186,10 @@ impl Watch {
         let past_idle_beat = Duration::from_micros((now.micros() % period + run) % period);
         let next = if self.interval < IDLE_BEAT { self.interval } else { IDLE_BEAT - past_idle_beat };
         self.next_beat = now + next;
+        // A beat names no run, so the new one would read the gaps between two links' counts as loss.
+        if self.has_successor() {
+            return;
+        }
         self.count = self.count.wrapping_add(1);
         let usage = self.share.usage.lock();
         let flags = BeatFlags::ASKS.only_if(asks)

@@ -58,6 +58,10 @@ impl Established {
         }
         if let Some(watch) = &mut self.watch {
             watch.run_timers(now, channel, out)?;
+            // In place of beats. Only the run that a probe names answers it.
+            if watch.has_successor() {
+                self.prober.check_unless_checking(now);
+            }
             if watch.test_size(now, channel, out).is_err() {
                 self.prober.check_at_full_size(now);
             }

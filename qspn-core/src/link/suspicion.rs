@@ -116,6 +116,10 @@ impl Suspicion {
         self.burst = self.burst.map(|burst| Burst { has_successor: true, ..burst });
     }
 
+    pub fn has_successor(&self) -> bool {
+        self.burst.is_some_and(|burst| burst.has_successor)
+    }
+
     /// Takes any frame from the neighbour.
     pub fn note_heard(&mut self, now: Time, is_unicast: bool) {
         self.check.cancel();

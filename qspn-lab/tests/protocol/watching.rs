@@ -220,3 +220,18 @@ fn the_old_link_to_a_restarted_neighbour_does_not_have_the_last_word() {
         assert_eq!(said, Vec::from_iter(expected), "{traffic:?}");
     }
 }
+
+#[test]
+fn a_restart_shows_as_no_loss() {
+    let scenario = with("line:2", Traffic::Idle, 1);
+    let mut simulation = rested(&scenario);
+    for _ in 0..6 {
+        simulation.act(Action::Kill(1));
+        simulation.act(Action::Start(1));
+        for _ in 0..20 {
+            simulation.advance(SECOND);
+            let links = [0, 1].map(|node| simulation.links(node)).concat();
+            assert!(links.iter().all(|link| link.loss == 0.0 && link.loss_out == 0.0), "{links:?}");
+        }
+    }
+}

@@ -68,15 +68,19 @@ impl MeshView {
         for index in 0..summaries.len() {
             add_gateways(summaries, &mut routers, index);
         }
-        let has_reporter = |gnode, level| summaries.iter().flat_map(|it| it.address).any(|it| it.shares(gnode, level));
-        let unseen = findings.gnodes.iter().filter(|(gnode, level, _)| !has_reporter(gnode, *level));
+        let is_seen = |&(gnode, level, nodes): &(Address, Level, u32)| {
+            let known = routers.by_address.keys().filter(|address| address.shares(&gnode, level)).count();
+            known >= nodes as usize || summaries.iter().flat_map(|it| it.address).any(|it| it.shares(&gnode, level))
+        };
+        let unseen = findings.gnodes.iter().filter(|gnode| !is_seen(gnode));
+        let unseen = unseen.map(|&(gnode, level, nodes)| UnseenGnode { gnode: gnode.label(level), nodes }).collect();
         let mut mesh = Self {
             asker: routers.views.first().map(|own| own.id.clone()).unwrap_or_default(),
             concerns: Vec::new(),
             routers: routers.views,
             links,
             lost_links,
-            unseen: unseen.map(|&(gnode, level, nodes)| UnseenGnode { gnode: gnode.label(level), nodes }).collect(),
+            unseen,
             complete: !findings.is_cut_short,
         };
         tiny_sort::stable::sort_by(&mut mesh.routers, |a, b| (a.state, a.label()).cmp(&(b.state, b.label())));

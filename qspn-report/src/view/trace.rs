@@ -42,7 +42,7 @@ pub enum LegEnd {
     Lan,
     /// At a gateway.
     Uplink,
-    /// The asker's own packets take a route of its host's.
+    /// At a router whose host has a route of its own there.
     HostRoute,
     NoRoute,
     Loop,

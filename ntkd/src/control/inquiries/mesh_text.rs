@@ -38,6 +38,7 @@ pub(super) fn text(mesh: &MeshView) -> String {
             _ if it.is_gateway => "shares its own".into(),
             Some(id) => label(id),
             None if it.internet.iter().any(|exit| exit.way == "uplink") => "own uplink".into(),
+            None if it.internet.iter().any(|exit| exit.way == "mesh") => "unknown".into(),
             None => "-".into(),
         };
         let version = it.release.map(|release| match &it.version {
@@ -48,7 +49,7 @@ pub(super) fn text(mesh: &MeshView) -> String {
         let uptime = it.uptime_s.map(|time| Vec::from_iter(span(time).to_string().split(' ').take(2)).join(" "));
         let mut row = vec![or_dash(it.name.as_ref()), or_dash(it.address.as_ref()), or_dash(it.ipv4.or(it.ipv6))];
         row.extend([
-            it.id.clone(),
+            or_dash(Some(&it.id).filter(|&id| Some(id) != it.address.as_ref())),
             or_dash(version),
             or_dash(uptime),
             state(it).into(),

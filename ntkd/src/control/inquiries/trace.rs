@@ -30,7 +30,8 @@ pub fn trace(query: &Query, address: &str) -> Result<()> {
         if query.json { serde_json::to_string_pretty(&view)? + "\n" } else { Vec::from_iter(texts).join("\n") };
     let printed = stdout::print(&output);
     for (name, leg) in legs {
-        let is_open = leg.iter().all(|leg| leg.end.has_arrived() || leg.end == LegEnd::HostRoute);
+        let is_open =
+            leg.iter().all(|leg| leg.end.has_arrived() || (leg.end == LegEnd::HostRoute && leg.hops.len() == 1));
         ensure!(is_open, "the way {name} could not be followed to its end");
     }
     printed
@@ -62,6 +63,7 @@ fn text(name: &str, leg: &LegView) -> String {
         LegEnd::Router => format!("it arrives at {last}"),
         LegEnd::Lan => format!("it leaves the mesh at {last}, which announces {prefix}"),
         LegEnd::Uplink => format!("it leaves the mesh by the uplink of {last}"),
+        LegEnd::HostRoute if leg.hops.len() > 1 => format!("it ends at {last}, which has a network of its own there"),
         LegEnd::HostRoute => format!("it takes a route of this host's own: `ntkd route {}` shows which", leg.ip),
         LegEnd::NoRoute => format!("it ends at {last}, which has no route there"),
         LegEnd::Loop => format!("it comes back to {last}, in a loop: if that lasts, see its `ntkd status`"),
