@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 pub const PATIENCE: Duration = Duration::from_secs(5);
 
 /// Not generic, so that each use adds little code.
-fn spawn(work: Box<dyn FnOnce() + Send>) -> io::Result<()> {
+pub(crate) fn spawn(work: Box<dyn FnOnce() + Send>) -> io::Result<()> {
     thread::Builder::new().spawn(work).map(drop)
 }
 

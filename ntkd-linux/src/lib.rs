@@ -8,6 +8,7 @@
 //! | `health` | what `status` is told |
 //! | `kernel` | all the parts, and the order of their work |
 //! | `prefixes` | what announced prefixes and gateways need besides their routes |
+//! | `probes` | the packets that test forwarding, and the firewall's changes |
 //! | `uplinks` | the ways to the Internet |
 //! | `routes`, `host` | our routes, and others' |
 //! | `lanes`, `lans` | lanes' devices and probes, and LANs' addresses |
@@ -36,8 +37,10 @@ mod kernel;
 mod lanes;
 mod lans;
 mod netlink;
+mod packet_socket;
 mod prefix_kinds;
 mod prefixes;
+mod probes;
 mod report;
 mod routes;
 mod rules;
@@ -64,6 +67,7 @@ pub use self::{
         state::Kernel,
     },
     lans::lan_numbers::LanNumbers,
+    probes::state::ProbeInput,
     report::{PrefixSource, SharingReport, UplinkReport, UplinksReport},
     routes::lookup::{MatchedRoute, has_default_route, matching_route},
 };

@@ -75,6 +75,9 @@ pub struct Sharing {
     /// babeld's routes across the mesh's interfaces yield to announced prefixes. It is not the default, since a border
     /// router that announces such a route could get its packets back.
     pub replaces_babeld: bool,
+    pub tests_forwarding: bool,
+    /// Announced networks in these ranges may be on several LANs.
+    pub anycast: Vec<PrefixRange>,
 }
 
 impl Default for Sharing {
@@ -88,6 +91,8 @@ impl Default for Sharing {
             gateway_checks: Vec::new(),
             lans: Vec::new(),
             replaces_babeld: false,
+            tests_forwarding: true,
+            anycast: Vec::new(),
         }
     }
 }

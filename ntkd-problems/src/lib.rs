@@ -4,6 +4,7 @@
 //! subject's table and its code in docs/troubleshooting.md. A code that has been released keeps its meaning for good.
 #![doc(hidden)]
 
+mod forwarding;
 mod host;
 mod links;
 mod names;
@@ -14,8 +15,10 @@ mod table;
 use std::{fmt, net::IpAddr};
 
 use qspn_core::Endpoint;
+use qspn_hier::Prefix;
 
 pub use self::{
+    forwarding::{ForwardingFault, PrefixFault},
     host::{HostFault, LaneFault, RoutesFault},
     links::{InterfaceFault, NeighbourFault, PeerFault},
     names::NameFault,
@@ -37,6 +40,9 @@ table::subjects! {
     Lane(LaneFault, via: Endpoint, interface: String)
         => "internal addresses do not cross the link to {via} on {interface}: ";
     Lan(LanFault, name: String) => "LAN {name} ";
+    Forwarding(ForwardingFault, families: String, from: String, to: String)
+        => "this router's firewall drops {families} packets from {from} to {to}, ";
+    Prefix(PrefixFault, prefix: Prefix) => "{prefix} ";
     Sharing(SharingFault) => "";
     /// `effect` is "shared" or "used".
     Uplink(UplinkFault, family: &'static str, name: String, effect: &'static str)

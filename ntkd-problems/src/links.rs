@@ -79,6 +79,9 @@ faults! {
         "has stopped answering, and routes still use it", "{SEE_TO_LINK}, or add another link";
     Lossy { percent: f64 } = "neighbour_lossy",
         "loses {percent:.0}% of what is sent to it, and routes still use it", "{SEE_TO_LINK}, or add another link";
+    NotForwarding = "neighbour_not_forwarding",
+        "drops packets that it should forward, and some routes have no other way",
+        "ask its owner to do what `ntkd status` says there, or add another link";
     NoPrefixes = "neighbour_without_prefixes",
         "does not route announced prefixes, so no LAN or gateway is reached from it or through it", "upgrade its ntkd";
 }

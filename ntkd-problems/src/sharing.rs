@@ -58,8 +58,7 @@ faults! {
     GatewayClash { prefix: Prefix } = "gateway_clash",
         "another router announces {prefix}, where this gateway has a route of its own, so answers from the Internet \
          may not reach that LAN",
-        "renumber one of the two, or if it is one network, announce it here too; if it is this gateway's uplink, that \
-         leads back into the mesh, so turn `gateway` off";
+        "renumber one of the two, or if it is one network, announce it here too";
     UplinkInAnnounced { interface: String, prefix: Prefix } = "uplink_into_mesh",
         "the uplink {interface} is in {prefix}, which another router announces, so it may lead back into the mesh",
         "if so, plug it into a line of its own, or turn `gateway` off";

@@ -55,6 +55,8 @@ mod load;
 pub mod map;
 #[doc(hidden)]
 pub mod parts;
+#[doc(hidden)]
+pub mod probe;
 pub mod radar;
 mod released;
 pub mod signature;

@@ -161,6 +161,17 @@ impl Table {
         blocks.into_iter().find_map(|block| self.resolve(RouteKey { lane: None, block })).unwrap_or_default()
     }
 
+    /// The g-nodes that have routes, each with its level, its cost and the ports that lead there. One that several
+    /// identities see comes several times. Wiring between our own crates, and no promise.
+    #[doc(hidden)]
+    pub fn routes(&self) -> impl Iterator<Item = (Address, Level, Cost, impl Iterator<Item = PortId>)> {
+        let all = self.active().flat_map(|(_, it)| it.routes.iter().map(|(gnode, route)| (it.address, *gnode, route)));
+        all.map(|(own, gnode, route)| {
+            let ports = route.gateways.iter().map(|(hop, _)| hop.port);
+            (own.sibling(gnode).gnode(gnode.level()), gnode.level(), route.cost, ports)
+        })
+    }
+
     fn store(&mut self, id: IdentityId, changes: Vec<(Coordinate, Option<Forwarding>)>) {
         let Some(identity) = self.identities.get_mut(&id) else { return };
         identity.ready = true;

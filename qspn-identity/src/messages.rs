@@ -54,6 +54,10 @@ impl ServiceData {
         Self(Box::new(value))
     }
 
+    pub fn is<T: Any>(&self) -> bool {
+        (&*self.0 as &dyn Any).is::<T>()
+    }
+
     /// `None` if it is of another type.
     pub fn open<T: Any>(self) -> Option<T> {
         let value: Box<dyn Any> = self.0;
@@ -65,6 +69,10 @@ impl ServiceData {
 #[derive(Debug)]
 pub(crate) enum SystemEvent {
     Link(LinkKey, link::Event),
+    /// From the service that tests forwarding.
+    Detours(qspn_forwarding::Detours),
+    /// From the service for prefixes: whether traffic is to go round this router.
+    InTheWay(bool),
     /// From the radar, on overload.
     Advice(Advice),
     /// A message from one of our identities to the others.

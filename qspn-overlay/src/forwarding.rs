@@ -6,7 +6,7 @@ use qspn_core::{
     wire::{
         Message,
         overlay::{
-            AnnouncerTarget, Envelope, Ip, KeyTarget, MAX_TRAIL, NodeTarget, Payload, Request, Response, Target,
+            AnnouncerTarget, Envelope, Ip, KeyTarget, MAX_TRAIL, NeighbourTarget, NodeTarget, Payload, Request, Response, Target,
         },
     },
 };
@@ -77,6 +77,12 @@ impl Forwarder<'_> {
             }
             Hop::Via(_) | Hop::Blocked | Hop::NoRoute => self.pass_back(path, None),
         }
+    }
+
+    pub fn tell(&mut self, link: LinkKey, payload: Payload) -> Option<Event> {
+        let path = ReturnPath { token: 0, is_lookup: false, trail: Vec::new() };
+        let (envelope, target) = (self.envelope(link, path, payload.0.len(), false)?, Target::Neighbour(NeighbourTarget {}));
+        Some(Event::Send(link.port, Message::Request(Request { envelope, target, payload })))
     }
 
     pub fn pass_back(&mut self, mut path: ReturnPath, payload: Option<Payload>) -> Option<Event> {

@@ -42,6 +42,7 @@ enum Job {
     Try(u64),
     Forward(ReturnPath, Target, Payload),
     Respond(ReturnPath, Option<Payload>),
+    Tell(LinkKey, Payload),
     Yield(Event),
 }
 
@@ -216,6 +217,7 @@ impl Overlay {
                 Job::Try(token) => forwarder.try_request(token),
                 Job::Forward(path, target, payload) => forwarder.forward(path, target, payload),
                 Job::Respond(path, payload) => forwarder.pass_back(path, payload),
+                Job::Tell(link, payload) => forwarder.tell(link, payload),
                 Job::Yield(event) => Some(event),
             };
             if event.is_some() {
@@ -246,6 +248,17 @@ impl Overlay {
     /// [`Overlay::request_for`] names. Release 2's programs call it so.
     pub fn request(&mut self, now: Time, destination: Destination, class: Class, payload: Payload) -> u64 {
         self.request_for(now, ServiceNumber::NAMES, destination, class, payload)
+    }
+
+    /// Sends a neighbour a request that wants no response, and is not repeated.
+    pub fn tell(&mut self, link: LinkKey, service: ServiceNumber, payload: Payload) {
+        self.jobs.push_back(Job::Tell(link, payload.with_service(service)));
+    }
+
+    /// The link to the asker, if that is a neighbour and nobody has relayed its request.
+    pub fn link_to(&self, asker: &ReturnPath) -> Option<LinkKey> {
+        let [number] = asker.trail[..] else { return None };
+        self.neighbours.link(number)
     }
 
     /// The request is not repeated any more.

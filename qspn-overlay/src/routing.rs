@@ -57,6 +57,7 @@ impl Router<'_> {
                 PrefixWay::Via(next_hops) => self.hop_among(&next_hops),
                 PrefixWay::NotAnnounced => Hop::NoRoute,
             },
+            Target::Neighbour(_) => Hop::Here,
             _ => Hop::NoRoute,
         }
     }

@@ -22,6 +22,8 @@ mod gateway;
 mod messages;
 #[doc(hidden)]
 pub mod modes;
+#[doc(hidden)]
+pub mod owners;
 mod policy;
 mod report;
 mod router;

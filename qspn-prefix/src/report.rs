@@ -1,4 +1,4 @@
-//! The prefixes that a router knows of, for people.
+//! The prefixes that a router knows of, for people and for other routers that ask.
 
 use std::collections::BTreeMap;
 
@@ -38,6 +38,44 @@ pub enum PrefixState {
 }
 
 impl PrefixRouter {
+    /// The other g-nodes in view that have a prefix, whether or not we take it. The lowest come first.
+    pub(crate) fn holders(&self, prefix: Prefix) -> Vec<(Address, Level)> {
+        let mut holders = Vec::new();
+        for view in self.identities.values() {
+            for (coordinate, gnode) in view.gnodes() {
+                let mut heard = gnode.offers.iter().filter_map(|offer| view.passed_on(coordinate, offer));
+                if heard.any(|set| set.contains(prefix)) {
+                    holders.push((view.address.sibling(coordinate).gnode(coordinate.level()), coordinate.level()));
+                }
+            }
+        }
+        let is_own = |gnode: &Address, level| self.identities.values().any(|own| own.address.shares(gnode, level));
+        holders.retain(|(gnode, level)| gnode.virtual_level().is_none() && !is_own(gnode, *level));
+        tiny_sort::unstable::sort_by_key(&mut holders, |&(gnode, level)| (level, gnode));
+        holders.dedup();
+        holders
+    }
+
+    /// The g-node that a prefix is routed toward.
+    pub(crate) fn chosen_holder(&self, prefix: Prefix) -> Option<(Address, Level)> {
+        let Selection::Routed { identity, gnode, .. } = self.routes.selection(prefix)? else { return None };
+        Some((self.identities.get(identity)?.address.sibling(*gnode).gnode(gnode.level()), gnode.level()))
+    }
+
+    pub(crate) fn has_route(&self, prefix: Prefix) -> bool {
+        self.routes.selection(prefix).is_some()
+    }
+
+    /// Some of the prefixes that are refused for a network of the host's.
+    pub(crate) fn clashes(&self) -> Vec<Prefix> {
+        let is_refused = |&prefix: &Prefix| {
+            matches!(self.policy.judge(&self.plan, prefix), Err(Rejection::HostNetwork(_)))
+                && !self.has_route(prefix)
+                && !self.holders(prefix).is_empty()
+        };
+        self.clashing.iter().copied().filter(is_refused).collect()
+    }
+
     /// The first `limit` of those that sort after `start`, in order.
     pub fn report(&self, start: Option<Prefix>, limit: usize) -> Vec<PrefixReport> {
         let mut reports = BTreeMap::new();

@@ -1,6 +1,6 @@
 //! The machine for announced prefixes.
 
-use std::{collections::BTreeMap, net::IpAddr, sync::Arc, time::Duration};
+use std::{cell::RefCell, collections::BTreeMap, net::IpAddr, sync::Arc, time::Duration};
 
 use litemap::LiteMap;
 use qspn_core::{
@@ -16,13 +16,14 @@ use qspn_overlay::PrefixWay;
 use crate::{
     gateway::{GatewayChange, GatewayLog},
     messages::{MAX_ANNOUNCED, MAX_PREFIXES, PrefixInput, PrefixOutput},
-    policy::{Policy, covers},
+    policy::{Policy, Rejection, covers},
     routes::{Origin, RouteTable},
     set::{PrefixSet, SetStore, sorted, truncate},
     transfer::Transfers,
     view::{IdentityView, Round},
 };
 
+const MAX_CLASHES: usize = 8;
 /// The least time between two rounds of messages.
 const ROUND_GAP: Duration = Duration::from_millis(5);
 /// A draining identity announces our prefixes this much longer, until its successor's have spread. It then withdraws them
@@ -39,6 +40,8 @@ pub struct PrefixRouter {
     pub(crate) plan: Plan,
     pub(crate) policy: Policy,
     announced: Arc<PrefixSet>,
+    /// Some of the prefixes that were refused for a network of the host's. They may have gone since.
+    pub(crate) clashing: Vec<Prefix>,
     pub(crate) identities: LiteMap<IdentityId, IdentityView>,
     pub(crate) routes: RouteTable,
     gateway_log: GatewayLog,
@@ -67,6 +70,7 @@ impl PrefixRouter {
             plan,
             policy: Policy::default(),
             announced: store.empty(),
+            clashing: Vec::new(),
             identities: LiteMap::new(),
             routes: RouteTable::default(),
             gateway_log: GatewayLog::default(),
@@ -131,6 +135,10 @@ impl PrefixRouter {
         let selection = (1..=128).rev().find_map(|length| self.routes.selection(Prefix::around(ip, length)?));
         let Some(selection) = selection else { return PrefixWay::NotAnnounced };
         selection.next_hops().map_or(PrefixWay::Here, |next_hops| PrefixWay::Via(next_hops.to_vec()))
+    }
+
+    pub(crate) fn announced(&self) -> impl Iterator<Item = Prefix> {
+        self.announced.iter()
     }
 
     pub fn set_delay(&mut self, delay: Duration) {
@@ -279,7 +287,15 @@ impl PrefixRouter {
     /// Gives the g-nodes whose sets or paths have changed.
     fn update_sets(&mut self, now: Time, out: &mut dyn FnMut(PrefixOutput)) -> Vec<(IdentityId, Coordinate)> {
         // We deliver to a prefix of our own wherever it was meant to go, so passing it on loses nothing.
-        let accepts = |prefix| self.announced.contains(prefix) || self.policy.judge(&self.plan, prefix).is_ok();
+        let clashing = RefCell::new(self.clashes());
+        let accepts = |prefix| {
+            let verdict = if self.announced.contains(prefix) { Ok(()) } else { self.policy.judge(&self.plan, prefix) };
+            let known = &mut *clashing.borrow_mut();
+            if matches!(verdict, Err(Rejection::HostNetwork(_))) && known.len() < MAX_CLASHES && !known.contains(&prefix) {
+                known.push(prefix);
+            }
+            verdict.is_ok()
+        };
         let (delay, quota, store) = (self.delay, self.quota, &mut self.store);
         let withheld = &self.policy.withheld;
         let round = &mut Round { now, delay, store, accepts: &accepts, withheld, quota, is_over_limit: false };
@@ -301,6 +317,7 @@ impl PrefixRouter {
         if round.is_over_limit {
             out(PrefixOutput::TooManyHeard);
         }
+        self.clashing = clashing.into_inner();
         updated
     }
 

@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-use qspn_core::{tagged, wire::overlay::Ip};
-use qspn_hier::Prefix;
+use qspn_core::tagged;
+pub use qspn_core::wire::overlay::Network;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
 
 pub type Bytes = serde_bytes::ByteBuf;
@@ -68,23 +68,6 @@ impl<'de> Deserialize<'de> for Text {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let text = String::from_utf8(Bytes::deserialize(deserializer)?.into_vec()).ok();
         text.filter(|text| text.len() <= Self::LONGEST).map(Self).ok_or_else(|| D::Error::custom("not a short text"))
-    }
-}
-
-/// A prefix, as `[start, length]`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Network(pub Prefix);
-
-impl Serialize for Network {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        (Ip(self.0.start()), self.0.length()).serialize(serializer)
-    }
-}
-
-impl<'de> Deserialize<'de> for Network {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let (Ip(start), length) = Deserialize::deserialize(deserializer)?;
-        Prefix::new(start, length).map(Self).ok_or_else(|| D::Error::custom("not a prefix"))
     }
 }
 

@@ -1,5 +1,6 @@
 //! What `status` says of the host: its reports, and its problems with their cures.
 
+mod forwarding;
 pub mod lans;
 pub mod prefixes;
 pub mod problems;

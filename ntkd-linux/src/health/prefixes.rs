@@ -3,11 +3,14 @@
 use ntkd_problems::{Problem, SharingFault, UplinkFault};
 use qspn_hier::Prefix;
 use qspn_prefix::{
+    covers,
     modes::RoutingMode,
     uplinks::{Slot, UplinkState},
 };
 
+use super::forwarding::plain;
 use crate::{
+    tables::TableId,
     host::routes::RouteKind,
     interfaces::list::Interfaces,
     kernel::state::Kernel,
@@ -42,6 +45,21 @@ impl Kernel {
             unlisted: host.routes.left_out(RouteKind::Named),
             without_carrier: modes.announced().iter().copied().filter(|it| own.without_carrier.contains(it)).collect(),
         }
+    }
+
+    /// A gateway's dead uplinks whose networks another router announces.
+    pub(super) fn uplinks_in_announced(&self) -> Vec<Problem> {
+        let (PrefixStatus { settings, families, host, .. }, mut problems) = (self.prefixes.status(), Vec::new());
+        for uplinks in families.iter().map(|state| &state.uplinks).filter(|_| settings.gateway) {
+            for (_, HostUplink { uplink, hop, .. }) in uplinks.iter().filter(|it| uplinks.selector.state(it.0) == UplinkState::Dead) {
+                let networks = || host.addresses.iter().filter(|it| it.index == hop.index).filter_map(|it| it.subnet());
+                let is_its = |&prefix: &Prefix| hop.gateway.is_some_and(|ip| prefix.contains(ip)) && networks().any(|it| covers(it, prefix));
+                if let Some(prefix) = self.routes.prefixes(TableId::Announced).into_iter().find(is_its) {
+                    problems.push(Problem::Sharing(SharingFault::UplinkInAnnounced { interface: uplink.interface.clone(), prefix }));
+                }
+            }
+        }
+        problems
     }
 }
 
@@ -111,6 +129,8 @@ fn uplink_problems(uplinks: &Uplinks, networks: &[Prefix], problems: &mut Vec<Pr
 fn why_unused(uplinks: &Uplinks, slot: Slot, interface: &str, networks: &[Prefix]) -> Option<UplinkFault> {
     Some(match uplinks.selector.state(slot) {
         UplinkState::Shared | UplinkState::Standby | UplinkState::NotShared | UplinkState::BeneathVpn => return None,
+        // It is told with the other ways that the firewall closes.
+        UplinkState::NotForwarded => return None,
         UplinkState::Checking => UplinkFault::CannotCheck { error: uplinks.check_error(slot)?.to_string() },
         UplinkState::NoCarrier => UplinkFault::NoCarrier,
         UplinkState::IntoMesh => UplinkFault::IntoMesh,
@@ -125,9 +145,7 @@ fn why_unused(uplinks: &Uplinks, slot: Slot, interface: &str, networks: &[Prefix
 }
 
 fn masquerade_command(family: IpFamily, interface: &str, networks: &[Prefix]) -> String {
-    // The operator pastes this into a shell.
-    let is_plain = interface.chars().all(|letter| letter.is_ascii_alphanumeric() || "._-".contains(letter));
-    let interface = if is_plain { interface } else { "UPLINK" };
+    let interface = plain(interface, "UPLINK");
     let table = if family == IpFamily::V4 { "ip ntkd" } else { "ip6 ntkd" };
     // The host's public IPv6 networks are to keep their addresses.
     let has_private_range = networks.iter().any(|&it| family_of(it) == family && is_private(it));

@@ -127,6 +127,12 @@ impl HostView<'_> {
         route.spec.kind == libc::RTN_UNICAST && !route.spec.hops.iter().any(|hop| self.is_running(hop.index))
     }
 
+    /// An uplink is an interface with a default route, in any table. On a mesh interface it is just the provider's router.
+    pub fn leads_to_uplink(self, hop: KernelHop) -> bool {
+        let mut defaults = self.host.defaults.iter().filter(|default| self.is_uplink_by(default, hop.index));
+        defaults.any(|default| !self.mesh_indexes.contains(&hop.index) || default.spec.hops.contains(&hop))
+    }
+
     /// Whether a default route makes an interface an uplink. On a mesh interface only a provider's does.
     pub fn is_uplink_by(self, default: &RouteMessage, index: u32) -> bool {
         default.spec.hops.iter().any(|hop| hop.index == index)

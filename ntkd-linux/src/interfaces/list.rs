@@ -55,6 +55,7 @@ pub struct NetDevice {
     pub point_to_point: bool,
     /// It is a tunnel of a kind that owners lay over their line, rather than one that a provider's line is made of.
     pub is_vpn: bool,
+    pub is_dummy: bool,
     pub ipv6: bool,
     speed_source: SpeedSource,
     /// It is of a kind that `ip link add` makes.
@@ -149,6 +150,7 @@ impl InterfaceMessage {
             up: has(libc::IFF_UP),
             point_to_point: has(libc::IFF_POINTOPOINT),
             is_vpn,
+            is_dummy: kind.as_deref() == Some("dummy"),
             tunnel,
             master_kind: master_kind.map(String::from),
             ipv6: ipv6_is_on(attributes.nested(libc::IFLA_AF_SPEC).and_then(|all| all.nested(libc::AF_INET6 as u16))),

@@ -24,6 +24,7 @@ use crate::{
         socket::NetlinkSocket,
     },
     prefixes::state::Prefixes,
+    probes::state::Probes,
     routes::{gateways::MacGateways, store::RouteStore},
     sysctls::{sysctl::Sysctls, tuning::Tuning},
 };
@@ -85,6 +86,7 @@ impl Kernel {
             gateways: MacGateways::default(),
             routes: RouteStore::new(metric),
             lanes: Lanes::default(),
+            probes: Probes::default(),
             lans: Lans::new(&networks, level_bits, metric, lan_numbers),
             clashes: Clashes::new(&networks),
             takeover: Takeover::Sparing { has_routes: false },

@@ -5,6 +5,7 @@ pub mod lifecycle;
 pub mod monitor;
 mod notifications;
 mod prefixes;
+mod probes;
 mod refresh;
 pub mod repairs;
 pub mod state;

@@ -54,19 +54,7 @@ impl NetlinkMonitor {
 
     /// Hands over all that is queued. Returns false if some notifications were lost.
     pub fn drain(&self, mut take: impl FnMut(NetlinkMessage)) -> bool {
-        let (mut buffer, mut complete) = (Vec::new(), true);
-        loop {
-            match socket::receive(&self.0, &mut buffer) {
-                Ok(true) => {
-                    for message in NetlinkMessage::all_in(&buffer) {
-                        take(message);
-                    }
-                }
-                Ok(false) => return complete,
-                Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => complete = false,
-                Err(_) => return false,
-            }
-        }
+        socket::drain(&self.0, &mut take)
     }
 }
 

@@ -13,6 +13,8 @@ impl Kernel {
             self.lans.sync(&mut self.netlink, &self.interfaces, &self.addresses, &mut self.tuning);
         }
         self.prefixes.set_settings(sharing);
+        // An operator may reload to have a change tested that nothing tells of.
+        self.note_firewall_change();
         self.review_prefixes();
         self.retry_failures();
     }

@@ -10,6 +10,7 @@ use crate::{
     lans::store::Lans,
     netlink::socket::NetlinkSocket,
     prefixes::state::Prefixes,
+    probes::state::Probes,
     routes::{gateways::MacGateways, hops::RouteResolver, store::RouteStore},
     sysctls::tuning::Tuning,
 };
@@ -38,6 +39,7 @@ pub struct Kernel {
     pub(crate) clashes: Clashes,
     pub(crate) takeover: Takeover,
     pub(crate) prefixes: Prefixes,
+    pub(crate) probes: Probes,
 }
 
 impl Kernel {

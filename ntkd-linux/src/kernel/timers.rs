@@ -11,7 +11,7 @@ impl Kernel {
     /// When to call [`Kernel::wake`]. Any other call may move it.
     pub fn deadline(&self) -> Option<Instant> {
         let probes = self.lanes.probing.prober().deadline();
-        earliest(&[self.repairs.schedule.deadline(), probes, self.prefixes.deadline()]).map(clock::instant)
+        earliest(&[self.repairs.schedule.deadline(), probes, self.prefixes.deadline(), self.probes.deadline()]).map(clock::instant)
     }
 
     /// A change of interfaces that a repair finds is reported by the next [`Kernel::on_readable`], for which its
@@ -19,6 +19,7 @@ impl Kernel {
     pub fn wake(&mut self) {
         let now = clock::now();
         self.on_probes();
+        self.wake_probes(now);
         if self.repairs.schedule.is_due(now) {
             self.repair();
         }

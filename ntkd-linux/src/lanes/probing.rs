@@ -16,9 +16,10 @@ use tracing::debug;
 
 use super::{
     macvlans::LaneDevices,
-    probes::{BROADCAST, LaneProbe, ProbeSocket},
+    probes::{LaneProbe, ProbeSocket},
     tunnels::Tunnels,
 };
+use crate::packet_socket::BROADCAST;
 use crate::interfaces::{
     devices::MacvlanName,
     list::{Interfaces, NetDevice},

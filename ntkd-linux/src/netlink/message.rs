@@ -98,10 +98,7 @@ impl NetlinkRequest {
     }
 
     pub fn ip(self, kind: u16, ip: IpAddr) -> Self {
-        match ip {
-            IpAddr::V4(ip) => self.bytes(kind, &ip.octets()),
-            IpAddr::V6(ip) => self.bytes(kind, &ip.octets()),
-        }
+        self.bytes(kind, &octets(ip))
     }
 
     /// Appends the finished message to a datagram.
@@ -189,4 +186,11 @@ pub fn word(bytes: &[u8], at: usize) -> Option<u32> {
 
 pub fn ip(bytes: &[u8]) -> Option<IpAddr> {
     <[u8; 4]>::try_from(bytes).map(IpAddr::from).or(<[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
+}
+
+pub fn octets(ip: IpAddr) -> Vec<u8> {
+    match ip {
+        IpAddr::V4(ip) => ip.octets().into(),
+        IpAddr::V6(ip) => ip.octets().into(),
+    }
 }

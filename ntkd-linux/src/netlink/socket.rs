@@ -54,7 +54,7 @@ pub struct NetlinkSocket {
 }
 
 /// Reads one datagram, whatever its size. Returns false if there is none.
-pub fn receive(socket: &Socket, buffer: &mut Vec<u8>) -> io::Result<bool> {
+fn receive(socket: &Socket, buffer: &mut Vec<u8>) -> io::Result<bool> {
     buffer.clear();
     let size = match socket.recv(&mut &mut [0][..], libc::MSG_PEEK | libc::MSG_TRUNC | libc::MSG_DONTWAIT) {
         Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(false),
@@ -62,6 +62,19 @@ pub fn receive(socket: &Socket, buffer: &mut Vec<u8>) -> io::Result<bool> {
     };
     buffer.reserve(size);
     socket.recv(buffer, libc::MSG_DONTWAIT).map(|_| true)
+}
+
+/// Hands over all the notifications that are queued. Returns false if some were lost.
+pub fn drain(socket: &Socket, take: &mut dyn FnMut(NetlinkMessage)) -> bool {
+    let (mut buffer, mut complete) = (Vec::new(), true);
+    loop {
+        match receive(socket, &mut buffer) {
+            Ok(true) => NetlinkMessage::all_in(&buffer).for_each(&mut *take),
+            Ok(false) => return complete,
+            Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => complete = false,
+            Err(_) => return false,
+        }
+    }
 }
 
 /// The error number in a message that ends an exchange, or 0.

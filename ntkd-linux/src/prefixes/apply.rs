@@ -30,7 +30,7 @@ impl Prefixes {
         let facts = HostFacts {
             families: update_uplinks(now, families, inputs, view, &supported),
             own: own.keys().copied().collect(),
-            policy: announce::policy(view),
+            policy: announce::policy(view, &own),
             is_swept: inputs.is_swept,
         };
         modes.plan(now, &facts);
@@ -94,7 +94,8 @@ impl Prefixes {
             state.flows.delete_listed();
         }
 
-        self.own = OwnState { prefixes: own, unrouted: transit.unrouted, without_carrier: transit.without_carrier };
+        let lans = announce::lans(view, &own);
+        self.own = OwnState { prefixes: own, lans, unrouted: transit.unrouted, without_carrier: transit.without_carrier };
         let answers = self.kernel_answers();
         self.modes.confirm(&facts, answers, &mut |input| self.outbox.push(input));
     }

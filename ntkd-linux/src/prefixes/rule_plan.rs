@@ -68,6 +68,8 @@ pub struct UplinkRules {
     pub marks: Vec<(u32, u32)>,
     /// The addresses that checks come from.
     pub check_sources: Vec<(IpAddr, u32)>,
+    /// The destinations and ports of the probes that test forwarding.
+    pub probes: Vec<(IpAddr, u16, u32)>,
     /// Sources that keep their own way, so that a reply goes back the way that its question came.
     pub replies: Vec<(Prefix, u32)>,
     pub icmp_table: Option<u32>,
@@ -95,14 +97,28 @@ impl RulePlan<'_> {
     /// In the order in which to add them. Those of one priority are also tried in this order.
     pub fn rules(&self) -> Vec<Rule> {
         let mut rules = Vec::new();
+        self.add_for_probes(&mut rules);
         self.add_for_mesh(&mut rules);
         self.add_for_checks(&mut rules);
         self.add_for_host(&mut rules);
         rules
     }
 
+    fn icmp(&self) -> Option<u8> {
+        Some(if self.family == IpFamily::V4 { libc::IPPROTO_ICMP } else { libc::IPPROTO_ICMPV6 } as u8)
+    }
+
     fn entry(&self, interface: &str, action: RuleAction) -> Rule {
         Rule { incoming: Some(interface.into()), ..Rule::new(self.family, self.entry_priority, action) }
+    }
+
+    /// A probe has to leave by the uplink under test even while that is not shared, or it would go on to another gateway.
+    fn add_for_probes(&self, rules: &mut Vec<Rule>) {
+        for &(target, port, table) in &self.uplinks.probes {
+            let (destination, ip_protocol) = (Some(host_prefix(target)), Some(libc::IPPROTO_UDP as u8));
+            let rule = Rule::new(self.family, self.entry_priority, Lookup(table));
+            rules.push(Rule { destination, ip_protocol, ports: Some([port; 2]), ..rule });
+        }
     }
 
     fn add_for_mesh(&self, rules: &mut Vec<Rule>) {
@@ -128,21 +144,21 @@ impl RulePlan<'_> {
             rules.extend(self.uplinks.shareable.iter().map(|name| self.entry(name, Lookup(announced))));
         }
         for &(source, types) in &self.errors {
-            let (source, icmp_types) = (Some(host_prefix(source)), Some(types));
-            let rule = |&action| Rule { source, only_icmp: true, icmp_types, ..self.entry(LOOPBACK_NAME, action) };
+            let (source, ports) = (Some(host_prefix(source)), Some(types));
+            let rule = |&action| Rule { source, ip_protocol: self.icmp(), ports, ..self.entry(LOOPBACK_NAME, action) };
             rules.extend(from_mesh.iter().map(rule));
         }
     }
 
     fn add_for_checks(&self, rules: &mut Vec<Rule>) {
         for &(mark, table) in &self.uplinks.marks {
-            rules.push(Rule { mark: Some(mark), only_icmp: true, ..self.entry(LOOPBACK_NAME, Lookup(table)) });
+            rules.push(Rule { mark: Some(mark), ip_protocol: self.icmp(), ..self.entry(LOOPBACK_NAME, Lookup(table)) });
         }
         // `rp_filter` looks the answers up by these, and would drop them while the host's default route is another.
         // With `iif lo` it would not see their protocol (fib_rule_requires_fldissect).
         for &(source, table) in &self.uplinks.check_sources {
             let rule = Rule::new(self.family, self.entry_priority, LookupLonger(table, 0));
-            rules.push(Rule { source: Some(host_prefix(source)), only_icmp: true, ..rule });
+            rules.push(Rule { source: Some(host_prefix(source)), ip_protocol: self.icmp(), ..rule });
         }
     }
 
@@ -164,7 +180,7 @@ impl RulePlan<'_> {
             uplinks.replies.iter().map(|&(source, table)| Rule { source: Some(source), ..rule(Lookup(table)) }),
         );
         let own = |rule| Rule { incoming: Some(LOOPBACK_NAME.into()), ..rule };
-        rules.extend(uplinks.icmp_table.map(|table| Rule { only_icmp: true, ..own(rule(Lookup(table))) }));
+        rules.extend(uplinks.icmp_table.map(|table| Rule { ip_protocol: self.icmp(), ..own(rule(Lookup(table))) }));
         rules.extend(uplinks.host_table.map(|table| host_rule(self.family, table)));
         // An IPv6 default route may be for some sources only. The kernel tries that once a first lookup with no source
         // has failed, so that lookup must not find the mesh's.

@@ -7,6 +7,7 @@ use qspn_hier::Prefix;
 use qspn_prefix::{
     PrefixInput,
     modes::{LingeringSet, ModeSelector},
+    owners::Lan,
 };
 
 use super::{announce::OwnPrefixes, icmp_errors::ErrorSources, staleness::Staleness};
@@ -72,6 +73,7 @@ pub struct OwnState {
     pub prefixes: OwnPrefixes,
     pub without_carrier: Vec<Prefix>,
     pub unrouted: Vec<Prefix>,
+    pub lans: Vec<Lan>,
 }
 
 pub struct Prefixes {
@@ -152,6 +154,14 @@ impl Prefixes {
             state.uplinks.selector.forget_loops();
         }
         self.mark_stale();
+    }
+
+    /// Each is an interface, and whether it is closed in IPv4.
+    pub fn close_uplinks(&mut self, closed: &[(u32, bool)]) {
+        for FamilyState { family, uplinks, .. } in &mut self.families {
+            uplinks.closed = closed.iter().filter(|it| it.1 == (*family == IpFamily::V4)).map(|it| it.0).collect();
+        }
+        self.inputs = None;
     }
 
     pub fn take_inputs(&mut self) -> Vec<PrefixInput> {

@@ -159,7 +159,7 @@ fn judge(view: HostView, own: &OwnPrefixes, route: &RouteMessage) -> Option<Acce
         Access::Unannounced
     } else if supernets(prefix).any(|supernet| own.contains_key(&supernet)) {
         Access::Open
-    } else if hops.iter().any(|&hop| leads_to_uplink(view, hop)) {
+    } else if hops.iter().any(|&hop| view.leads_to_uplink(hop)) {
         if is_on_link { Access::UplinkNetwork } else { Access::Closed }
     } else if route.key.table != MAIN_TABLE || view.is_being_replaced(route) {
         Access::Unannounced
@@ -181,10 +181,4 @@ fn is_on_link(view: HostView, route: &RouteMessage, hop: KernelHop) -> bool {
     let widest_lan = if route.key.prefix.start().is_ipv4() { 16 } else { 48 };
     let could_be_lan = !is_tunnel && route.key.prefix.length() >= widest_lan;
     hop.gateway.is_none() && (could_be_lan || route.protocol == libc::RTPROT_KERNEL)
-}
-
-/// An uplink is an interface with a default route, in any table. On a mesh interface it is just the provider's router.
-fn leads_to_uplink(view: HostView, hop: KernelHop) -> bool {
-    let mut defaults = view.host.defaults.iter().filter(|default| view.is_uplink_by(default, hop.index));
-    defaults.any(|default| !view.mesh_indexes.contains(&hop.index) || default.spec.hops.contains(&hop))
 }

@@ -11,6 +11,7 @@ use crate::{
         message::IpFamily,
     },
     prefix_kinds::{default_route, family_of, host_prefix},
+    probes::packet,
     routes::static_routes::{OVERRIDE_METRIC, WantedRoutes},
     rules::prefixes::ForeignRule,
     tables::PrefixTables,
@@ -35,6 +36,10 @@ impl UplinkPlan<'_> {
         self.plan_host(wanted, &mut rules);
         self.plan_checks(wanted, &mut rules);
         self.plan_replies(wanted, &mut rules);
+        for (slot, uplink) in self.uplinks.tested().filter(|_| self.view.settings.tests_forwarding) {
+            let (target, port) = (self.uplinks.probe_target(), packet::port(Some(slot as u8)));
+            rules.probes.extend(self.table_of(wanted, slot, uplink).map(|table| (target, port, table)));
+        }
         for (slot, HostUplink { uplink, hop, .. }) in self.uplinks.iter() {
             let is_new = !self.view.mesh_indexes.contains(&hop.index) && !rules.shareable.contains(&uplink.interface);
             if is_new && self.uplinks.selector.may_share(slot) {

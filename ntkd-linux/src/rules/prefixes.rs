@@ -43,18 +43,18 @@ pub struct Rule {
     pub source: Option<Prefix>,
     pub destination: Option<Prefix>,
     pub mark: Option<u32>,
-    pub only_icmp: bool,
-    /// The first and the last kind of the host's own ICMP packets, with the type in the high byte and the code in the
-    /// low. A rule sees that as the destination port (`union flowi_uli`).
-    pub icmp_types: Option<[u16; 2]>,
+    pub ip_protocol: Option<u8>,
+    /// The first and the last destination port. In the host's own ICMP packets, a rule sees the type as the high byte of
+    /// that and the code as the low (`union flowi_uli`).
+    pub ports: Option<[u16; 2]>,
     pub action: RuleAction,
 }
 
 impl Rule {
     /// For all packets.
     pub fn new(family: IpFamily, priority: u32, action: RuleAction) -> Self {
-        let (incoming, source, destination, mark, only_icmp, icmp_types) = Default::default();
-        Self { family, priority, incoming, source, destination, mark, only_icmp, icmp_types, action }
+        let (incoming, source, destination, mark, ip_protocol, ports) = Default::default();
+        Self { family, priority, incoming, source, destination, mark, ip_protocol, ports, action }
     }
 
     fn has_place_of(&self, other: &Self) -> bool {
@@ -73,7 +73,7 @@ impl Rule {
             && (self.source.is_none() || self.source == earlier.source)
             && (self.destination.is_none() || self.destination == earlier.destination)
             && (self.mark.is_none() || self.mark == earlier.mark)
-            && (self.icmp_types.is_none() || self.icmp_types == earlier.icmp_types)
+            && (self.ports.is_none() || self.ports == earlier.ports)
             && self != earlier
     }
 }
@@ -97,11 +97,12 @@ impl ListedRule {
         let priority = attributes.number(FRA_PRIORITY).unwrap_or(0);
         let table = attributes.number(FRA_TABLE).unwrap_or(0);
         let incoming = attributes.text(FRA_IIFNAME).map(String::from);
-        let only_icmp = attributes.get(FRA_IP_PROTO).is_some();
+        let ip_protocol = attributes.byte(FRA_IP_PROTO);
         if attributes.byte(FRA_PROTOCOL) != Some(protocol) {
             let rule = ForeignRule { family, priority, table };
             // A second daemon's rules are of these two kinds, and the two must not keep moving ahead of each other.
-            let is_specific = incoming.is_some() || (only_icmp && header.source_length == family.width());
+            let is_for_one_host = [header.source_length, header.destination_length].contains(&family.width());
+            let is_specific = incoming.is_some() || (ip_protocol.is_some() && is_for_one_host);
             return (!is_specific || header.flags & FIB_RULE_INVERT != 0).then_some(Self::Foreign(rule));
         }
         let suppressed = attributes.number(FRA_SUPPRESS_PREFIXLEN).and_then(|length| length.try_into().ok());
@@ -114,12 +115,12 @@ impl ListedRule {
         };
         let source = attributes.ip(FRA_SRC).and_then(|start| Prefix::new(start, header.source_length));
         let destination = attributes.ip(FRA_DST).and_then(|start| Prefix::new(start, header.destination_length));
-        let icmp_types = match attributes.get(FRA_DPORT_RANGE) {
+        let ports = match attributes.get(FRA_DPORT_RANGE) {
             Some(&[a, b, c, d]) => Some([[a, b], [c, d]].map(u16::from_ne_bytes)),
             _ => None,
         };
         let mark = attributes.number(FRA_FWMARK);
-        let rule = Rule { family, priority, incoming, source, destination, mark, only_icmp, icmp_types, action };
+        let rule = Rule { family, priority, incoming, source, destination, mark, ip_protocol, ports, action };
         (priority > 0).then_some(Self::Own(rule))
     }
 }
@@ -131,7 +132,7 @@ struct RuleChange {
 
 impl NetlinkChange for RuleChange {
     fn request(&self, protocol: u8) -> NetlinkRequest {
-        let Rule { family, priority, ref incoming, source, destination, mark, only_icmp, icmp_types, action } =
+        let Rule { family, priority, ref incoming, source, destination, mark, ip_protocol, ports, action } =
             self.rule;
         let (kind, flags) = if self.add { (libc::RTM_NEWRULE, NLM_F_CREATE) } else { (libc::RTM_DELRULE, 0) };
         let header = RuleHeader {
@@ -159,12 +160,11 @@ impl NetlinkChange for RuleChange {
         if let Some(mark) = mark {
             request = request.number(FRA_FWMARK, mark).number(FRA_FWMASK, MARK_MASK);
         }
-        if let Some(ports) = icmp_types {
+        if let Some(ports) = ports {
             request = request.bytes(FRA_DPORT_RANGE, ports.map(u16::to_ne_bytes).as_flattened());
         }
-        if only_icmp {
-            let icmp = if family == IpFamily::V4 { libc::IPPROTO_ICMP } else { libc::IPPROTO_ICMPV6 };
-            request = request.bytes(FRA_IP_PROTO, &[icmp as u8]);
+        if let Some(ip_protocol) = ip_protocol {
+            request = request.bytes(FRA_IP_PROTO, &[ip_protocol]);
         }
         match action {
             RuleAction::Lookup(table) => request.number(FRA_TABLE, table),

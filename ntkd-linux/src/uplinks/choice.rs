@@ -1,10 +1,11 @@
 //! Drives the choice among one family's uplinks: it gives the selector the host's default routes, sends its checks, and
 //! logs what it decides.
 
-use std::{io, net::IpAddr};
+use std::{fs, io, net::IpAddr};
 
 use litemap::LiteMap;
 use qspn_core::Time;
+use qspn_forwarding::Edge;
 use qspn_prefix::{
     CheckAnswers,
     uplinks::{CheckKinds, Heard, HostWay, Past, Slot, UplinkPolicy, UplinkSelector, UplinkState},
@@ -61,6 +62,8 @@ pub struct Uplinks {
     pub targets: Vec<IpAddr>,
     /// Until the first update.
     pub inherited: Inheritance,
+    /// The interfaces of those that the firewall closes to the mesh.
+    pub closed: Vec<u32>,
     /// In the selector's order.
     list: Vec<HostUplink>,
     tracked: LiteMap<Slot, Tracked>,
@@ -70,8 +73,8 @@ pub struct Uplinks {
 
 impl Uplinks {
     pub fn new(family: IpFamily, start: Time) -> Self {
-        let (selector, targets, inherited, list, tracked) = Default::default();
-        Self { family, selector, targets, inherited, list, tracked, last_seen: start }
+        let (selector, targets, inherited, closed, list, tracked) = Default::default();
+        Self { family, selector, targets, inherited, closed, list, tracked, last_seen: start }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Slot, &HostUplink)> {
@@ -87,6 +90,24 @@ impl Uplinks {
         self.iter().filter(|&(slot, _)| self.selector.is_hosts(slot)).map(|(_, it)| it).collect()
     }
 
+    /// Those whose forwarding is tested.
+    pub fn tested(&self) -> impl Iterator<Item = (Slot, &HostUplink)> {
+        self.iter().filter(|&(slot, _)| matches!(self.selector.state(slot), UplinkState::Shared | UplinkState::NotForwarded))
+    }
+
+    /// Where those tests' probes go.
+    pub fn probe_target(&self) -> IpAddr {
+        self.targets.first().copied().unwrap_or(unused_address(self.family))
+    }
+
+    pub fn edges(&self) -> impl Iterator<Item = Edge> {
+        self.tested().map(|(slot, HostUplink { uplink, hop, .. })| {
+            let filters = |name| fs::read(format!("/proc/sys/net/ipv4/conf/{name}/rp_filter")).is_ok_and(|it| it != b"0\n");
+            let is_filtered = uplink.is_closed && self.family == IpFamily::V4 && ["all", &uplink.interface].into_iter().any(filters);
+            Edge { device: hop.index, host: self.probe_target(), uplink: Some(slot as u8), takes_answers: !is_filtered }
+        })
+    }
+
     /// Whether we may move traffic from one uplink to another, rather than leave that to the kernel.
     pub fn has_choice(&self) -> bool {
         let is_checked = self.iter().any(|(slot, _)| self.selector.is_checked(slot));
@@ -98,6 +119,7 @@ impl Uplinks {
             self.last_seen = now;
         }
         self.list = default_routes::find(view, self.family);
+        self.list.iter_mut().for_each(|it| it.uplink.is_closed = self.closed.contains(&it.hop.index));
         self.targets.clone_from(&view.settings.gateway_checks);
         self.targets.retain(|&target| IpFamily::of(target) == self.family);
         let mesh_address = view.mesh_address(self.family);
@@ -189,6 +211,7 @@ impl Uplinks {
                 (_, UplinkState::Shared) => info!("{name} is shared"),
                 (_, UplinkState::Dead | UplinkState::NoCarrier) => warn!("{name} is dead, so it is {effect}"),
                 (_, UplinkState::NotMasqueraded) => warn!("{name} does not masquerade, so it is not shared"),
+                (_, UplinkState::NotForwarded) => warn!("{name} is closed by the firewall, so it is not shared"),
                 (_, UplinkState::IntoMesh) => warn!("{name} leads back into the mesh, so it is not shared"),
                 (UplinkState::Shared, _) => info!("{name} is no longer shared"),
                 (UplinkState::Dead | UplinkState::NoCarrier, _) => info!("{name} is back"),

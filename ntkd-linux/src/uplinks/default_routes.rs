@@ -47,6 +47,7 @@ pub fn find(view: HostView, family: IpFamily) -> Vec<HostUplink> {
                     has_carrier: device.interface.running,
                     is_vpn: device.is_vpn,
                     is_listed: view.settings.gateway_interfaces.iter().any(|it| WildMatch::new(it).matches(name)),
+                    is_closed: false,
                 };
                 let (weight, mtu) = (route.spec.weights.get(number).copied().unwrap_or(1), route.spec.mtu);
                 let (preferred_source, sources, addresses) = (route.spec.source, Vec::new(), Vec::new());

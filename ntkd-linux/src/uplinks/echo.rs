@@ -2,14 +2,13 @@
 
 use std::{
     io::{self, Read},
-    mem::MaybeUninit,
     net::{IpAddr, SocketAddr},
 };
 
 use libc::{BPF_B, BPF_IMM, BPF_IND, BPF_JEQ, BPF_JMP, BPF_LD, BPF_LDX, BPF_MSH, BPF_RET, BPF_W};
 use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 
-use crate::lanes::probes::as_packet_address;
+use crate::packet_socket::PacketSocket;
 
 /// The most packets that one round reads, so that a flood of them cannot hold the thread.
 const MAX_ANSWERS: usize = 256;
@@ -68,34 +67,25 @@ impl EchoSocket {
 
 /// Hears the requests of an [`EchoSocket`] if they come back in. It has to listen below IP, which drops a packet that has
 /// one of the host's own addresses as its source.
-pub struct LoopSocket(Socket);
+pub struct LoopSocket(PacketSocket);
 
 impl LoopSocket {
     pub fn open(echo: &EchoSocket) -> io::Result<Self> {
         let (ether_type, offset, kind) =
             if echo.is_ipv4 { (libc::ETH_P_IP, None, 8) } else { (libc::ETH_P_IPV6, Some(40), 128) };
-        let protocol = Protocol::from(i32::from((ether_type as u16).to_be()));
-        let socket = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), Some(protocol))?;
-        socket.attach_filter(&echo_filter(offset, kind, echo.token))?;
-        // What came before the filter is no request of ours.
-        while (&socket).read(&mut [0]).is_ok() {}
-        Ok(Self(socket))
+        PacketSocket::open(ether_type as u16)?.filtered(&echo_filter(offset, kind, echo.token)).map(Self)
     }
 
     /// Whether any has come in for us since this was last asked, by an interface that `is_mesh`.
     pub fn take_returned(&self, is_mesh: &dyn Fn(u32) -> bool) -> bool {
-        let mut has_returned = false;
-        for (_, from) in (0..MAX_ANSWERS).map_while(|_| self.0.recv_from(&mut [MaybeUninit::new(0)]).ok()) {
-            let address = *as_packet_address(&mut from.as_storage());
-            has_returned |= address.sll_pkttype == libc::PACKET_HOST && is_mesh(address.sll_ifindex as u32);
-        }
-        has_returned
+        let frames = (0..MAX_ANSWERS).map_while(|_| self.0.receive().ok());
+        frames.filter(|frame| frame.kind == libc::PACKET_HOST && is_mesh(frame.index)).count() > 0
     }
 }
 
-/// RFC 1071.
-fn checksum(bytes: &[u8; 12]) -> u16 {
-    let sum: u32 = bytes.chunks(2).map(|pair| u32::from(u16::from_be_bytes([pair[0], pair[1]]))).sum();
+/// RFC 1071, for an even number of bytes.
+pub fn checksum(bytes: &[u8]) -> u16 {
+    let sum: u32 = bytes.as_chunks().0.iter().map(|&pair| u32::from(u16::from_be_bytes(pair))).sum();
     let folded = (sum & 0xffff) + (sum >> 16);
     !((folded & 0xffff) + (folded >> 16)) as u16
 }

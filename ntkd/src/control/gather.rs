@@ -3,7 +3,7 @@
 use std::{net::IpAddr, time::Duration};
 
 use anyhow::{Context, Result, bail};
-use ntkd_problems::{HostFault, Problem};
+use ntkd_problems::{HostFault, NeighbourFault, Problem};
 use qspn_core::{
     link::LinkReport,
     map::{MapReport, RouteReport},
@@ -37,8 +37,11 @@ use crate::{
 /// How long `status` waits for the kernel's thread.
 const KERNEL_PATIENCE: Duration = Duration::from_secs(3);
 
-fn carries_routes(link: &LinkReport, maps: &[MapReport]) -> bool {
-    let paths = maps.iter().flat_map(|map| &map.routes).flat_map(|route| &route.paths);
+/// With `only_beyond`, a route to the neighbour alone does not count.
+fn carries_routes(link: &LinkReport, maps: &[MapReport], only_beyond: bool) -> bool {
+    let paths = maps.iter().flat_map(|map| &map.routes).flat_map(|route| {
+        route.paths.iter().filter(move |path| !only_beyond || path.hops.len() > 1 || route.summary.nodes > 1)
+    });
     let mut next_hops = paths.filter(|path| path.in_use).filter_map(|path| path.next_hop);
     next_hops.any(|hop| (hop.port, hop.via) == (link.key.port, link.endpoint))
 }
@@ -81,7 +84,10 @@ pub async fn status(backend: &Backend, audience: Audience) -> Result<Status> {
     let describer = PrefixDescriber::new(daemon).await;
     for link in &links {
         let NextHopView { interface: Some(interface), via, name } = describer.labels.neighbour(link) else { continue };
-        for fault in advice::link_faults(link, plan, &|| carries_routes(link, &maps)) {
+        let mut faults = advice::link_faults(link, plan, &|| carries_routes(link, &maps, false));
+        let drops = system.neighbours.iter().any(|it| it.link == link.key && it.features.contains(Features::DROPS));
+        faults.extend((drops && carries_routes(link, &maps, true)).then_some(NeighbourFault::NotForwarding));
+        for fault in faults {
             problems.push(Problem::Neighbour(fault, named(&via, &name), interface.clone()));
         }
     }
@@ -94,6 +100,7 @@ pub async fn status(backend: &Backend, audience: Audience) -> Result<Status> {
     let summary = backend.prefixes.summary(daemon).await?;
     let lacking = sharing_status::neighbours_without_prefixes(&summary, &describer, &system, &links);
     problems.extend(sharing_status::problems(&summary, &describer, &system, &lacking));
+    problems.extend(sharing_status::owners_problems(daemon).await);
     let name_view = name_view(daemon).await.ok();
     problems.extend(name_view.iter().flat_map(|view| name_text::problems(view, system.address.is_some())));
     problems.extend(daemon.services.iter().flat_map(|service| service.problems()));

@@ -76,6 +76,7 @@ fn uplink(name: &str, state: UplinkStanding, since_s: u64) -> String {
         UplinkStanding::Standby => ", on standby".into(),
         UplinkStanding::BeneathVpn => ", not shared in place of the VPN".into(),
         UplinkStanding::NotMasqueraded => ", not shared for want of masquerading".into(),
+        UplinkStanding::NotForwarded => ", not shared since the firewall closes it".into(),
         UplinkStanding::IntoMesh => ", not shared since it leads back into the mesh".into(),
         UplinkStanding::NoCarrier => format!(" dead for {since}, with no carrier"),
         UplinkStanding::Dead => format!(" dead for {since}"),

@@ -2,7 +2,7 @@
 
 use ntkd_problems::{NeighbourFault, Problem, SharingFault};
 use qspn_core::{link::LinkReport, wire::Features};
-use qspn_hier::Prefix;
+use qspn_hier::Address;
 use qspn_identity::SystemReport;
 use qspn_prefix::{PrefixState, uplinks::UplinkState};
 
@@ -11,6 +11,7 @@ use super::{
     prefix_table::{PrefixDescriber, PrefixSummary},
 };
 use crate::{
+    daemon::Daemon,
     kernel::{UplinkReport, UplinksReport},
     view::{InternetView, InternetWay, NextHopView, PrefixCounts, UplinkStanding, UplinkUse, UplinkView, named},
 };
@@ -28,6 +29,7 @@ fn standing(state: UplinkState) -> (UplinkStanding, UplinkUse) {
         UplinkState::NotShared => (UplinkStanding::NotShared, UplinkUse::NotShared),
         UplinkState::BeneathVpn => (UplinkStanding::BeneathVpn, UplinkUse::NotShared),
         UplinkState::NotMasqueraded => (UplinkStanding::NotMasqueraded, UplinkUse::NotMasqueraded),
+        UplinkState::NotForwarded => (UplinkStanding::NotForwarded, UplinkUse::NotShared),
         UplinkState::IntoMesh => (UplinkStanding::IntoMesh, UplinkUse::Dead),
         UplinkState::NoCarrier => (UplinkStanding::NoCarrier, UplinkUse::Dead),
         UplinkState::Dead => (UplinkStanding::Dead, UplinkUse::Dead),
@@ -117,15 +119,6 @@ pub(super) fn problems(
             faults.push(SharingFault::GatewayClash { prefix });
         }
     }
-    for uplink in describer.sharing.families.iter().flat_map(|family| &family.uplinks) {
-        let holds_its_router = |prefix: &&Prefix| uplink.gateway.is_some_and(|ip| prefix.contains(ip));
-        if uplink.state == UplinkState::Dead
-            && describer.sharing.is_gateway
-            && let Some(&prefix) = summary.clashes.iter().find(holds_its_router)
-        {
-            faults.push(SharingFault::UplinkInAnnounced { interface: uplink.interface.clone(), prefix });
-        }
-    }
     if let Some(&prefix) = describer.sharing.without_carrier.iter().find(|it| summary.announced_twice.contains(it)) {
         faults.push(SharingFault::NoCarrier { prefix });
     }
@@ -141,4 +134,14 @@ pub(super) fn problems(
         Problem::Neighbour(NeighbourFault::NoPrefixes, named(via, name), interface.clone().unwrap_or("?".into()))
     };
     lacking.iter().map(lacks).chain(faults.into_iter().map(Problem::Sharing)).collect()
+}
+
+/// What keeps this router's prefixes from others, or theirs from passing it.
+pub(super) async fn owners_problems(daemon: &Daemon) -> Vec<Problem> {
+    let (others, name) = (daemon.owners.others(), |router: Address| router.to_string());
+    if others.is_empty() {
+        return daemon.owners.problems_naming(&name);
+    }
+    let labels = Labels::asking(daemon, others).await;
+    daemon.owners.problems_naming(&|router| named(&name(router), &labels.router(router)))
 }

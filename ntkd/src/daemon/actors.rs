@@ -20,6 +20,7 @@ use super::{
     kernel_queue::KernelQueue,
     mailbox::Mailboxes,
     ports::PortsActor,
+    probes::{Forwarding, Owners, ProbeQueue},
     reader::FrameReader,
     reload::Reloader,
     reports::Reports,
@@ -82,6 +83,7 @@ pub struct Daemon {
     pub event_log: Rc<EventLog>,
     pub services: Services,
     pub reports: Rc<Reports>,
+    pub owners: Rc<Owners>,
     pub settings: Rc<Reloader>,
     dispatcher: Rc<Dispatcher>,
 }
@@ -114,11 +116,8 @@ impl Daemon {
 
         system.send(Input::WeighPaths);
         let reports = Reports::start(system.clone(), &settings.reporting);
-        let services = Services::new(vec![
-            reports.clone(),
-            #[cfg(feature = "names")]
-            super::names::Names::start(system.clone(), clock, &settings.naming, &mut state),
-        ]);
+        #[cfg(feature = "names")]
+        let names = super::names::Names::start(system.clone(), clock, &settings.naming, &mut state);
         state.start();
         let mailboxes = Rc::new(Mailboxes::new(radar.clone(), system.clone()));
         let kernel = KernelActor::spawn(
@@ -128,6 +127,15 @@ impl Daemon {
             kernel,
             settings.sharing.clone(),
         );
+        let probes = ProbeQueue::new(kernel.clone());
+        let owners = Rc::new(Owners::new(probes.clone()));
+        let services = Services::new(vec![
+            reports.clone(),
+            owners.clone(),
+            Rc::new(Forwarding(probes)),
+            #[cfg(feature = "names")]
+            names,
+        ]);
         let event_log = Rc::new(EventLog::new(plan, ports.clone()));
         let traffic = Rc::new(TrafficSampler::new(radar.clone(), timers.clone(), ports.clone().recipient()));
         let reader = Rc::new(FrameReader::new(plan, settings.keys(), mailboxes.clone(), traffic.clone()));
@@ -153,7 +161,7 @@ impl Daemon {
             Reloader::new(flags, settings.clone(), radar, ports.clone(), kernel.clone(), reader, services.clone());
         let settings = Rc::new(reloader);
         task::spawn(watchdog::feed(mailboxes.clone()));
-        Ok(Self { clock, plan, mailboxes, ports, kernel, state, event_log, services, reports, settings, dispatcher })
+        Ok(Self { clock, plan, mailboxes, ports, kernel, state, event_log, services, reports, owners, settings, dispatcher })
     }
 
     /// Migrates this node's g-node of a level, and returns the new address. `None` if the daemon stops first.

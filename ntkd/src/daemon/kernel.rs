@@ -5,9 +5,10 @@
 //! It has a thread of its own: netlink calls wait for a lock that the whole host shares, sometimes for seconds, and
 //! hellos must go on meanwhile.
 
-use std::{collections::BTreeMap, os::fd::AsFd, sync::Arc, time::Instant};
+use std::{collections::BTreeMap, os::fd::{AsFd, BorrowedFd}, sync::Arc, time::Instant};
 
 use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, Recipient, SpawnHandle};
+use actix_rt::task::JoinHandle;
 use ntkd_problems::Problem;
 use qspn_core::{
     PortId,
@@ -28,7 +29,7 @@ use super::{
     readiness,
 };
 use crate::{
-    kernel::{Interface, Kernel, LanReport, SharingReport},
+    kernel::{Interface, Kernel, LanReport, ProbeInput, SharingReport},
     sharing::Sharing,
     task,
 };
@@ -54,7 +55,7 @@ pub struct KernelActor {
     kernel: Option<Kernel>,
     timer: Option<KernelTimer>,
     /// The tasks that wait for the netlink and probe sockets.
-    socket_tasks: Vec<actix_rt::task::JoinHandle<()>>,
+    socket_tasks: Vec<JoinHandle<()>>,
     /// Notified after each batch of changes, so that the heap gets trimmed.
     batch_done: Arc<Notify>,
 }
@@ -136,7 +137,7 @@ impl KernelActor {
     }
 
     /// Runs `work` on the kernel unless that is closed. Then it passes on what is new for the system, and moves the timer.
-    fn with_kernel<R>(&mut self, context: &mut Context<Self>, work: impl FnOnce(&mut Kernel) -> R) -> Option<R> {
+    pub(super) fn with_kernel<R>(&mut self, context: &mut Context<Self>, work: impl FnOnce(&mut Kernel) -> R) -> Option<R> {
         let kernel = self.kernel.as_mut()?;
         let result = work(kernel);
         for (port, features) in kernel.take_features() {
@@ -144,6 +145,12 @@ impl KernelActor {
         }
         for input in kernel.take_prefix_inputs() {
             self.system.send(input.into());
+        }
+        for input in kernel.take_probe_inputs() {
+            self.system.send(match input {
+                ProbeInput::Forwarding(input) => input.into(),
+                ProbeInput::Owners(input) => input.into(),
+            });
         }
         let deadline = kernel.deadline();
         self.set_timer(deadline, context);
@@ -202,20 +209,32 @@ impl Actor for KernelActor {
         self.start_probing(context);
         self.publish_interfaces();
         task::spawn(heap::trim_after(self.batch_done.clone()));
-        let (Some(kernel), actor) = (&self.kernel, context.address()) else { return };
-        // An overrun shows as an error on the socket.
-        let interest = Interest::READABLE | Interest::ERROR;
-        let notifications = match readiness::register(kernel.as_fd(), interest) {
-            Ok(notifications) => notifications,
-            Err(error) => return error!("cannot watch netlink, so changes to interfaces go unnoticed: {error}"),
-        };
-        self.socket_tasks.push(task::spawn(async move {
-            while let Ok(mut ready) = notifications.ready(interest).await {
-                ready.clear_ready();
-                call(&actor, Self::read_notifications).await;
-            }
-        }));
+        let (Some(kernel), actor) = (&mut self.kernel, context.address()) else { return };
+        self.socket_tasks.extend(watch_netlink(kernel.as_fd(), actor.clone(), Self::read_notifications));
+        if let Some(socket) = kernel.start_forwarding_tests() {
+            let read = |actor: &mut Self, context: &mut _| _ = actor.with_kernel(context, Kernel::on_firewall);
+            self.socket_tasks.extend(watch_netlink(socket, actor, read));
+        }
+        self.with_kernel(context, |_| {});
     }
+}
+
+/// Has the actor `read` whenever the socket has notifications.
+fn watch_netlink(
+    socket: BorrowedFd,
+    actor: Addr<KernelActor>,
+    read: fn(&mut KernelActor, &mut Context<KernelActor>),
+) -> Option<JoinHandle<()>> {
+    // An overrun shows as an error on the socket.
+    let interest = Interest::READABLE | Interest::ERROR;
+    let complain = |error: &_| error!("cannot watch netlink, so changes to the host go unnoticed: {error}");
+    let notifications = readiness::register(socket, interest).inspect_err(complain).ok()?;
+    Some(task::spawn(async move {
+        while let Ok(mut ready) = notifications.ready(interest).await {
+            ready.clear_ready();
+            call(&actor, read).await;
+        }
+    }))
 }
 
 impl Handler<Call<Self>> for KernelActor {

@@ -34,6 +34,7 @@ mod notify;
 mod open_port;
 mod ports;
 mod prefix_log;
+mod probes;
 mod radios;
 mod reader;
 mod readiness;

@@ -7,7 +7,6 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
-use ntkd_problems::Problem;
 use qspn_core::wire::overlay::ServiceNumber;
 use qspn_identity::{System, driver::ServiceData};
 use qspn_report::{
@@ -125,10 +124,6 @@ impl Service for Reports {
         self.settings.replace(reporting.clone());
         self.system.send(ReportInput::Configure(reporting.disclosure).into());
         Box::pin(async { None })
-    }
-
-    fn problems(&self) -> Vec<Problem> {
-        Vec::new()
     }
 }
 

@@ -1,5 +1,5 @@
 //! The daemon's side of a service: its settings, its files, and the operator's questions. The kernel's actor is that
-//! side for prefixes and lanes.
+//! side for routing prefixes and for lanes.
 
 use std::{any::Any, pin::Pin, rc::Rc};
 
@@ -23,9 +23,13 @@ pub trait Service: Any {
     fn handle(&self, output: ServiceData);
 
     /// Gives what it has found changed, other than the settings themselves.
-    fn reload<'a>(&'a self, settings: &'a Settings) -> Pending<'a, Option<&'static str>>;
+    fn reload<'a>(&'a self, _: &'a Settings) -> Pending<'a, Option<&'static str>> {
+        Box::pin(async { None })
+    }
 
-    fn problems(&self) -> Vec<Problem>;
+    fn problems(&self) -> Vec<Problem> {
+        Vec::new()
+    }
 
     fn directory(&self) -> Option<&dyn Directory> {
         None

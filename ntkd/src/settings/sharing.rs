@@ -41,6 +41,8 @@ pub(super) fn read(top: &mut Section, plan: &Plan, own_protocol: u8) -> Result<S
         replaces_babeld: replaces_babeld.unwrap_or(false),
         announce: announce.unwrap_or_default(),
         accept: top.get("accept", ranges)?.unwrap_or(Sharing::default().accept),
+        anycast: top.get("anycast", ranges)?.unwrap_or_default(),
+        tests_forwarding: top.get("forwarding_test", switch)?.unwrap_or(true),
         gateway: gateway.unwrap_or(false),
         gateway_interfaces: gateway_interfaces.unwrap_or_default(),
         gateway_checks: gateway_checks.unwrap_or_default(),
@@ -104,14 +106,16 @@ pub(super) fn refuse_lan_on_mesh(sharing: &Sharing, interfaces: &WantedInterface
     Ok(())
 }
 
-pub(super) fn entries(sharing: &Sharing) -> [TomlEntry; 7] {
+pub(super) fn entries(sharing: &Sharing) -> [TomlEntry; 9] {
     [
         ("announce", array(&sharing.announce)),
         ("accept", array(&range_words(&sharing.accept))),
+        ("anycast", array(&range_words(&sharing.anycast))),
         ("gateway", sharing.gateway.to_string()),
         ("gateway_interfaces", array(&sharing.gateway_interfaces)),
         ("gateway_check", array(&sharing.gateway_checks)),
         ("lan", array(&sharing.lans)),
+        ("forwarding_test", sharing.tests_forwarding.to_string()),
         ("replace_babeld", sharing.replaces_babeld.to_string()),
     ]
 }

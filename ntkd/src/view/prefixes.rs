@@ -101,6 +101,7 @@ pub enum UplinkStanding {
     NotShared,
     BeneathVpn,
     NotMasqueraded,
+    NotForwarded,
     IntoMesh,
     NoCarrier,
     Dead,

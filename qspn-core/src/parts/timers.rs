@@ -34,6 +34,11 @@ impl Timer {
         self.0 = earliest(&[self.0, Some(time)]);
     }
 
+    /// To the next multiple of `period`, so that a router wakes once for all that has this period.
+    pub fn set_in_step(&mut self, now: Time, period: Duration) {
+        self.set(now + (period - Duration::from_micros(now.micros() % (period.as_micros() as u64).max(1))));
+    }
+
     pub fn cancel(&mut self) {
         self.0 = None;
     }

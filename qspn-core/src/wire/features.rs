@@ -39,6 +39,12 @@ impl Features {
     pub const OVERLAY: Self = Self { bits: 1 << 8 };
     /// It answers questions for reports, if only to say that it withholds them.
     pub const REPORTS: Self = Self { bits: 1 << 9 };
+    /// It sends probes for a neighbour that tests its own forwarding.
+    pub const PROBES: Self = Self { bits: 1 << 10 };
+    /// It asks that traffic go round it, so arcs to it on this interface are to cost more.
+    pub const AVOID: Self = Self { bits: 1 << 11 };
+    /// It has found that it drops packets which come in by this interface.
+    pub const DROPS: Self = Self { bits: 1 << 12 };
 
     /// Whether all of `other` is among these.
     pub fn contains(self, other: Self) -> bool {

@@ -25,6 +25,7 @@ impl ServiceNumber {
     pub const PREFIXES: Self = Self(1);
     pub const LANES: Self = Self(2);
     pub const REPORTS: Self = Self(3);
+    pub const FORWARDING: Self = Self(4);
 }
 
 /// What a request and its response have in common.
@@ -60,8 +61,13 @@ tagged! {
         1 => Node(NodeTarget),
         2 => Key(KeyTarget),
         3 => Announcer(AnnouncerTarget),
+        4 => Neighbour(NeighbourTarget),
     }
 }
+
+/// The router that takes the envelope.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NeighbourTarget {}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NodeTarget {
@@ -120,7 +126,7 @@ impl Request {
         let is_possible = match &self.target {
             Target::Node(node) => plan.admits(&node.address),
             Target::Key(key) => plan.admits(&key.gnode) && key.level <= plan.depth(),
-            Target::Announcer(_) | Target::Unknown => true,
+            Target::Announcer(_) | Target::Neighbour(_) | Target::Unknown => true,
         };
         is_possible && self.envelope.trail.len() <= MAX_TRAIL
     }
@@ -129,6 +135,23 @@ impl Request {
 impl Bulletin {
     pub(super) fn fits(&self, plan: &Plan) -> bool {
         self.departures.iter().all(|it| plan.admits(&it.gnode) && it.level <= plan.depth())
+    }
+}
+
+/// A prefix, as `[start, length]`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Network(pub qspn_hier::Prefix);
+
+impl Serialize for Network {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        (Ip(self.0.start()), self.0.length()).serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Network {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let (Ip(start), length) = Deserialize::deserialize(deserializer)?;
+        qspn_hier::Prefix::new(start, length).map(Self).ok_or_else(|| serde::de::Error::custom("not a prefix"))
     }
 }
 

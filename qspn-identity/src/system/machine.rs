@@ -160,6 +160,8 @@ impl System {
         let Self { lifecycle, neighbours, .. } = self;
         match event {
             SystemEvent::Link(link, event) => self.receive_link_event(cx, link, event),
+            SystemEvent::Detours(detours) => neighbours.change_avoidance(|it| it.forwarding = detours),
+            SystemEvent::InTheWay(is_so) => neighbours.change_avoidance(|it| it.is_in_the_way = is_so),
             SystemEvent::Local(message) => self.receive_message(cx, LinkKey::LOCAL, message),
             SystemEvent::Advice(Advice::Meeting(delay)) => lifecycle.postpone_founding(cx.now, delay),
             SystemEvent::Advice(Advice::Bandwidth(link, bandwidth)) => neighbours.set_bandwidth(cx, link, bandwidth),

@@ -18,6 +18,7 @@ mod arcs;
 mod bridges;
 mod context;
 mod counters;
+mod detours;
 mod election;
 mod hooking;
 mod identities;

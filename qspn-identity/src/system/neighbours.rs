@@ -13,13 +13,14 @@ use qspn_core::{
     link::{LinkKey, Quality},
     map::{self, Neighbour},
     parts::Pace,
-    wire::{EtpRequest, Features, Member, Message, Roster, Sender},
+    wire::{EtpRequest, Features, Member, Message, Role, Roster, Sender},
 };
-use qspn_hier::{Cost, IdentityId, Level};
+use qspn_hier::{Address, Cost, IdentityId, Level};
 
 use super::{
     arcs::{IdentityPair, LinkArcs, LinkEnds, PairingCause},
     context::SystemContext,
+    detours::Avoidance,
 };
 use crate::limits::SIGNAL_BURST;
 
@@ -93,6 +94,10 @@ impl Adjacency {
         self.roster.as_ref().map_or(&[], |roster| &roster.members)
     }
 
+    pub fn address(&self) -> Option<Address> {
+        self.members().iter().find(|member| member.role() == Role::Main && member.ready).map(|member| member.address)
+    }
+
     pub fn features(&self) -> Features {
         self.features
     }
@@ -129,12 +134,13 @@ pub(super) struct Neighbours {
     changes: VecDeque<NeighbourChange>,
     /// The driver takes weights. Only then do the maps hear of bandwidths.
     weighs_paths: bool,
+    avoidance: Avoidance,
 }
 
 impl Neighbours {
     pub fn new() -> Self {
         let links = BTreeMap::from([(LinkKey::LOCAL, Adjacency::new(LOCAL_QUALITY, 0))]);
-        Self { links, last_number: 0, changes: VecDeque::new(), weighs_paths: false }
+        Self { links, last_number: 0, changes: VecDeque::new(), weighs_paths: false, avoidance: Avoidance::default() }
     }
 
     pub fn poll_change(&mut self) -> Option<NeighbourChange> {
@@ -229,6 +235,17 @@ impl Neighbours {
     fn note_hub_status(&mut self, was_hub: bool) {
         if was_hub != self.is_hub() {
             self.changes.push_back(NeighbourChange::HubStatus);
+        }
+    }
+
+    pub fn avoidance(&self) -> &Avoidance {
+        &self.avoidance
+    }
+
+    pub fn change_avoidance(&mut self, change: impl FnOnce(&mut Avoidance)) {
+        change(&mut self.avoidance);
+        for &link in self.links.keys().filter(|&&link| link != LinkKey::LOCAL) {
+            self.changes.extend([NeighbourChange::Link(link), NeighbourChange::WantsRoster(link.port)]);
         }
     }
 
@@ -332,9 +349,11 @@ impl Neighbours {
 
     pub fn update_arcs(&mut self, cx: &mut SystemContext, link: LinkKey, own: &[Member], cause: PairingCause) {
         if let Some(Adjacency { quality, bandwidth, roster, features, arcs, .. }) = self.links.get_mut(&link) {
-            let theirs = roster.as_ref().map_or(&[][..], |roster| &roster.members);
+            let is_parked = self.avoidance.forwarding.parked.contains(&link);
+            let theirs = roster.as_ref().filter(|_| !is_parked).map_or(&[][..], |roster| &roster.members);
+            let quality = Quality { cost: quality.cost + self.avoidance.surcharge(link, *features), ..*quality };
             let bandwidth = if self.weighs_paths { *bandwidth } else { None };
-            arcs.update(cx, LinkEnds { link, quality: *quality, bandwidth, features: *features, own, theirs }, cause);
+            arcs.update(cx, LinkEnds { link, quality, bandwidth, features: *features, own, theirs }, cause);
         }
     }
 }

@@ -72,7 +72,8 @@ impl RosterSender {
     pub fn send(&mut self, cx: &mut SystemContext, neighbours: &mut Neighbours, roster: &Roster, consent: Option<u64>) {
         self.last_sent = cx.now;
         for (port, ()) in std::mem::take(&mut self.due) {
-            cx.send(port, Message::Features(self.features_on(port) | self.own_features | self.service_features));
+            let everywhere = self.own_features | self.service_features;
+            cx.send(port, Message::Features(self.features_on(port) | neighbours.avoidance().features_on(port) | everywhere));
             let unheard = neighbours.take_unheard(port);
             let wants_reply = !unheard.is_empty();
             if wants_reply {

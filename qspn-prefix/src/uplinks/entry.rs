@@ -26,6 +26,8 @@ pub struct Uplink {
     pub is_vpn: bool,
     /// The operator's list of the uplinks to share has it.
     pub is_listed: bool,
+    /// The firewall lets none of the mesh's traffic through it.
+    pub is_closed: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

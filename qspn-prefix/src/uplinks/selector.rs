@@ -26,6 +26,8 @@ pub enum UplinkState {
     BeneathVpn,
     /// It works for the host, and not for the mesh's addresses.
     NotMasqueraded,
+    /// It works, but the firewall does not forward the mesh's traffic by it.
+    NotForwarded,
     /// What is sent by it comes back through the mesh.
     IntoMesh,
     NoCarrier,
@@ -141,7 +143,7 @@ impl UplinkSelector {
         for entry in &mut self.entries {
             entry.review_loop(self.policy.has_mesh_gateway || is_sharing);
         }
-        let works = |entry: &Entry| entry.may_share && entry.verdict() == UplinkVerdict::Working;
+        let works = |entry: &Entry| entry.may_share && !entry.uplink.is_closed && entry.verdict() == UplinkVerdict::Working;
         let mut shared = self.best(&works);
         // A later uplink may be metered, so it does not start before the earlier ones have failed.
         if let Some(&first) = shared.first()
@@ -211,6 +213,7 @@ impl UplinkSelector {
             _ if !entry.may_share => UplinkState::NotShared,
             UplinkVerdict::Unknown => UplinkState::Checking,
             UplinkVerdict::NotMasqueraded => UplinkState::NotMasqueraded,
+            UplinkVerdict::Working if entry.uplink.is_closed => UplinkState::NotForwarded,
             UplinkVerdict::Working => UplinkState::Standby,
         }
     }

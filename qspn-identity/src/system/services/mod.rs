@@ -2,6 +2,7 @@
 //!
 //! [`service`] has the trait, [`list`] runs all services and the overlay, and [`registry`] names them.
 
+mod forwarding;
 pub(crate) mod lanes;
 mod list;
 #[cfg(feature = "names")]

@@ -4,19 +4,21 @@ use std::net::IpAddr;
 
 use qspn_core::{
     Time,
+    kernel::NextHop,
     link::LinkKey,
     map,
+    parts::earliest,
     table::Reshape,
     wire::{Features, overlay::ServiceNumber},
 };
 use qspn_hier::Prefix;
-use qspn_overlay::{Overlay, PrefixWay};
-use qspn_prefix::{PrefixInput, PrefixOutput, PrefixReport, PrefixRouter};
+use qspn_overlay::{Event, Overlay, PrefixWay};
+use qspn_prefix::{PrefixInput, PrefixOutput, PrefixReport, PrefixRouter, owners::{OwnerInput, OwnerOutput, Owners, Surroundings}};
 
 use super::service::{Change, Service, ServiceContext};
 use crate::{
     limits::Limit,
-    messages::{Input, ServiceData},
+    messages::{Input, ServiceData, SystemEvent},
     notice::Notice,
     output::Output,
 };
@@ -27,13 +29,58 @@ impl From<PrefixInput> for Input {
     }
 }
 
-/// Until the driver's first input we neither route prefixes nor say that we could.
-#[derive(Default)]
-pub(crate) struct PrefixService(Option<Box<PrefixRouter>>);
+impl From<OwnerInput> for Input {
+    fn from(input: OwnerInput) -> Self {
+        Self::Service(ServiceNumber::PREFIXES, ServiceData::new(input))
+    }
+}
+
+pub(crate) struct PrefixService {
+    /// Until the driver's first input of each kind, we neither route prefixes nor ask about them.
+    router: Option<Box<PrefixRouter>>,
+    owners: Option<Box<Owners>>,
+    seed: u64,
+    /// What the driver wants announced, and which of that another LAN has.
+    wanted: Vec<Prefix>,
+    withdrawn: Vec<Prefix>,
+}
 
 impl PrefixService {
+    pub fn new(seed: u64) -> Self {
+        Self { router: None, owners: None, seed, wanted: Vec::new(), withdrawn: Vec::new() }
+    }
+
     pub fn report(&self, start: Option<Prefix>, limit: usize) -> Vec<PrefixReport> {
-        self.0.as_ref().map(|router| router.report(start, limit)).unwrap_or_default()
+        self.router.as_ref().map(|router| router.report(start, limit)).unwrap_or_default()
+    }
+
+    fn tell_router(&mut self, cx: &mut ServiceContext, mut input: PrefixInput) {
+        if let PrefixInput::Announce(prefixes) = &mut input {
+            self.wanted.clone_from(prefixes);
+            prefixes.retain(|prefix| !self.withdrawn.contains(prefix));
+        }
+        let router = self.router.get_or_insert_with(|| start(cx));
+        router.handle(cx.system.now, input, &mut |output| carry_out(cx, output));
+    }
+
+    fn run_owners(&mut self, cx: &mut ServiceContext, step: impl FnOnce(&mut Owners, &mut Surroundings)) {
+        let (Some(owners), Some(router), all) = (&mut self.owners, &self.router, cx.neighbours) else { return };
+        let neighbours = &|| {
+            let hops = all.remote().map(|(link, it)| (NextHop { port: link.port, via: it.endpoint() }, it.address()));
+            hops.filter_map(|(hop, address)| Some((hop, address?))).collect()
+        };
+        let mut around = Surroundings { now: cx.system.now, router, overlay: cx.overlay, neighbours, out: Vec::new() };
+        step(owners, &mut around);
+        for output in around.out {
+            match output {
+                OwnerOutput::Withdraw(prefixes) => {
+                    self.withdrawn = prefixes;
+                    self.tell_router(cx, PrefixInput::Announce(self.wanted.clone()));
+                }
+                OwnerOutput::Avoid(is_so) => cx.tell_system(SystemEvent::InTheWay(is_so)),
+                output => cx.tell_driver(ServiceNumber::PREFIXES, output),
+            }
+        }
     }
 }
 
@@ -43,14 +90,28 @@ impl Service for PrefixService {
     }
 
     fn handle(&mut self, cx: &mut ServiceContext, input: ServiceData) {
+        if !input.is::<OwnerInput>() {
+            return input.open().into_iter().for_each(|input| self.tell_router(cx, input));
+        }
+        self.router.get_or_insert_with(|| start(cx));
+        self.owners.get_or_insert_with(|| Box::new(Owners::new(self.seed)));
         if let Some(input) = input.open() {
-            let router = self.0.get_or_insert_with(|| start(cx));
-            router.handle(cx.system.now, input, &mut |output| carry_out(cx, output));
+            self.run_owners(cx, |owners, around| owners.handle(around, input));
+        }
+    }
+
+    fn receive(&mut self, cx: &mut ServiceContext, event: Event) {
+        match event {
+            Event::Request(request) if self.owners.is_none() => cx.overlay.respond(request.from, None),
+            event => self.run_owners(cx, |owners, around| owners.handle_event(around, event)),
         }
     }
 
     fn follow(&mut self, cx: &mut ServiceContext, change: Change) {
-        let (Some(router), now) = (&mut self.0, cx.system.now) else { return };
+        let (Some(router), now) = (&mut self.router, cx.system.now) else { return };
+        if let (Some(owners), Change::Arcs(_)) = (&mut self.owners, change) {
+            owners.note_new_link(now);
+        }
         match change {
             Change::Identities(reshapes) => update_identities(cx, router, reshapes),
             Change::Arcs(links) => links.iter().for_each(|&link| update_arcs(cx, router, link)),
@@ -63,27 +124,35 @@ impl Service for PrefixService {
     }
 
     fn deadline(&self, _: &Overlay) -> Option<Time> {
-        self.0.as_ref()?.deadline()
+        earliest(&[self.router.as_ref()?.deadline(), self.owners.as_ref().and_then(|it| it.deadline())])
     }
 
     fn next_duty(&self, _: &Overlay) -> Option<Time> {
-        self.0.as_ref()?.next_duty()
+        earliest(&[self.router.as_ref()?.next_duty(), self.owners.as_ref().and_then(|it| it.next_duty())])
     }
 
     fn wake(&mut self, cx: &mut ServiceContext) {
-        let (Some(router), now) = (&mut self.0, cx.system.now) else { return };
+        let (Some(router), now) = (&mut self.router, cx.system.now) else { return };
+        let has_work = router.next_duty().is_some_and(|at| at <= now);
         router.wake(now, &mut |output| carry_out(cx, output));
         for change in router.take_gateway_changes(now) {
             cx.system.notice(Notice::Gateway(Box::new(change)));
         }
+        let Some(owners) = &mut self.owners else { return };
+        if has_work {
+            owners.note_change(now);
+        }
+        if owners.deadline().is_some_and(|at| at <= now) {
+            self.run_owners(cx, Owners::wake);
+        }
     }
 
     fn features(&self) -> Features {
-        if self.0.is_some() { Features::PREFIXES } else { Features::NONE }
+        if self.router.is_some() { Features::PREFIXES } else { Features::NONE }
     }
 
     fn way_to(&self, ip: IpAddr) -> PrefixWay {
-        self.0.as_ref().map_or(PrefixWay::NotAnnounced, |router| router.longest_match(ip))
+        self.router.as_ref().map_or(PrefixWay::NotAnnounced, |router| router.longest_match(ip))
     }
 }
 

@@ -13,7 +13,8 @@ use qspn_hier::{Coordinate, IdentityId, Plan, Summary};
 use qspn_overlay::{Event, Overlay, PrefixWay};
 
 use crate::{
-    messages::{Plain, ServiceData},
+    messages::{FromMachine, Input, Plain, ServiceData, SystemEvent},
+    output::Output,
     system::{context::SystemContext, identities::Identities, neighbours::Neighbours},
 };
 
@@ -90,6 +91,15 @@ pub(super) struct ServiceContext<'a, 'b> {
 }
 
 impl ServiceContext<'_, '_> {
+    /// It gets the event as its next input.
+    pub fn tell_system(&mut self, event: SystemEvent) {
+        self.system.out.push(Output::System(Input::FromMachine(FromMachine(event))));
+    }
+
+    pub fn tell_driver(&mut self, service: ServiceNumber, output: impl Plain) {
+        self.system.out.push(Output::Service(service, ServiceData::new(output)));
+    }
+
     pub fn reshape_table(&mut self, reshapes: Vec<Reshape>) {
         if !reshapes.is_empty() {
             self.system.change_kernel(self.table.reshape(reshapes));

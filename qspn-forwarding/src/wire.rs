@@ -1,0 +1,31 @@
+//! What neighbours tell each other. None has a response, and whoever needs one to arrive repeats it.
+
+use qspn_core::{tagged, wire::overlay::Ip};
+use serde::{Deserialize, Serialize};
+
+tagged! {
+    pub enum Note {
+        /// Send these probes through me.
+        1 => Send(Vec<WantedProbe>),
+        /// Tell me your parts.
+        2 => Survey(Survey),
+        /// For each level, lowest first.
+        3 => Parts(Vec<Part>),
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct WantedProbe {
+    pub tag: u32,
+    pub destination: Ip,
+    pub uplink: Option<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Survey {
+    /// The link is to have no arcs, for a while from now.
+    pub is_parked: bool,
+}
+
+/// The least position among the siblings of one level that a router reaches by no avoided router.
+pub type Part = Option<u32>;

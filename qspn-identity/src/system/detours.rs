@@ -1,0 +1,31 @@
+//! What the services have asked of the arcs, to keep traffic away from this router.
+
+use qspn_core::{PortId, link::LinkKey, wire::Features};
+use qspn_forwarding::{DETOUR, Detours};
+use qspn_hier::Cost;
+
+#[derive(Default)]
+pub(super) struct Avoidance {
+    /// For ways that it does not forward.
+    pub forwarding: Detours,
+    /// It keeps a prefix from others.
+    pub is_in_the_way: bool,
+}
+
+impl Avoidance {
+    pub fn features_on(&self, port: PortId) -> Features {
+        match (self.forwarding.dear_in.contains(&port), self.is_in_the_way) {
+            (true, _) => Features::AVOID | Features::DROPS,
+            (false, true) => Features::AVOID,
+            (false, false) => Features::NONE,
+        }
+    }
+
+    /// What our arcs over a link cost more. Our own dear arcs turn neighbours of any release away. But the cost to a
+    /// g-node ends at its border, so a neighbour that asks to be avoided needs dear arcs into it as well.
+    pub fn surcharge(&self, link: LinkKey, theirs: Features) -> Cost {
+        let dear_out = &self.forwarding.dear_out;
+        let reasons = [self.is_in_the_way || !dear_out.is_empty(), dear_out.contains(&link.port), theirs.contains(Features::AVOID)];
+        Cost(DETOUR.0 * reasons.into_iter().filter(|&it| it && link != LinkKey::LOCAL).count() as u32)
+    }
+}
