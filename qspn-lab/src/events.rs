@@ -23,7 +23,7 @@ pub(crate) const MAX_TIME: Duration = Duration::from_secs(7 * 24 * 3600);
 /// How many rows of title and header may come before the events.
 const MAX_PREAMBLE: usize = 5;
 
-const FORMS: [(&str, &str); 15] = [
+const FORMS: [(&str, &str); 17] = [
     ("cut", "NODE NODE"),
     ("restore", "NODE NODE"),
     ("kill", "NODE"),
@@ -36,6 +36,8 @@ const FORMS: [(&str, &str); 15] = [
     ("withdraw", "NODE PREFIX"),
     ("uplink", "NODE up|down"),
     ("filter", "NODE on|off"),
+    ("forward", "NODE on|off"),
+    ("lan", "NODE PREFIX"),
     ("claim", "NODE NAME"),
     ("release", "NODE NAME"),
     ("lookup", "NODE NAME"),
@@ -87,6 +89,10 @@ pub enum Action {
     Release(usize, Name),
     /// The node looks the name up.
     Lookup(usize, Name),
+    /// The node's firewall starts or ceases to forward, also after a restart.
+    Forward(usize, bool),
+    /// The node gets a LAN of its own with this network, and announces it, until [`Action::Withdraw`].
+    Lan(usize, Prefix),
 }
 
 impl Event {
@@ -107,6 +113,8 @@ impl Event {
             Action::Withdraw(node, prefix) => format!("withdraw {} {prefix}", name(node)),
             Action::Uplink(node, works) => format!("uplink {} {}", name(node), if works { "up" } else { "down" }),
             Action::Filter(node, filters) => format!("filter {} {}", name(node), if filters { "on" } else { "off" }),
+            Action::Forward(node, is_on) => format!("forward {} {}", name(node), if is_on { "on" } else { "off" }),
+            Action::Lan(node, prefix) => format!("lan {} {prefix}", name(node)),
             Action::Claim(node, claimed) => format!("claim {} {claimed}", name(node)),
             Action::Release(node, released) => format!("release {} {released}", name(node)),
             Action::Lookup(node, sought) => format!("lookup {} {sought}", name(node)),
@@ -279,6 +287,8 @@ impl KnownNames {
             ("withdraw", [node, prefix]) => Action::Withdraw(self.node(node)?, prefix.parse()?),
             ("uplink", [node, state]) => Action::Uplink(self.node(node)?, either(state, "up", "down")?),
             ("filter", [node, state]) => Action::Filter(self.node(node)?, either(state, "on", "off")?),
+            ("forward", [node, state]) => Action::Forward(self.node(node)?, either(state, "on", "off")?),
+            ("lan", [node, prefix]) => Action::Lan(self.node(node)?, prefix.parse()?),
             ("claim", [node, name]) => Action::Claim(self.node(node)?, host_name(name)?),
             ("release", [node, name]) => Action::Release(self.node(node)?, host_name(name)?),
             ("lookup", [node, name]) => Action::Lookup(self.node(node)?, host_name(name)?),

@@ -66,11 +66,11 @@ impl PrefixRouter {
         self.routes.selection(prefix).is_some()
     }
 
-    /// Some of the prefixes that are refused for a network of the host's.
+    /// Some of the others' prefixes that lie in a network of the host's.
     pub(crate) fn clashes(&self) -> Vec<Prefix> {
         let is_refused = |&prefix: &Prefix| {
             matches!(self.policy.judge(&self.plan, prefix), Err(Rejection::HostNetwork(_)))
-                && !self.has_route(prefix)
+                && self.announced().all(|own| own != prefix)
                 && !self.holders(prefix).is_empty()
         };
         self.clashing.iter().copied().filter(is_refused).collect()

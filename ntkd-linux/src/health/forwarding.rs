@@ -99,7 +99,8 @@ impl Ways<'_> {
         let [from, to] = [&self.from, &self.to].map(|names| Vec::from_iter(names.iter().map(|name| plain(name, "IFACE"))));
         let (first, is_reply) = (from[0], self.kind == Kind::FromUplink);
         let second = to.iter().find(|&&name| name != first).unwrap_or(&to[0]);
-        let others = if from.len() * to.len() > 1 { " and the like for each other pair" } else { "" };
+        let has_others = from.len() * to.len() > 1 || (self.kind == Kind::Transit && first != *second);
+        let others = if has_others { " and the like for each other pair" } else { "" };
         let iptables = |chain, is_legacy| {
             let [six, legacy] = [(family == IpFamily::V6, "6"), (is_legacy, "-legacy")].map(|(is_so, text)| if is_so { text } else { "" });
             let state = if is_reply { " -m conntrack --ctstate ESTABLISHED,RELATED" } else { "" };
@@ -107,7 +108,9 @@ impl Ways<'_> {
         };
         match firewall {
             Firewall::Nftables([family, table, chain]) => {
-                let [from, to] = [from, to].map(|names| names.join("\", \""));
+                // The way back cannot be tested while routes shun it, and is most likely closed too.
+                let both = [from.clone(), to.iter().copied().filter(|name| !from.contains(name)).collect()].concat();
+                let [from, to] = if self.kind == Kind::Transit { [both.clone(), both] } else { [from, to] }.map(|names| names.join("\", \""));
                 let (table, chain) = (plain(table, "TABLE"), plain(chain, "CHAIN"));
                 let state = if is_reply { "ct state established,related " } else { "" };
                 format!("run `nft 'insert rule {family} {table} {chain} iifname {{ \"{from}\" }} oifname {{ \"{to}\" }} {state}accept'`")
@@ -146,7 +149,7 @@ mod tests {
         let nftables = Firewall::Nftables(["inet", "$(id)", "forward"].map(String::from));
         assert_eq!(
             ways.cure(&nftables, IpFamily::V4),
-            r#"run `nft 'insert rule inet TABLE forward iifname { "IFACE", "wlan0" } oifname { "wlan0" } accept'`"#
+            r#"run `nft 'insert rule inet TABLE forward iifname { "IFACE", "wlan0" } oifname { "IFACE", "wlan0" } accept'`"#
         );
     }
 }

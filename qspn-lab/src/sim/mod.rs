@@ -224,6 +224,13 @@ impl<'a> Simulation<'a> {
         self.engine.nodes[node].kernel.rules.modes == [RoutingMode::Guarded; 2]
     }
 
+    /// What a node has found out about its forwarding and about prefixes. For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
+    pub fn findings(&self, node: usize) -> (&qspn_forwarding::Findings, &[qspn_prefix::owners::Finding]) {
+        let tests = &self.engine.nodes[node].sharing.tests;
+        (&tests.forwarding, &tests.prefixes)
+    }
+
     /// What `ntkd neighbours` would list on a node.
     pub fn links(&self, node: usize) -> Vec<LinkReport> {
         let daemon = self.engine.nodes.get(node).and_then(|host| host.daemon.as_ref());

@@ -125,6 +125,10 @@ impl SimNode {
         self.daemon.is_some()
     }
 
+    pub fn relays(&self) -> bool {
+        self.kernel.current().is_some() && !self.sharing.drops
+    }
+
     /// Whether packets for an announced prefix that come here have arrived.
     pub fn delivers(&self, prefix: Prefix) -> bool {
         if self.os.is_some() && prefix.length() == 0 {

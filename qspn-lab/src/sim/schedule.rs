@@ -234,6 +234,22 @@ fn add_names(rng: &mut Rng, scenario: &mut Scenario, has_only_outages: bool) -> 
     Ok(())
 }
 
+/// One node's firewall drops for a while or for good, and two nodes may get LANs with one network.
+fn add_mistakes(rng: &mut Rng, scenario: &mut Scenario) -> anyhow::Result<()> {
+    let [first, last] = [scenario.events.first(), scenario.events.last()].map(|it| it.map_or(0, |it| it.at.as_millis() as u64));
+    let nodes = rng.choose_multiple(0..scenario.topology.names.len(), 2);
+    let (careless, lan) = (rng.usize(..scenario.topology.names.len()), "172.20.1.0/24".parse()?);
+    let mut actions = Vec::from_iter((0..rng.usize(1..=3)).map(|turn| Action::Forward(careless, turn == 1)));
+    if rng.bool() {
+        actions.extend(nodes.into_iter().map(|node| Action::Lan(node, lan)));
+    }
+    let mut times = Vec::from_iter(actions.iter().map(|_| Duration::from_millis(rng.u64(first..last + 8000))));
+    times.sort();
+    scenario.events.extend(times.into_iter().zip(actions).map(|(at, action)| Event { at, action }));
+    scenario.events.sort_by_key(|event| event.at);
+    Ok(())
+}
+
 /// Makes one node, a quarter of them or all slow, with sockets that overflow.
 fn slow_nodes(rng: &mut Rng, nodes: usize) -> BTreeMap<usize, Cpu> {
     let count = rng.choice([1, nodes.div_ceil(4), nodes]).unwrap_or(1);
@@ -339,6 +355,9 @@ pub fn random_scenario(seed: u64) -> anyhow::Result<Scenario> {
         // A stream of its own, so that neither this nor the rest changes when the other draws more.
         let mut rng = Rng::with_seed(!seed);
         scenario.hosts = slow_kernels(&mut rng, scenario.topology.names.len(), &scenario.events);
+    }
+    if seed % 5 == 4 && scenario.unwatched.is_empty() {
+        add_mistakes(&mut Rng::with_seed(seed.rotate_left(32)), &mut scenario)?;
     }
     scenario.judges_reports = true;
     Ok(scenario)

@@ -2,8 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use qspn_core::Time;
+use qspn_forwarding::Findings;
 use qspn_hier::Prefix;
-use qspn_prefix::{Policy, PrefixInput, PrefixRange, modes::Family};
+use qspn_prefix::{Policy, PrefixInput, PrefixRange, modes::Family, owners::{Finding, FindingKind}};
 
 use crate::events::Action;
 
@@ -18,6 +20,14 @@ pub enum Line {
     NotMasqueraded,
 }
 
+/// What its daemon has made of its probes. It ends with the daemon.
+#[derive(Default)]
+pub(super) struct TestState {
+    pub listens_until: Option<Time>,
+    pub forwarding: Findings,
+    pub prefixes: Vec<Finding>,
+}
+
 #[derive(Default)]
 pub(super) struct SimSharing {
     own: BTreeSet<Prefix>,
@@ -25,13 +35,20 @@ pub(super) struct SimSharing {
     pub lines: BTreeMap<usize, Line>,
     /// It takes no prefix from others but default routes.
     pub filters: bool,
+    /// Those of `own` that are the networks of its LANs.
+    pub lans: BTreeSet<Prefix>,
+    /// Its firewall forwards nothing.
+    pub drops: bool,
+    pub tests: TestState,
 }
 
 impl SimSharing {
     pub fn apply(&mut self, action: Action) {
         match action {
             Action::Announce(_, prefix) => _ = self.own.insert(prefix),
-            Action::Withdraw(_, prefix) => _ = self.own.remove(&prefix),
+            Action::Lan(_, prefix) => _ = (self.own.insert(prefix), self.lans.insert(prefix)),
+            Action::Withdraw(_, prefix) => _ = (self.own.remove(&prefix), self.lans.remove(&prefix)),
+            Action::Forward(_, is_on) => self.drops = !is_on,
             Action::Uplink(_, true) => _ = self.lines.insert(0, Line::Working),
             Action::Uplink(_, false) => _ = self.lines.remove(&0),
             Action::Filter(_, filters) => self.filters = filters,
@@ -43,9 +60,18 @@ impl SimSharing {
         self.lines.get(&line) == Some(&Line::Working)
     }
 
-    /// Whether it has one that works just now.
+    /// Whether its daemon has found that the firewall closes its uplinks.
+    pub fn is_closed(&self) -> bool {
+        !self.tests.forwarding.closed_uplinks.is_empty()
+    }
+
+    pub fn has_found(&self, kind: FindingKind, prefix: Prefix) -> bool {
+        self.tests.prefixes.iter().any(|it| (it.kind, it.prefix) == (kind, prefix))
+    }
+
+    /// Whether it has one to share just now.
     pub fn has_uplink(&self) -> bool {
-        self.lines.values().any(|&line| line == Line::Working)
+        !self.is_closed() && self.lines.values().any(|&line| line == Line::Working)
     }
 
     /// What it announces besides default routes.
@@ -60,13 +86,14 @@ impl SimSharing {
     }
 
     pub fn announces(&self, prefix: Prefix) -> bool {
-        self.own.contains(&prefix) || (self.has_uplink() && prefix.length() == 0)
+        (self.own.contains(&prefix) && !self.has_found(FindingKind::Yielded, prefix)) || (self.has_uplink() && prefix.length() == 0)
     }
 
     pub fn policy(&self) -> Policy {
         let words: &[&str] = if self.filters { &["default"] } else { &["0.0.0.0/0", "::/0"] };
         let mut policy = Policy::default();
         policy.accept = PrefixRange::parse_list(words.iter().copied()).unwrap_or_default();
+        policy.set_host_networks(self.lans.iter().copied());
         policy
     }
 

@@ -57,7 +57,7 @@ impl AddressGuard {
             Action::Migrate(..) => self.since = None,
             Action::Cut(..) | Action::Restore(..) | Action::Kill(_) | Action::Start(_) | Action::Roam(..) => {}
             Action::Announce(..) | Action::Withdraw(..) | Action::Uplink(..) | Action::Filter(..) => {}
-            Action::Claim(..) | Action::Release(..) | Action::Lookup(..) => {}
+            Action::Claim(..) | Action::Release(..) | Action::Lookup(..) | Action::Forward(..) | Action::Lan(..) => {}
         }
     }
 

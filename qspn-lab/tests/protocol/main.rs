@@ -8,6 +8,7 @@ mod hosts;
 mod late_answers;
 mod links;
 mod migration;
+mod mistakes;
 mod names;
 mod network;
 mod oracle;

@@ -9,7 +9,7 @@ use qspn_core::{
         Timer,
         bases::{HELLO_INTERVAL, LINK_ROUND_TRIP},
     },
-    probe::{Device, ProbeOrder, Sighting},
+    probe::{Device, LISTENING, ProbeOrder, Sighting},
 };
 use qspn_hier::{Address, Level};
 
@@ -38,6 +38,8 @@ pub(super) struct OwnLan {
     turn: usize,
     search: Option<Search>,
     next: Timer,
+    /// While a search is under way: when to have the driver go on listening.
+    listening: Timer,
     /// The owner that is being tested, and how often it has not been heard.
     suspect: Option<(Address, u8)>,
     is_heard: bool,
@@ -48,8 +50,8 @@ pub(super) struct OwnLan {
 
 impl OwnLan {
     pub fn new(now: Time, lan: Lan, tag: u32) -> Self {
-        let (holders, turn, search, next, suspect, is_heard, rival, is_withdrawn) = Default::default();
-        Self { lan, since: now, tag, holders, turn, search, next, suspect, is_heard, rival, is_withdrawn }
+        let (holders, turn, search, next, listening, suspect, is_heard, rival, is_withdrawn) = Default::default();
+        Self { lan, since: now, tag, holders, turn, search, next, listening, suspect, is_heard, rival, is_withdrawn }
     }
 
     pub fn finding(&self) -> Option<Finding> {
@@ -74,13 +76,18 @@ impl OwnLan {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        let next = self.next.deadline().filter(|_| self.search.is_none());
+        let next = if self.search.is_some() { self.listening.deadline() } else { self.next.deadline() };
         next.into_iter().chain(self.rival.map(|it| it.1)).min()
     }
 
     fn claim(&self, now: Time) -> Claim {
         let apart_from = self.suspect.filter(|it| it.1 >= MISSES).map(|it| it.0);
         Claim { age_ms: (now - self.since).as_millis() as u64, is_withdrawn: self.is_withdrawn, tag: self.tag, apart_from }
+    }
+
+    fn listen(&mut self, cx: &mut Surroundings) {
+        cx.out.push(OwnerOutput::Probe(ProbeOrder::Listen));
+        self.listening.set(cx.now + LISTENING / 2);
     }
 
     fn forget_rival(&mut self) {
@@ -90,6 +97,9 @@ impl OwnLan {
     pub fn wake(&mut self, cx: &mut Surroundings) {
         if self.rival.is_some_and(|(_, until)| until <= cx.now) {
             self.forget_rival();
+        }
+        if self.search.is_some() && self.listening.fire(cx.now) {
+            self.listen(cx);
         }
         if self.search.is_some() || !self.next.fire(cx.now) {
             return;
@@ -107,7 +117,7 @@ impl OwnLan {
         let absent = self.rival.filter(|_| self.is_withdrawn).map(|it| (it.0, 0));
         match (under_test.or(in_turn).or(absent), cx.overlay.address()) {
             (Some(gnode), Some(own)) => {
-                cx.out.push(OwnerOutput::Probe(ProbeOrder::Listen));
+                self.listen(cx);
                 let question = Question { claim: Some(self.claim(cx.now)), ..Question::new(own, self.lan.prefix) };
                 self.search = Some(Search::start(cx, gnode, question));
             }
@@ -128,10 +138,7 @@ impl OwnLan {
     pub fn take(&mut self, cx: &mut Surroundings, token: u64, answer: &Option<Answer>) {
         let Some(search) = self.search.take_if(|search| search.token == token) else { return };
         let (router, claim) = match search.take(cx, answer.clone()) {
-            Progress::UnderWay(search) => {
-                cx.out.push(OwnerOutput::Probe(ProbeOrder::Listen));
-                return self.search = Some(search);
-            }
+            Progress::UnderWay(search) => return self.search = Some(search),
             Progress::Answered(answer) if Some(answer.router) != cx.overlay.address() => (Some(answer.router), answer.claim),
             _ => (None, None),
         };

@@ -12,11 +12,10 @@ use qspn_identity::{
 };
 use qspn_report::service::Disclosure;
 
-use super::Engine;
+use super::{Engine, probes::needs_probes};
 use crate::{
     events::Action,
     sim::{
-        kernel::SimKernel,
         medium::{MTU, OVERHEAD},
         node::{MachineId, SimDaemon, Timed},
         roaming::{carry, for_both_ways},
@@ -30,6 +29,9 @@ impl Engine<'_> {
         self.totals.version += 1;
         self.guard.acted(action, &self.nodes);
         self.act_on_names(action);
+        if needs_probes(action) && !std::mem::replace(&mut self.has_probes, true) {
+            (0..self.nodes.len()).for_each(|node| self.configure_tests(node));
+        }
         match action {
             Action::Claim(..) | Action::Release(..) | Action::Lookup(..) => {}
             Action::Cut(a, b) => for_both_ways(&mut self.nodes, a, b, |wire| wire.cut = true),
@@ -39,7 +41,7 @@ impl Engine<'_> {
             Action::Kill(node) => {
                 let host = &mut self.nodes[node];
                 (host.daemon, host.os) = (None, None);
-                host.kernel = SimKernel::default();
+                (host.kernel, host.sharing.tests) = Default::default();
                 if let Some(cpu) = &mut host.cpu {
                     cpu.power_off();
                 }
@@ -58,9 +60,15 @@ impl Engine<'_> {
             Action::Announce(node, _)
             | Action::Withdraw(node, _)
             | Action::Uplink(node, _)
+            | Action::Lan(node, _)
             | Action::Filter(node, _) => {
                 self.nodes[node].sharing.apply(action);
                 self.configure_prefixes(node);
+                self.configure_tests(node);
+            }
+            Action::Forward(node, _) => {
+                self.nodes[node].sharing.apply(action);
+                self.note_firewall_change(node);
             }
         }
     }
@@ -87,7 +95,7 @@ impl Engine<'_> {
         self.configure_prefixes(node);
     }
 
-    fn configure_prefixes(&mut self, node: usize) {
+    pub(super) fn configure_prefixes(&mut self, node: usize) {
         if self.nodes[node].os.is_some() {
             return self.review_host_soon(node);
         }
@@ -107,6 +115,7 @@ impl Engine<'_> {
         self.deliver(node, Output::System(Input::WeighPaths));
         self.start_host(node);
         self.configure_prefixes(node);
+        self.configure_tests(node);
         self.start_names(node);
         self.set_disclosure(node, Disclosure::Full);
         for port in 0..self.nodes[node].ports.len() as u32 {

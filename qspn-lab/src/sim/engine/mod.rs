@@ -4,6 +4,7 @@ mod actions;
 mod effects;
 mod hosts;
 mod names;
+mod probes;
 mod reports;
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
@@ -12,6 +13,7 @@ use fastrand::Rng;
 use qspn_core::{
     PortId, Time,
     link::{self, LinkKey},
+    probe::Probe,
     radar::RadarInput,
     wire::Frame,
 };
@@ -49,6 +51,9 @@ enum QueuedEvent {
     Count,
     /// Something may be due on a host that is simulated in detail.
     Host,
+    /// What a node has to announce may have changed.
+    Sharing,
+    Probe(PortId, Box<Probe>),
     /// A frame reaches the far ends of these wires. It is decoded once for all of them.
     Frame {
         frame: Arc<Frame>,
@@ -100,6 +105,7 @@ pub(super) struct Engine<'a> {
     pub bridges: BridgeHistory,
     pub names: NameHistory,
     pub listener: Option<NoticeListener<'a>>,
+    has_probes: bool,
     /// The answers that the inquiry under way has not taken yet.
     outcomes: Vec<(u64, Outcome)>,
     queue: EventQueue<(usize, QueuedEvent)>,
@@ -145,6 +151,7 @@ impl<'a> Engine<'a> {
             bridges: BridgeHistory::default(),
             names: NameHistory::default(),
             listener: None,
+            has_probes: scenario.events.iter().any(|event| probes::needs_probes(event.action)),
             outcomes: Vec::new(),
             queue: EventQueue::new(),
             rng: Rng::with_seed(scenario.seed),
@@ -232,6 +239,8 @@ impl<'a> Engine<'a> {
                 }
                 QueuedEvent::Read => self.read(node),
                 QueuedEvent::Host => self.run_host(node),
+                QueuedEvent::Sharing => self.configure_prefixes(node),
+                QueuedEvent::Probe(port, probe) => self.receive_probe(node, port, *probe),
                 QueuedEvent::Count => {
                     for (port, counted) in traffic::count(&self.nodes, node, self.scenario.traffic, at) {
                         self.deliver(node, Output::Radar(RadarInput::Traffic(port, counted)));

@@ -24,6 +24,7 @@ pub(super) struct SimGateway {
     /// What `uplinks` was last given: the numbers of the lines that have a route, and the policy.
     lines: Vec<usize>,
     policy: UplinkPolicy,
+    is_closed: bool,
     /// For each slot, the answers to its last checks.
     heard: [Heard; MAX_UPLINKS],
     modes: ModeSelector,
@@ -63,15 +64,17 @@ impl SimGateway {
             has_mesh_address: kernel.current().is_some(),
             has_mesh_gateway: kernel.announced.keys().any(|prefix| prefix.length() == 0),
         };
-        if (&lines, policy) != (&self.lines, self.policy) {
+        let is_closed = sharing.is_closed();
+        if (&lines, policy, is_closed) != (&self.lines, self.policy, self.is_closed) {
             let uplink = |&rank: &usize| Uplink {
                 interface: format!("wan{rank}"),
                 rank,
                 has_carrier: true,
+                is_closed,
                 ..Uplink::default()
             };
             self.uplinks.update(now, lines.iter().map(uplink).collect(), policy, &|_| Past::Unknown);
-            (self.lines, self.policy) = (lines, policy);
+            (self.lines, self.policy, self.is_closed) = (lines, policy, is_closed);
         }
         for (slot, &line) in self.uplinks.slots().to_vec().into_iter().zip(sharing.lines.values()) {
             if self.uplinks.deadline(slot).is_some_and(|at| at <= now) {

@@ -51,6 +51,14 @@ fn through(engine: &Engine, node: usize, gateway: Gateway) -> Option<PacketAt> {
     }
 }
 
+/// Like [`through`], unless the next node's firewall drops the packet.
+fn passed_on(engine: &Engine, node: usize, gateway: Gateway, address: u128) -> Option<PacketAt> {
+    let is_let_in = |&next: &PacketAt| {
+        !engine.nodes[next.node].sharing.drops || matches!(forward(engine, next, address), ForwardingDecision::Delivered)
+    };
+    through(engine, node, gateway).filter(is_let_in)
+}
+
 /// The nodes that one flow passes to another node's address, if it arrives. `flow` picks among multipath gateways.
 pub(in crate::sim) fn trace(engine: &Engine, from: usize, to: usize, flow: usize) -> Option<Vec<usize>> {
     const HOP_LIMIT: usize = 1024;
@@ -62,7 +70,7 @@ pub(in crate::sim) fn trace(engine: &Engine, from: usize, to: usize, flow: usize
         if gateways.is_empty() || path.len() >= HOP_LIMIT {
             return None;
         }
-        packet = through(engine, packet.node, gateways[flow % gateways.len()])?;
+        packet = passed_on(engine, packet.node, gateways[flow % gateways.len()], address)?;
         path.push(packet.node);
     }
     (packet.node == to).then_some(path)
@@ -98,7 +106,7 @@ impl DeliveryCheck<'_> {
                 ForwardingDecision::Delivered if Some(packet.node) == self.target => PacketFate::Arrives(0.0),
                 ForwardingDecision::Delivered | ForwardingDecision::Forwarded([]) => PacketFate::Lost(packet.node),
                 ForwardingDecision::Forwarded(gateways) => {
-                    let next = gateways.iter().map(|&gateway| through(self.engine, packet.node, gateway));
+                    let next = gateways.iter().map(|&gateway| passed_on(self.engine, packet.node, gateway, self.address));
                     if expanded {
                         let ends =
                             next.map(|next| next.map_or(PacketFate::Lost(packet.node), |next| self.known[&next]));
@@ -138,14 +146,14 @@ impl NetworkSnapshot<'_> {
         Some(format!("packets from node {} to {what} of node {} {how} at node {}", name(from), name(to), name(at)))
     }
 
-    /// What does not arrive, and the mean stretch of what does. Nodes with no address neither count nor relay.
+    /// What does not arrive, and the mean stretch of what does. Nodes that do not relay are only targets.
     pub(super) fn deliveries(&self, targets: &[usize]) -> (Vec<String>, f64) {
         let address = |node: usize| self.engine.nodes[node].kernel.current();
         let (mut problems, mut sum, mut pairs) = (Vec::new(), 0.0, 0u64);
         for (target, ip) in targets.iter().filter_map(|&target| Some((target, address(target)?))) {
             let (mut check, mut problem) = (self.check(bits(ip), Some(target)), None);
             for (source, shortest) in
-                reach(&self.engine.nodes, target, |node| address(node).is_some()).into_iter().skip(1)
+                reach(&self.engine.nodes, target, |node| self.engine.nodes[node].relays()).into_iter().skip(1)
             {
                 match check.from(source) {
                     PacketFate::Arrives(hops) => {
@@ -170,7 +178,7 @@ impl NetworkSnapshot<'_> {
             for (level, address) in (1..self.depth).zip(addresses.rev()) {
                 let (mut check, gnode) = (self.check(bits(address.ip), Some(target)), &positions[..self.depth - level]);
                 let members =
-                    reach(&self.engine.nodes, target, |node| self.is_in(node, gnode)).into_iter().map(|it| it.0);
+                    reach(&self.engine.nodes, target, |node| self.is_in(node, gnode) && !self.engine.nodes[node].sharing.drops).into_iter().map(|it| it.0);
                 let mut sources = members.filter(|&node| main(node).is_some_and(|it| it.starts_with(gnode)));
                 problems.extend(sources.find_map(|it| self.problem(check.from(it), "an internal address", it, target)));
             }

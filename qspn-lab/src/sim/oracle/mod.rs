@@ -2,6 +2,7 @@
 //! It calls none of the router's logic: positions are plain lists, and routes are prefixes.
 
 mod delivery;
+mod forwarding;
 mod hierarchy;
 mod names;
 mod network;
@@ -53,8 +54,9 @@ pub(super) fn judge(engine: &Engine, service_problems: Vec<String>, is_at_rest: 
             undelivered,
             network.stray_loops(&mut rng),
             network.internal_deliveries(&targets),
-            network.detours(&targets),
-            network.needless_identities(),
+            if network.has_avoided_node() { Vec::new() } else { network.detours(&targets) },
+            if network.has_avoided_node() { Vec::new() } else { network.needless_identities() },
+            network.wrong_verdicts(),
             network.prefix_deliveries(&mut rng),
             service_problems,
         ];

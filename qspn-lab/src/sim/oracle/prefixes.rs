@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use qspn_hier::Prefix;
+use qspn_prefix::owners::FindingKind;
 use rustc_hash::FxHashMap;
 
 use super::network::{NetworkSnapshot, SAMPLE};
@@ -60,8 +61,17 @@ impl NetworkSnapshot<'_> {
             let routed = nodes().flat_map(|node| node.kernel.announced.keys().copied());
             let has_filter = nodes().any(|node| node.sharing.filters);
             for prefix in rng.choose_multiple(BTreeSet::from_iter(announced.chain(routed)), 10 * SAMPLE) {
+                // A LAN's router may keep another's prefix from others, if it says so.
+                let is_told = nodes().any(|node| node.sharing.has_found(FindingKind::InTheWay, prefix));
                 let is_filtered = has_filter && prefix.length() > 0;
-                problems.extend(self.prefix_problem(component, prefix, is_filtered));
+                problems.extend(self.prefix_problem(component, prefix, is_filtered || is_told));
+                let mut lans = component.iter().filter(|&&node| {
+                    let host = &engine.nodes[node];
+                    host.kernel.current().is_some() && host.sharing.lans.contains(&prefix) && host.sharing.announces(prefix)
+                });
+                if let Some((&a, &b)) = lans.next().zip(lans.next()).filter(|_| !is_filtered) {
+                    problems.push(format!("nodes {} and {} both announce their LAN's {prefix}", engine.name(a), engine.name(b)));
+                }
             }
         }
         problems
@@ -81,9 +91,10 @@ impl NetworkSnapshot<'_> {
         }
         for &node in component {
             let has_route = engine.nodes[node].kernel.announced.contains_key(&prefix);
+            let is_served = served.contains(&node) && !engine.nodes[node].sharing.lans.contains(&prefix);
             let (how, at) = match follow(engine, prefix, node, &mut known) {
                 PrefixFate::Loops(at) => ("loop", at),
-                PrefixFate::Lost(at) if has_route || served.contains(&node) => ("are lost", at),
+                PrefixFate::Lost(at) if has_route || is_served => ("are lost", at),
                 _ => continue,
             };
             return Some(format!(

@@ -1,0 +1,24 @@
+//! A node blames its firewall only if that drops, and no gateway that drops stays in use.
+
+use super::network::NetworkSnapshot;
+
+impl NetworkSnapshot<'_> {
+    /// Whether any node may have made its arcs dear or dropped them, so that the links alone do not tell the best routes.
+    pub(super) fn has_avoided_node(&self) -> bool {
+        self.engine.nodes.iter().any(|node| node.is_alive() && (node.sharing.drops || !node.sharing.lans.is_empty()))
+    }
+
+    pub(super) fn wrong_verdicts(&self) -> Vec<String> {
+        let (engine, mut problems) = (self.engine, Vec::new());
+        let has_address = |node: usize| engine.nodes[node].kernel.current().is_some();
+        for (node, sharing) in self.components.iter().flatten().map(|&node| (node, &engine.nodes[node].sharing)) {
+            let helps = |other| has_address(other) && !engine.scenario.unwatched.contains(&other);
+            if !sharing.drops && !sharing.tests.forwarding.blocked.is_empty() {
+                problems.push(format!("node {} blames a firewall that forwards", engine.name(node)));
+            } else if sharing.drops && sharing.has_uplink() && helps(node) && engine.neighbours(node).any(helps) {
+                problems.push(format!("node {} shares an uplink that it does not forward to", engine.name(node)));
+            }
+        }
+        problems
+    }
+}
