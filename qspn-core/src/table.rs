@@ -101,6 +101,22 @@ fn internal_name(address: Address, within: Level) -> Address {
     address.moved(within, &address.gnode(address.depth()))
 }
 
+/// One identity's route to a g-node. Wiring between our own crates, and no promise.
+#[doc(hidden)]
+pub struct GnodeRoute<'a> {
+    pub from: Address,
+    pub gnode: Address,
+    pub level: Level,
+    pub cost: Cost,
+    route: &'a StoredRoute,
+}
+
+impl GnodeRoute<'_> {
+    pub fn ports(&self) -> impl Iterator<Item = PortId> {
+        self.route.gateways.iter().map(|(hop, _)| hop.port)
+    }
+}
+
 impl Table {
     /// A table with no identities.
     pub fn new(plan: Plan) -> Self {
@@ -161,14 +177,14 @@ impl Table {
         blocks.into_iter().find_map(|block| self.resolve(RouteKey { lane: None, block })).unwrap_or_default()
     }
 
-    /// The g-nodes that have routes, each with its level, its cost and the ports that lead there. One that several
-    /// identities see comes several times. Wiring between our own crates, and no promise.
+    /// Those of all identities. Wiring between our own crates, and no promise.
     #[doc(hidden)]
-    pub fn routes(&self) -> impl Iterator<Item = (Address, Level, Cost, impl Iterator<Item = PortId>)> {
-        let all = self.active().flat_map(|(_, it)| it.routes.iter().map(|(gnode, route)| (it.address, *gnode, route)));
-        all.map(|(own, gnode, route)| {
-            let ports = route.gateways.iter().map(|(hop, _)| hop.port);
-            (own.sibling(gnode).gnode(gnode.level()), gnode.level(), route.cost, ports)
+    pub fn routes(&self) -> impl Iterator<Item = GnodeRoute<'_>> {
+        self.active().flat_map(|(_, it)| {
+            it.routes.iter().map(|(&gnode, route)| {
+                let (from, level) = (it.address, gnode.level());
+                GnodeRoute { from, gnode: from.sibling(gnode).gnode(level), level, cost: route.cost, route }
+            })
         })
     }
 

@@ -18,12 +18,12 @@ use qspn_core::{
     probe::Device,
     wire::overlay::Payload,
 };
-use qspn_hier::{Address, Level};
 
 use crate::{
-    messages::{Crossing, DETOUR, Neighbour, Output, Surroundings},
+    messages::{Crossing, Neighbour, Output, Surroundings},
+    reach::{MAX_IDENTITIES, Meeting, Reach},
     tester::RETEST,
-    wire::{Note, Part, Survey},
+    wire::{Note, Survey},
 };
 
 /// After a change there are so many surveys, half a second apart, and then one in each [`RETEST`].
@@ -36,22 +36,18 @@ pub(crate) struct Bypass {
     survey: Timer,
     quick_surveys: u8,
     /// The answers to the last survey.
-    parts: LiteMap<LinkKey, Vec<Part>>,
+    answers: LiteMap<LinkKey, Vec<Reach>>,
     /// What the survey before would have had parked. Two have to agree, since the maps may have been changing.
     candidates: Vec<LinkKey>,
     /// Each with the time at which its neighbour could last be reached.
     parked: LiteMap<LinkKey, Time>,
+    /// In how many surveys in a row a parked neighbour has had no way to the others.
+    surveys_apart: u8,
     /// After parking that has brought no bridge.
     pause_until: Option<Time>,
     /// The links that neighbours have parked.
     leases: Timers<LinkKey>,
     leased: Vec<LinkKey>,
-}
-
-/// A name for the part that a router is in, within its g-node above `level`.
-fn part(address: Address, parts: &[Part], level: Level) -> u32 {
-    let own = address.position(level).into();
-    parts.get(usize::from(level)).copied().flatten().map_or(own, |least| least.min(own))
 }
 
 impl Bypass {
@@ -71,18 +67,12 @@ impl Bypass {
             self.leased.push(link);
             self.leases.set(link, cx.now + LEASE);
         }
-        let Some(own) = cx.address else { return };
-        let mut parts: Vec<Part> = vec![None; cx.plan.depth().into()];
-        for (gnode, level, ..) in cx.table.routes().filter(|it| it.2 < DETOUR && own.divergence(&it.0) == Some(it.1)) {
-            let (least, position) = (&mut parts[usize::from(level)], gnode.position(level).into());
-            *least = Some(least.map_or(position, |least| least.min(position)));
-        }
-        cx.out.push(Output::Tell(link, Payload::of(&Note::Parts(parts))));
+        cx.out.push(Output::Tell(link, Payload::of(&Note::Reach(Reach::own(cx)))));
     }
 
-    pub fn note_parts(&mut self, cx: &Surroundings, link: LinkKey, parts: Vec<Part>) {
-        if self.survey.is_set() && parts.len() == usize::from(cx.plan.depth()) {
-            self.parts.insert(link, parts);
+    pub fn note_reach(&mut self, cx: &Surroundings, link: LinkKey, reach: Vec<Reach>) {
+        if self.survey.is_set() && reach.len() <= MAX_IDENTITIES && reach.iter().all(|it| cx.plan.admits(&it.address)) {
+            self.answers.insert(link, reach);
         }
     }
 
@@ -112,7 +102,7 @@ impl Bypass {
         if std::mem::replace(&mut self.candidates, candidates) == self.candidates {
             self.parked.extend(self.candidates.drain(..).map(|link| (link, cx.now)));
         }
-        self.parts.clear();
+        self.answers.clear();
         for it in neighbours.iter().filter(|it| it.helps && (is_blocked || was_parked.contains_key(&it.link))) {
             let survey = Survey { is_parked: self.parked.contains_key(&it.link) };
             cx.out.push(Output::Tell(it.link, Payload::of(&Note::Survey(survey))));
@@ -127,39 +117,59 @@ impl Bypass {
     /// A neighbour that no bridge leads to is better off with its arcs: it can then be reached, and be told why.
     fn review_parked(&mut self, cx: &Surroundings, neighbours: &[Neighbour], is_blocked: bool) {
         self.parked.retain(|link, _| is_blocked && neighbours.iter().any(|it| it.link == *link));
-        for neighbour in neighbours.iter().filter(|it| !cx.table.next_hops(it.address, 0).is_empty()) {
-            if let Some(reached) = self.parked.get_mut(&neighbour.link) {
-                *reached = cx.now;
+        let (parked, others): (Vec<&Neighbour>, Vec<_>) = neighbours.iter().partition(|it| self.parked.contains_key(&it.link));
+        let mut apart = Vec::new();
+        for far in parked {
+            // An answer that was lost tells nothing.
+            let meets = |near: &&Neighbour| {
+                let both = self.answers.get(&near.link).zip(self.answers.get(&far.link));
+                near.helps && both.is_none_or(|(a, b)| a.iter().any(|a| b.iter().any(|b| a.meeting(b).is_some())))
+            };
+            apart.extend((!others.iter().any(meets)).then_some(far.link));
+            if !cx.table.next_hops(far.address, 0).is_empty() {
+                self.parked.insert(far.link, cx.now);
             }
+        }
+        self.surveys_apart = if apart.is_empty() { 0 } else { self.surveys_apart.saturating_add(1) };
+        if !apart.is_empty() {
+            self.quick_surveys = QUICK_SURVEYS;
         }
         if self.parked.values().any(|&reached| cx.now - reached >= LEASE) {
             self.parked.clear();
             self.pause_until = Some(cx.now + MESSAGE_LIFE);
+        } else if self.surveys_apart >= QUICK_SURVEYS {
+            self.parked.retain(|link, _| !apart.contains(link));
         }
     }
 
     /// The links to one part that only this router joins to another, if there is a way between them outside.
     fn cut_off(&self, cx: &Surroundings, neighbours: &[Neighbour], blocked: &[Crossing]) -> Vec<LinkKey> {
         let Some(own) = cx.address.filter(|_| self.pause_until.is_none_or(|until| until <= cx.now)) else { return Vec::new() };
-        let surveyed = neighbours.iter().filter(|it| !self.parked.contains_key(&it.link));
-        let surveyed = Vec::from_iter(surveyed.filter_map(|it| Some((it.link, it.address, self.parts.get(&it.link)?))));
-        for &(near_link, near, near_parts) in &surveyed {
-            for &(far_link, far, far_parts) in &surveyed {
-                let Some(level) = near.divergence(&far) else { continue };
-                // We keep to the side that is closer to us in the hierarchy, or we would split a lower g-node too.
-                let [near_side, far_side] =
-                    [(near, near_parts), (far, far_parts)].map(|(it, parts)| (own.divergence(&it), part(it, parts, level)));
-                let mut outside = near_parts.iter().zip(far_parts).skip(usize::from(level) + 1);
+        let ours = Vec::from_iter(cx.table.routes().map(|route| route.from));
+        let mut surveyed = Vec::new();
+        for neighbour in neighbours.iter().filter(|it| !self.parked.contains_key(&it.link)) {
+            let identities = self.answers.get(&neighbour.link).map_or(&[][..], Vec::as_slice);
+            // We keep to the side that is closer to us in the hierarchy, or we would split a lower g-node too.
+            let distance = identities.iter().map(|it| own.divergence(&it.address)).min();
+            surveyed.extend(identities.iter().map(|reach| (distance, neighbour.link, reach)));
+        }
+        for &(near_distance, near_link, near) in &surveyed {
+            for &(far_distance, far_link, far) in &surveyed {
                 let ports = [near_link, far_link].map(|link| Device::Port(link.port));
-                if near_side < far_side
-                    && near_side.1 != far_side.1
-                    && outside.any(|(a, b)| a.is_some() && a == b)
+                if let Some(level) = near.address.divergence(&far.address)
+                    && near_link != far_link
+                    && near_distance <= far_distance
+                    && near.meeting(far) == Some(Meeting::Outside)
+                    && ours.iter().any(|identity| identity.shares(&far.address, level + 1))
                     && blocked.iter().any(|it| [it.from, it.to] == ports || [it.to, it.from] == ports)
                 {
-                    let is_in_part = |&&(_, it, parts): &&(_, Address, &Vec<Part>)| {
-                        it.shares(&far, level + 1) && !it.shares(&own, level) && part(it, parts, level) == far_side.1
+                    let is_in_part = |&&(_, link, it): &&(_, LinkKey, &Reach)| {
+                        let is_joined = it.address.shares(&far.address, level + 1) && it.meeting(far) == Some(Meeting::Inside);
+                        link == far_link || (link != near_link && is_joined && !it.address.shares(&own, level))
                     };
-                    return surveyed.iter().filter(is_in_part).map(|it| it.0).collect();
+                    let mut links = Vec::from_iter(surveyed.iter().filter(is_in_part).map(|it| it.1));
+                    links.dedup();
+                    return links;
                 }
             }
         }

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use litemap::LiteMap;
-use qspn_core::{PortId, link::LinkKey, probe::Device};
+use qspn_core::{PortId, link::LinkKey, probe::Device, table::GnodeRoute};
 use qspn_hier::Address;
 
 use crate::messages::{Crossing, Edge, Neighbour, Surroundings};
@@ -30,8 +30,8 @@ pub(crate) struct Method {
 /// For each port that routes leave by, a g-node that is routed by it, and if possible by it alone.
 fn exits(cx: &Surroundings) -> LiteMap<PortId, (Address, bool)> {
     let mut exits = LiteMap::<PortId, (Address, bool)>::new();
-    for (gnode, level, _, mut ports) in cx.table.routes() {
-        if gnode.virtual_level().is_some() || ports.all(|port| exits.get(&port).is_some_and(|exit| exit.1)) {
+    for route @ GnodeRoute { gnode, level, .. } in cx.table.routes() {
+        if gnode.virtual_level().is_some() || route.ports().all(|port| exits.get(&port).is_some_and(|exit| exit.1)) {
             continue;
         }
         // Another identity's route may be the one in the kernel, or a more specific one.

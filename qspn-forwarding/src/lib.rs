@@ -9,6 +9,7 @@
 //! | `crossings` | Which pairs of interfaces are tested, and how. |
 //! | `trial` | The test of one pair, which tells a firewall from loss. |
 //! | `tester` | When each is tested, and what follows from the verdicts. |
+//! | `reach` | Whether two neighbours reach each other without us. |
 //! | `bypass` | Has a g-node bridged round a router that alone holds it together. |
 //! | `machine` | Joins these, and helps the neighbours with their own tests. |
 #![forbid(unsafe_code)]
@@ -18,6 +19,7 @@ mod bypass;
 mod crossings;
 mod machine;
 mod messages;
+mod reach;
 mod tester;
 mod trial;
 mod wire;

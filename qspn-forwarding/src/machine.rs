@@ -63,7 +63,7 @@ impl Forwarding {
                 self.bypass.answer(cx, link, survey);
                 self.publish(cx);
             }
-            Some(Note::Parts(parts)) => self.bypass.note_parts(cx, link, parts),
+            Some(Note::Reach(reach)) => self.bypass.note_reach(cx, link, reach),
             _ => {}
         }
     }

@@ -3,14 +3,15 @@
 use qspn_core::{tagged, wire::overlay::Ip};
 use serde::{Deserialize, Serialize};
 
+use crate::reach::Reach;
+
 tagged! {
     pub enum Note {
         /// Send these probes through me.
         1 => Send(Vec<WantedProbe>),
-        /// Tell me your parts.
+        /// Tell me whom you reach without me.
         2 => Survey(Survey),
-        /// For each level, lowest first.
-        3 => Parts(Vec<Part>),
+        3 => Reach(Vec<Reach>),
     }
 }
 
@@ -26,6 +27,3 @@ pub struct Survey {
     /// The link is to have no arcs, for a while from now.
     pub is_parked: bool,
 }
-
-/// The least position among the siblings of one level that a router reaches by no avoided router.
-pub type Part = Option<u32>;

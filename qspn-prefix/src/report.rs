@@ -66,6 +66,12 @@ impl PrefixRouter {
         self.routes.selection(prefix).is_some()
     }
 
+    /// Whether each identity has a prefix to pass on. A bridge's may lack what the router has by another.
+    pub(crate) fn passes_on(&self, prefix: Prefix) -> bool {
+        self.announced().any(|own| own == prefix)
+            || self.identities.values().all(|view| view.gnodes().any(|(_, gnode)| gnode.set.contains(prefix)))
+    }
+
     /// Some of the others' prefixes that lie in a network of the host's.
     pub(crate) fn clashes(&self) -> Vec<Prefix> {
         let is_refused = |&prefix: &Prefix| {

@@ -4,6 +4,9 @@ use qspn_core::{PortId, link::LinkKey, wire::Features};
 use qspn_forwarding::{DETOUR, Detours};
 use qspn_hier::Cost;
 
+/// For a router that forwards and would rather not. A way through it is still far better than through one that drops.
+const RELUCTANCE: Cost = Cost(DETOUR.0 / 8);
+
 #[derive(Default)]
 pub(super) struct Avoidance {
     /// For ways that it does not forward.
@@ -24,8 +27,9 @@ impl Avoidance {
     /// What our arcs over a link cost more. Our own dear arcs turn neighbours of any release away. But the cost to a
     /// g-node ends at its border, so a neighbour that asks to be avoided needs dear arcs into it as well.
     pub fn surcharge(&self, link: LinkKey, theirs: Features) -> Cost {
-        let dear_out = &self.forwarding.dear_out;
-        let reasons = [self.is_in_the_way || !dear_out.is_empty(), dear_out.contains(&link.port), theirs.contains(Features::AVOID)];
-        Cost(DETOUR.0 * reasons.into_iter().filter(|&it| it && link != LinkKey::LOCAL).count() as u32)
+        let (dear_out, drops) = (&self.forwarding.dear_out, theirs.contains(Features::DROPS));
+        let count = |reasons: &[bool]| reasons.iter().filter(|&&it| it && link != LinkKey::LOCAL).count() as u32;
+        let dropping = count(&[!dear_out.is_empty(), dear_out.contains(&link.port), drops]);
+        Cost(DETOUR.0 * dropping + RELUCTANCE.0 * count(&[self.is_in_the_way, theirs.contains(Features::AVOID) && !drops]))
     }
 }

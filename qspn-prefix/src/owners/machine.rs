@@ -132,7 +132,7 @@ impl Owners {
             is_owner,
             holder: router.chosen_holder(prefix).or_else(|| router.holders(prefix).first().copied()),
             next: cx.next_router(prefix),
-            missing: wanted().find(|&it| !router.has_route(it)).map(|it| (Network(it), reason(it))),
+            missing: wanted().find(|&it| !router.has_route(it) || (it == prefix && !router.passes_on(it))).map(|it| (Network(it), reason(it))),
             claim: lan.zip(claim).map(|(lan, claim)| lan.answer(cx, own, asker, claim)),
         })
     }

@@ -37,6 +37,8 @@ use super::{
 
 /// The network counts as quiet after this long with nothing sent but hellos, beats and probes, and no route changed.
 const QUIET_PERIOD: Duration = Duration::from_secs(3);
+/// A node that does not forward learns of changes afar only by asking, and has acted on them within this time.
+const SURVEY_PERIOD: Duration = Duration::from_secs(12);
 /// More timers than this for one node in one instant mean that a machine never lets time pass.
 const MAX_SPINS: u32 = 100_000;
 
@@ -191,7 +193,8 @@ impl<'a> Engine<'a> {
     }
 
     pub fn is_quiet(&self) -> bool {
-        self.now - self.last_activity >= QUIET_PERIOD && self.is_idle()
+        let may_survey = self.has_probes && self.now - self.last_route_change < SURVEY_PERIOD;
+        self.now - self.last_activity >= QUIET_PERIOD && !may_survey && self.is_idle()
     }
 
     pub fn review_addresses(&mut self) {
