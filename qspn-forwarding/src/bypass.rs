@@ -1,7 +1,7 @@
 //! Has a g-node bridged round this router, if this router does not forward and alone holds the g-node together.
 //!
 //! Packets between two members of a g-node never leave it, so no cost can send them round. So the router asks its
-//! neighbours whom they reach without it. If two in one g-node are in different *parts* of it, but meet outside, it
+//! neighbours whom they reach without it. If two in one g-node are in different parts of it, but meet outside, it
 //! *parks* its links to one part: both ends drop their arcs. That splits the g-node, which is then bridged as after a cut.
 
 use std::time::Duration;
@@ -11,13 +11,14 @@ use qspn_core::{
     Time,
     link::LinkKey,
     parts::{
-        Timer, Timers,
-        bases::{HELLO_INTERVAL, MESSAGE_LIFE},
+        Backoff, Timer, Timers, Waits,
+        bases::{CONVERGENCE, HELLO_INTERVAL, MESSAGE_LIFE, REFRESH},
         earliest,
     },
     probe::Device,
     wire::overlay::Payload,
 };
+use qspn_hier::{Address, Level};
 
 use crate::{
     messages::{Crossing, Neighbour, Output, Surroundings},
@@ -28,8 +29,22 @@ use crate::{
 
 /// After a change there are so many surveys, half a second apart, and then one in each [`RETEST`].
 const QUICK_SURVEYS: u8 = 6;
-/// A neighbour parks a link for this long after each survey. It is also how long a parked neighbour may be out of reach.
+/// A neighbour parks a link for this long after each survey.
 const LEASE: Duration = RETEST.saturating_mul(3);
+/// A part that no bridge has joined in this time gets its arcs back: it can then be reached, and be told why.
+const PATIENCE: Duration = CONVERGENCE.saturating_mul(3);
+/// Between two tries that bring no bridge.
+const PAUSES: Waits = Waits::new(MESSAGE_LIFE.saturating_mul(2), REFRESH);
+
+/// A part of a g-node that we have cut off.
+#[derive(Clone, PartialEq, Eq)]
+struct Cut {
+    gnode: (Address, Level),
+    /// The link to a neighbour in another part.
+    near: LinkKey,
+    /// The links to this part. The first is the one that is compared with `near`.
+    far: Vec<LinkKey>,
+}
 
 #[derive(Default)]
 pub(crate) struct Bypass {
@@ -37,13 +52,11 @@ pub(crate) struct Bypass {
     quick_surveys: u8,
     /// The answers to the last survey.
     answers: LiteMap<LinkKey, Vec<Reach>>,
-    /// What the survey before would have had parked. Two have to agree, since the maps may have been changing.
-    candidates: Vec<LinkKey>,
-    /// Each with the time at which its neighbour could last be reached.
-    parked: LiteMap<LinkKey, Time>,
-    /// In how many surveys in a row a parked neighbour has had no way to the others.
-    surveys_apart: u8,
-    /// After parking that has brought no bridge.
+    /// What the survey before would have cut. Two have to agree, since the maps may have been changing.
+    candidate: Option<Cut>,
+    /// Each with the time since which no bridge is known to join it.
+    cuts: Vec<(Cut, Option<Time>)>,
+    failures: Backoff,
     pause_until: Option<Time>,
     /// The links that neighbours have parked.
     leases: Timers<LinkKey>,
@@ -52,7 +65,11 @@ pub(crate) struct Bypass {
 
 impl Bypass {
     pub fn parked(&self) -> Vec<LinkKey> {
-        self.parked.keys().chain(&self.leased).copied().collect()
+        self.cuts.iter().flat_map(|(cut, _)| &cut.far).chain(&self.leased).copied().collect()
+    }
+
+    fn has_parked(&self, link: LinkKey) -> bool {
+        self.cuts.iter().any(|(cut, _)| cut.far.contains(&link))
     }
 
     /// The blocked ways have changed.
@@ -91,20 +108,21 @@ impl Bypass {
         if !self.survey.fire(cx.now) {
             return;
         }
-        let (neighbours, was_parked) = ((cx.neighbours)(), self.parked.clone());
+        let (neighbours, was_parked) = ((cx.neighbours)(), self.parked());
         let is_blocked = blocked.iter().any(|it| matches!((it.from, it.to), (Device::Port(_), Device::Port(_))));
-        self.review_parked(cx, &neighbours, is_blocked);
-        let candidates = if is_blocked { self.cut_off(cx, &neighbours, blocked) } else { Vec::new() };
-        self.quick_surveys = self.quick_surveys.saturating_sub(1);
-        if !candidates.is_empty() {
-            self.quick_surveys = QUICK_SURVEYS;
+        if !is_blocked {
+            (self.cuts, self.failures, self.pause_until) = Default::default();
         }
-        if std::mem::replace(&mut self.candidates, candidates) == self.candidates {
-            self.parked.extend(self.candidates.drain(..).map(|link| (link, cx.now)));
+        self.review_cuts(cx, &neighbours);
+        let candidate = self.find_cut(cx, &neighbours, blocked);
+        let is_unsettled = candidate.is_some() || self.cuts.iter().any(|(_, apart_since)| apart_since.is_some());
+        self.quick_surveys = if is_unsettled { QUICK_SURVEYS } else { self.quick_surveys.saturating_sub(1) };
+        if std::mem::replace(&mut self.candidate, candidate) == self.candidate {
+            self.cuts.extend(self.candidate.take().map(|cut| (cut, Some(cx.now))));
         }
         self.answers.clear();
-        for it in neighbours.iter().filter(|it| it.helps && (is_blocked || was_parked.contains_key(&it.link))) {
-            let survey = Survey { is_parked: self.parked.contains_key(&it.link) };
+        for it in neighbours.iter().filter(|it| it.helps && (is_blocked || was_parked.contains(&it.link))) {
+            let survey = Survey { is_parked: self.has_parked(it.link) };
             cx.out.push(Output::Tell(it.link, Payload::of(&Note::Survey(survey))));
         }
         match (is_blocked, self.quick_surveys) {
@@ -114,40 +132,37 @@ impl Bypass {
         }
     }
 
-    /// A neighbour that no bridge leads to is better off with its arcs: it can then be reached, and be told why.
-    fn review_parked(&mut self, cx: &Surroundings, neighbours: &[Neighbour], is_blocked: bool) {
-        self.parked.retain(|link, _| is_blocked && neighbours.iter().any(|it| it.link == *link));
-        let (parked, others): (Vec<&Neighbour>, Vec<_>) = neighbours.iter().partition(|it| self.parked.contains_key(&it.link));
-        let mut apart = Vec::new();
-        for far in parked {
-            // An answer that was lost tells nothing.
-            let meets = |near: &&Neighbour| {
-                let both = self.answers.get(&near.link).zip(self.answers.get(&far.link));
-                near.helps && both.is_none_or(|(a, b)| a.iter().any(|a| b.iter().any(|b| a.meeting(b).is_some())))
+    /// Undoes the cuts that have lost their purpose, and those that no bridge spans.
+    fn review_cuts(&mut self, cx: &Surroundings, neighbours: &[Neighbour]) {
+        self.cuts.retain_mut(|(Cut { gnode, near, far }, apart_since)| {
+            far.retain(|&link| neighbours.iter().any(|it| it.link == link));
+            let Some(&far) = far.first().filter(|_| neighbours.iter().any(|it| it.link == *near)) else { return false };
+            let members = |link| {
+                let all = self.answers.get(&link)?.iter();
+                Some(Vec::from_iter(all.filter(|it| it.address.shares(&gnode.0, gnode.1))))
             };
-            apart.extend((!others.iter().any(meets)).then_some(far.link));
-            if !cx.table.next_hops(far.address, 0).is_empty() {
-                self.parked.insert(far.link, cx.now);
+            let is_joined = match members(*near).zip(members(far)) {
+                Some((near, far)) if near.is_empty() || far.is_empty() => return false,
+                Some((near, far)) => {
+                    near.iter().any(|a| far.iter().any(|b| a.meeting(b, &[]) == Some(Meeting::Inside)))
+                }
+                None => false,
+            };
+            *apart_since = (!is_joined).then(|| apart_since.unwrap_or(cx.now));
+            let has_failed = apart_since.is_some_and(|since| cx.now - since >= PATIENCE + 16 * cx.delay);
+            if has_failed {
+                self.pause_until = Some(self.failures.retry_at(cx.now, PAUSES));
             }
-        }
-        self.surveys_apart = if apart.is_empty() { 0 } else { self.surveys_apart.saturating_add(1) };
-        if !apart.is_empty() {
-            self.quick_surveys = QUICK_SURVEYS;
-        }
-        if self.parked.values().any(|&reached| cx.now - reached >= LEASE) {
-            self.parked.clear();
-            self.pause_until = Some(cx.now + MESSAGE_LIFE);
-        } else if self.surveys_apart >= QUICK_SURVEYS {
-            self.parked.retain(|link, _| !apart.contains(link));
-        }
+            !has_failed
+        });
     }
 
-    /// The links to one part that only this router joins to another, if there is a way between them outside.
-    fn cut_off(&self, cx: &Surroundings, neighbours: &[Neighbour], blocked: &[Crossing]) -> Vec<LinkKey> {
-        let Some(own) = cx.address.filter(|_| self.pause_until.is_none_or(|until| until <= cx.now)) else { return Vec::new() };
-        let ours = Vec::from_iter(cx.table.routes().map(|route| route.from));
-        let mut surveyed = Vec::new();
-        for neighbour in neighbours.iter().filter(|it| !self.parked.contains_key(&it.link)) {
+    /// One part that only this router joins to another, if there is a way between them outside.
+    fn find_cut(&self, cx: &Surroundings, neighbours: &[Neighbour], blocked: &[Crossing]) -> Option<Cut> {
+        let own = cx.address.filter(|_| self.pause_until.is_none_or(|until| until <= cx.now))?;
+        let (mut ours, mut surveyed) = (Vec::from_iter(cx.table.routes().map(|route| route.from)), Vec::new());
+        ours.dedup();
+        for neighbour in neighbours.iter().filter(|it| !self.has_parked(it.link)) {
             let identities = self.answers.get(&neighbour.link).map_or(&[][..], Vec::as_slice);
             // We keep to the side that is closer to us in the hierarchy, or we would split a lower g-node too.
             let distance = identities.iter().map(|it| own.divergence(&it.address)).min();
@@ -159,20 +174,21 @@ impl Bypass {
                 if let Some(level) = near.address.divergence(&far.address)
                     && near_link != far_link
                     && near_distance <= far_distance
-                    && near.meeting(far) == Some(Meeting::Outside)
+                    && near.meeting(far, &ours) == Some(Meeting::Outside)
                     && ours.iter().any(|identity| identity.shares(&far.address, level + 1))
                     && blocked.iter().any(|it| [it.from, it.to] == ports || [it.to, it.from] == ports)
                 {
-                    let is_in_part = |&&(_, link, it): &&(_, LinkKey, &Reach)| {
-                        let is_joined = it.address.shares(&far.address, level + 1) && it.meeting(far) == Some(Meeting::Inside);
-                        link == far_link || (link != near_link && is_joined && !it.address.shares(&own, level))
-                    };
-                    let mut links = Vec::from_iter(surveyed.iter().filter(is_in_part).map(|it| it.1));
-                    links.dedup();
-                    return links;
+                    let mut links = vec![far_link];
+                    for &(_, link, it) in &surveyed {
+                        let is_in_part = it.address.shares(&far.address, level + 1)
+                            && !it.address.shares(&own, level)
+                            && it.meeting(far, &ours) == Some(Meeting::Inside);
+                        links.extend((is_in_part && link != near_link && !links.contains(&link)).then_some(link));
+                    }
+                    return Some(Cut { gnode: (far.address.gnode(level + 1), level + 1), near: near_link, far: links });
                 }
             }
         }
-        Vec::new()
+        None
     }
 }

@@ -70,7 +70,9 @@ impl Forwarding {
 
     /// They go only to the neighbour that asks, and die one hop beyond it.
     fn send_probes(&mut self, cx: &mut Surroundings, link: LinkKey, wanted: Vec<WantedProbe>) {
-        let Some((own, asker)) = cx.address.zip((cx.neighbours)().into_iter().find(|it| it.link == link)) else { return };
+        let Some((own, asker)) = cx.address.zip((cx.neighbours)().into_iter().find(|it| it.link == link)) else {
+            return;
+        };
         let mut probes = Vec::new();
         for WantedProbe { tag, destination, uplink } in wanted.into_iter().take(MAX_TRIALS) {
             let (source, destination) = (cx.ip_of(own, destination.0.is_ipv4()), destination.0);
@@ -131,8 +133,10 @@ mod tests {
         let (neighbours, table) = (&|| vec![Neighbour { link, hop, address, helps: true }], &Table::new(plan));
         let sent = |destination: [u8; 4], uplink| {
             let (now, address, delay, out) = (Time::ZERO, Some(address), Duration::ZERO, Vec::new());
-            let (mut cx, mut machine) = (Surroundings { now, plan, address, neighbours, table, delay, out }, Forwarding::new(now, 1));
-            let note = Payload::of(&Note::Send(vec![WantedProbe { tag: 2, destination: Ip(destination.into()), uplink }; 99]));
+            let (mut cx, mut machine) =
+                (Surroundings { now, plan, address, neighbours, table, delay, out }, Forwarding::new(now, 1));
+            let note =
+                Payload::of(&Note::Send(vec![WantedProbe { tag: 2, destination: Ip(destination.into()), uplink }; 99]));
             (0..100).for_each(|_| machine.receive(&mut cx, link, &note));
             let count = |output: &Output| match output {
                 Output::Probe(ProbeOrder::Through(to, probes)) if *to == hop => probes.len(),
@@ -140,6 +144,9 @@ mod tests {
             };
             cx.out.iter().map(count).sum::<usize>()
         };
-        assert_eq!([sent([10, 2, 2, 2], None), sent([203, 0, 113, 1], None), sent([203, 0, 113, 1], Some(0))], [1024, 0, 64]);
+        assert_eq!(
+            [sent([10, 2, 2, 2], None), sent([203, 0, 113, 1], None), sent([203, 0, 113, 1], Some(0))],
+            [1024, 0, 64]
+        );
     }
 }

@@ -12,9 +12,9 @@ use qspn_core::{
 };
 use qspn_hier::{Address, Cost, Plan};
 
-/// What an arc to or from a router that is to be avoided costs more. It is above any likely detour, and several of
-/// them are still far below the cost of a suspect link.
-pub const DETOUR: Cost = Cost(250_000);
+/// What an arc to or from a router that is to be avoided costs more. It is as much as fifty hops at 50 kbit/s. A way
+/// through such a router has up to three of them, which is still below the cost of a suspect link.
+pub const DETOUR: Cost = Cost(1_000_000);
 
 /// An uplink that is shared, or would be, or a LAN.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -59,17 +59,23 @@ impl Reach {
         Some(self.words(level).get(at / 32).is_some_and(|word| word >> (at % 32) & 1 == 1))
     }
 
-    fn overlaps(&self, other: &Self, level: Level) -> bool {
-        self.words(level).iter().zip(other.words(level)).any(|(ours, theirs)| ours & theirs != 0)
+    fn overlaps(&self, other: &Self, level: Level, excluded: &[Address]) -> bool {
+        let mut common =
+            Vec::from_iter(self.words(level).iter().zip(other.words(level)).map(|(ours, theirs)| ours & theirs));
+        for at in excluded.iter().filter(|it| it.shares(&self.address, level + 1)).filter_map(|&it| bit(it, level)) {
+            common.get_mut(at / 32).into_iter().for_each(|word| *word &= !(1 << (at % 32)));
+        }
+        common.iter().any(|&word| word != 0)
     }
 
-    pub(crate) fn meeting(&self, other: &Self) -> Option<Meeting> {
+    /// The g-nodes of the avoided router's `identities` are no place to meet, since it may be what holds them together.
+    pub(crate) fn meeting(&self, other: &Self, identities: &[Address]) -> Option<Meeting> {
         let Some(level) = self.address.divergence(&other.address) else { return Some(Meeting::Inside) };
         let is_inside = match (self.reaches(other, level), other.reaches(self, level)) {
-            (None, None) => self.overlaps(other, level),
+            (None, None) => self.overlaps(other, level, identities),
             (there, back) => there != Some(false) && back != Some(false),
         };
-        let is_outside = || (level + 1..self.address.depth()).any(|above| self.overlaps(other, above));
+        let is_outside = || (level + 1..self.address.depth()).any(|above| self.overlaps(other, above, identities));
         if is_inside { Some(Meeting::Inside) } else { is_outside().then_some(Meeting::Outside) }
     }
 }

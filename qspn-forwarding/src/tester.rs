@@ -58,7 +58,22 @@ impl Tester {
     pub fn new(now: Time, seed: u64) -> Self {
         let (edges, verdicts, waiting, trials, overdue, review, round, retest) = Default::default();
         let (rng, retry, refresh) = (Rng::with_seed(seed), (Timer::default(), RETEST), Timer::at(now + REFRESH));
-        Self { rng, is_on: false, edges, verdicts, waiting, trials, overdue, is_all_due: false, turn: 0, review, round, retest, retry, refresh }
+        Self {
+            rng,
+            is_on: false,
+            edges,
+            verdicts,
+            waiting,
+            trials,
+            overdue,
+            is_all_due: false,
+            turn: 0,
+            review,
+            round,
+            retest,
+            retry,
+            refresh,
+        }
     }
 
     /// The links, routes or edges have changed.
@@ -211,7 +226,8 @@ impl Tester {
             let (device, is_ipv4) = (Device::Edge(edge.device), edge.host.is_ipv4());
             let outward = || self.verdicts.iter().filter(|(it, _)| (it.to, it.is_ipv4) == (device, is_ipv4));
             let has = |verdict| outward().any(|(_, it)| *it == verdict);
-            (has(Verdict::Blocked) && !has(Verdict::Passes)) || blocked.contains(&Crossing { is_ipv4, from: device, to: Device::AnyPort })
+            (has(Verdict::Blocked) && !has(Verdict::Passes))
+                || blocked.contains(&Crossing { is_ipv4, from: device, to: Device::AnyPort })
         };
         let closed = self.edges.iter().filter(|edge| edge.uplink.is_some()).filter(is_closed);
         Findings { closed_uplinks: closed.map(|edge| (edge.device, edge.host.is_ipv4())).collect(), blocked }
@@ -225,10 +241,12 @@ impl Findings {
         for &Crossing { is_ipv4, from, to } in &self.blocked {
             match (from, to) {
                 (Device::Port(from), Device::Port(to)) => {
- inward.push(from);
- outward.push(to);
-}
-                (Device::Port(from), Device::Edge(to)) if !self.closed_uplinks.contains(&(to, is_ipv4)) => inward.push(from),
+                    inward.push(from);
+                    outward.push(to);
+                }
+                (Device::Port(from), Device::Edge(to)) if !self.closed_uplinks.contains(&(to, is_ipv4)) => {
+                    inward.push(from)
+                }
                 _ => {}
             }
         }

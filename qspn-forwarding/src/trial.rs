@@ -48,7 +48,8 @@ impl Trial {
 
     /// Says whether that proves the way open.
     pub fn note(&mut self, Sighting { tag, device, is_outgoing, is_answer }: Sighting) -> bool {
-        let is_exit = device == self.crossing.to || matches!((self.crossing.to, device), (Device::AnyPort, Device::Port(_)));
+        let is_exit =
+            device == self.crossing.to || matches!((self.crossing.to, device), (Device::AnyPort, Device::Port(_)));
         if tag == self.tag | 1 {
             self.controls_seen += u32::from(is_outgoing && is_exit && !is_answer);
         } else if tag == self.tag && is_answer == matches!(self.method.origin, Origin::Answers(_)) {
@@ -62,7 +63,9 @@ impl Trial {
     /// Fisher's exact test: the chance that of probes and controls alike, only controls are those that got out.
     fn chance(&self) -> f64 {
         let (dropped, sent) = (self.arrived.saturating_sub(self.strayed).min(self.rounds), self.controls_sent);
-        (0..self.controls_seen.min(sent)).map(|seen| f64::from(sent - seen) / f64::from(dropped + sent - seen)).product()
+        (0..self.controls_seen.min(sent))
+            .map(|seen| f64::from(sent - seen) / f64::from(dropped + sent - seen))
+            .product()
     }
 
     /// At the end of a round. `None` if it needs another.
@@ -97,7 +100,8 @@ mod tests {
     /// Each loss is a share: on the way to us, in our firewall, and in our queue. Gives the verdict and its round.
     fn run(rng: &mut Rng, [link, firewall, queue]: [f64; 3]) -> (Verdict, u32) {
         let [from, to] = [0, 1].map(|port| Device::Port(PortId(port)));
-        let method = Method { origin: Origin::Neighbour(LinkKey::LOCAL), destination: [10, 0, 0, 1].into(), uplink: None };
+        let method =
+            Method { origin: Origin::Neighbour(LinkKey::LOCAL), destination: [10, 0, 0, 1].into(), uplink: None };
         let mut trial = Trial::new(Crossing { is_ipv4: true, from, to }, method, 6, false);
         let seen = |tag, device| Sighting { tag, device, is_outgoing: device == to, is_answer: false };
         loop {
@@ -124,7 +128,9 @@ mod tests {
     #[test]
     fn loss_is_not_taken_for_a_firewall() {
         let rng = &mut Rng::with_seed(2);
-        for losses in [[0.4, 0.0, 0.4], [0.0, 0.0, 0.7], [0.0, 0.0, 0.95], [0.9, 0.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, 1.0]] {
+        for losses in
+            [[0.4, 0.0, 0.4], [0.0, 0.0, 0.7], [0.0, 0.0, 0.95], [0.9, 0.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, 1.0]]
+        {
             assert!((0..5000).all(|_| run(rng, losses).0 != Verdict::Blocked), "{losses:?}");
         }
     }

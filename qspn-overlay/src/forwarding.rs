@@ -6,7 +6,8 @@ use qspn_core::{
     wire::{
         Message,
         overlay::{
-            AnnouncerTarget, Envelope, Ip, KeyTarget, MAX_TRAIL, NeighbourTarget, NodeTarget, Payload, Request, Response, Target,
+            AnnouncerTarget, Envelope, Ip, KeyTarget, MAX_TRAIL, NeighbourTarget, NodeTarget, Payload, Request,
+            Response, Target,
         },
     },
 };
@@ -81,7 +82,8 @@ impl Forwarder<'_> {
 
     pub fn tell(&mut self, link: LinkKey, payload: Payload) -> Option<Event> {
         let path = ReturnPath { token: 0, is_lookup: false, trail: Vec::new() };
-        let (envelope, target) = (self.envelope(link, path, payload.0.len(), false)?, Target::Neighbour(NeighbourTarget {}));
+        let (envelope, target) =
+            (self.envelope(link, path, payload.0.len(), false)?, Target::Neighbour(NeighbourTarget {}));
         Some(Event::Send(link.port, Message::Request(Request { envelope, target, payload })))
     }
 

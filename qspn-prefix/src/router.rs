@@ -291,7 +291,10 @@ impl PrefixRouter {
         let accepts = |prefix| {
             let verdict = if self.announced.contains(prefix) { Ok(()) } else { self.policy.judge(&self.plan, prefix) };
             let known = &mut *clashing.borrow_mut();
-            if matches!(verdict, Err(Rejection::HostNetwork(_))) && known.len() < MAX_CLASHES && !known.contains(&prefix) {
+            if matches!(verdict, Err(Rejection::HostNetwork(_)))
+                && known.len() < MAX_CLASHES
+                && !known.contains(&prefix)
+            {
                 known.push(prefix);
             }
             verdict.is_ok()

@@ -42,7 +42,9 @@ impl Kernel {
 
     fn blocked_ways(&self, kind: Kind, family: IpFamily) -> Option<Ways<'_>> {
         let (findings, mut ends) = (&self.probes.findings, [Vec::new(), Vec::new()]);
-        for &Crossing { is_ipv4, from, to } in findings.blocked.iter().filter(|it| it.is_ipv4 == (family == IpFamily::V4)) {
+        for &Crossing { is_ipv4, from, to } in
+            findings.blocked.iter().filter(|it| it.is_ipv4 == (family == IpFamily::V4))
+        {
             let its_kind = match (from, to) {
                 (Device::Edge(index), _) if findings.closed_uplinks.contains(&(index, is_ipv4)) => Kind::FromUplink,
                 (Device::Edge(_), _) => Kind::FromLan,
@@ -96,13 +98,15 @@ impl Ways<'_> {
     }
 
     fn cure(&self, firewall: &Firewall, family: IpFamily) -> String {
-        let [from, to] = [&self.from, &self.to].map(|names| Vec::from_iter(names.iter().map(|name| plain(name, "IFACE"))));
+        let [from, to] =
+            [&self.from, &self.to].map(|names| Vec::from_iter(names.iter().map(|name| plain(name, "IFACE"))));
         let (first, is_reply) = (from[0], self.kind == Kind::FromUplink);
         let second = to.iter().find(|&&name| name != first).unwrap_or(&to[0]);
         let has_others = from.len() * to.len() > 1 || (self.kind == Kind::Transit && first != *second);
         let others = if has_others { " and the like for each other pair" } else { "" };
         let iptables = |chain, is_legacy| {
-            let [six, legacy] = [(family == IpFamily::V6, "6"), (is_legacy, "-legacy")].map(|(is_so, text)| if is_so { text } else { "" });
+            let [six, legacy] = [(family == IpFamily::V6, "6"), (is_legacy, "-legacy")]
+                .map(|(is_so, text)| if is_so { text } else { "" });
             let state = if is_reply { " -m conntrack --ctstate ESTABLISHED,RELATED" } else { "" };
             format!("run `ip{six}tables{legacy} -I {chain} -i {first} -o {second}{state} -j ACCEPT`{others}")
         };
@@ -110,13 +114,18 @@ impl Ways<'_> {
             Firewall::Nftables([family, table, chain]) => {
                 // The way back cannot be tested while routes shun it, and is most likely closed too.
                 let both = [from.clone(), to.iter().copied().filter(|name| !from.contains(name)).collect()].concat();
-                let [from, to] = if self.kind == Kind::Transit { [both.clone(), both] } else { [from, to] }.map(|names| names.join("\", \""));
+                let [from, to] = if self.kind == Kind::Transit { [both.clone(), both] } else { [from, to] }
+                    .map(|names| names.join("\", \""));
                 let (table, chain) = (plain(table, "TABLE"), plain(chain, "CHAIN"));
                 let state = if is_reply { "ct state established,related " } else { "" };
-                format!("run `nft 'insert rule {family} {table} {chain} iifname {{ \"{from}\" }} oifname {{ \"{to}\" }} {state}accept'`")
+                format!(
+                    "run `nft 'insert rule {family} {table} {chain} iifname {{ \"{from}\" }} oifname {{ \"{to}\" }} {state}accept'`"
+                )
             }
             &Firewall::Iptables(is_legacy) => iptables("FORWARD", is_legacy),
-            &Firewall::Docker(is_legacy) => format!("Docker has closed forwarding, so {}", iptables("DOCKER-USER", is_legacy)),
+            &Firewall::Docker(is_legacy) => {
+                format!("Docker has closed forwarding, so {}", iptables("DOCKER-USER", is_legacy))
+            }
             Firewall::Ufw if is_reply => "restore ufw's rule for RELATED,ESTABLISHED in /etc/ufw/before.rules".into(),
             Firewall::Ufw => format!("run `ufw route allow in on {first} out on {second}`{others}"),
             Firewall::Firewalld if self.kind == Kind::Transit => format!(
@@ -129,7 +138,8 @@ impl Ways<'_> {
             ),
             Firewall::OpenWrt if self.kind == Kind::Transit => {
                 "in /etc/config/firewall, put the mesh's interfaces in one zone with `option forward ACCEPT`, and run \
-                 `service firewall reload`".into()
+                 `service firewall reload`"
+                    .into()
             }
             Firewall::OpenWrt => format!(
                 "in /etc/config/firewall, add a `config forwarding` from the zone of {first} to that of {second}, and run \

@@ -10,7 +10,6 @@ use qspn_prefix::{
 
 use super::forwarding::plain;
 use crate::{
-    tables::TableId,
     host::routes::RouteKind,
     interfaces::list::Interfaces,
     kernel::state::Kernel,
@@ -22,6 +21,7 @@ use crate::{
     },
     report::{OwnPrefix, PrefixSource, SharingReport},
     sharing::Announcement,
+    tables::TableId,
     uplinks::{
         choice::Uplinks,
         default_routes::{HostUplink, rejects},
@@ -51,11 +51,18 @@ impl Kernel {
     pub(super) fn uplinks_in_announced(&self) -> Vec<Problem> {
         let (PrefixStatus { settings, families, host, .. }, mut problems) = (self.prefixes.status(), Vec::new());
         for uplinks in families.iter().map(|state| &state.uplinks).filter(|_| settings.gateway) {
-            for (_, HostUplink { uplink, hop, .. }) in uplinks.iter().filter(|it| uplinks.selector.state(it.0) == UplinkState::Dead) {
+            for (_, HostUplink { uplink, hop, .. }) in
+                uplinks.iter().filter(|it| uplinks.selector.state(it.0) == UplinkState::Dead)
+            {
                 let networks = || host.addresses.iter().filter(|it| it.index == hop.index).filter_map(|it| it.subnet());
-                let is_its = |&prefix: &Prefix| hop.gateway.is_some_and(|ip| prefix.contains(ip)) && networks().any(|it| covers(it, prefix));
+                let is_its = |&prefix: &Prefix| {
+                    hop.gateway.is_some_and(|ip| prefix.contains(ip)) && networks().any(|it| covers(it, prefix))
+                };
                 if let Some(prefix) = self.routes.prefixes(TableId::Announced).into_iter().find(is_its) {
-                    problems.push(Problem::Sharing(SharingFault::UplinkInAnnounced { interface: uplink.interface.clone(), prefix }));
+                    problems.push(Problem::Sharing(SharingFault::UplinkInAnnounced {
+                        interface: uplink.interface.clone(),
+                        prefix,
+                    }));
                 }
             }
         }

@@ -84,7 +84,8 @@ impl Kernel {
             return hosts;
         }
         let is_client = |index, ip: IpAddr| {
-            let has_subnet = interfaces.device(index).is_some_and(|it| status.settings.lans.contains(&it.interface.name));
+            let has_subnet =
+                interfaces.device(index).is_some_and(|it| status.settings.lans.contains(&it.interface.name));
             let is_announced = status.own.lans.iter().any(|lan| lan.device == index && lan.prefix.contains(ip));
             let is_uplink = status.host.routes.uplink_indexes.contains(&index);
             (is_announced || (has_subnet && status.networks.iter().any(|&it| it.contains(ip))))

@@ -11,7 +11,8 @@ impl Kernel {
     /// When to call [`Kernel::wake`]. Any other call may move it.
     pub fn deadline(&self) -> Option<Instant> {
         let probes = self.lanes.probing.prober().deadline();
-        earliest(&[self.repairs.schedule.deadline(), probes, self.prefixes.deadline(), self.probes.deadline()]).map(clock::instant)
+        earliest(&[self.repairs.schedule.deadline(), probes, self.prefixes.deadline(), self.probes.deadline()])
+            .map(clock::instant)
     }
 
     /// A change of interfaces that a repair finds is reported by the next [`Kernel::on_readable`], for which its

@@ -19,11 +19,11 @@ use super::{
     probes::{LaneProbe, ProbeSocket},
     tunnels::Tunnels,
 };
-use crate::packet_socket::BROADCAST;
 use crate::interfaces::{
     devices::MacvlanName,
     list::{Interfaces, NetDevice},
 };
+use crate::packet_socket::BROADCAST;
 
 /// How many frames are read before other work gets its turn.
 const TURN: usize = 64;

@@ -36,7 +36,11 @@ fn prefixes_of(view: HostView, announcement: &Announcement) -> Vec<Prefix> {
         Announcement::Fixed(prefix) => prefixes.push(*prefix),
         Announcement::Interface(_) => {
             for address in view.host.addresses.iter().filter(|address| view.is_running(address.index)) {
-                if view.interfaces.device(address.index).is_some_and(|it| names_interface(announcement, &it.interface.name)) {
+                if view
+                    .interfaces
+                    .device(address.index)
+                    .is_some_and(|it| names_interface(announcement, &it.interface.name))
+                {
                     prefixes.extend(address.subnet().filter(|subnet| subnet.length() > UPLINK_LENGTH));
                 }
             }

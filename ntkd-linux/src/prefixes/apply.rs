@@ -95,7 +95,8 @@ impl Prefixes {
         }
 
         let lans = announce::lans(view, &own);
-        self.own = OwnState { prefixes: own, lans, unrouted: transit.unrouted, without_carrier: transit.without_carrier };
+        self.own =
+            OwnState { prefixes: own, lans, unrouted: transit.unrouted, without_carrier: transit.without_carrier };
         let answers = self.kernel_answers();
         self.modes.confirm(&facts, answers, &mut |input| self.outbox.push(input));
     }

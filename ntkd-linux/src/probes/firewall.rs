@@ -74,7 +74,8 @@ impl FirewallWatch {
         if self.poll.fire(now) {
             self.poll.set_in_step(now, IPTABLES_POLL);
             let read = |family| iptables::read(family).map(|table| (table.layout, table.drops_by_default));
-            has_changed |= std::mem::replace(&mut self.iptables, [IpFamily::V4, IpFamily::V6].map(read)) != self.iptables;
+            has_changed |=
+                std::mem::replace(&mut self.iptables, [IpFamily::V4, IpFamily::V6].map(read)) != self.iptables;
         }
         has_changed
     }
@@ -128,7 +129,8 @@ fn over_iptables(has_chain: &dyn Fn(&str) -> bool, is_legacy: bool) -> Firewall 
 /// The firewalls that see a family's forwarded packets. Any of them can drop one, and those that do by default come first.
 pub fn find(family: IpFamily) -> Vec<Firewall> {
     let own = if family == IpFamily::V4 { libc::NFPROTO_IPV4 } else { libc::NFPROTO_IPV6 } as u8;
-    let listed = NetlinkSocket::open_netfilter().and_then(|mut it| it.dump(GET_CHAIN, &NetfilterHeader::default(), parse_chain));
+    let listed =
+        NetlinkSocket::open_netfilter().and_then(|mut it| it.dump(GET_CHAIN, &NetfilterHeader::default(), parse_chain));
     let mut chains = listed.unwrap_or_default();
     chains.retain(|chain| [own, NFPROTO_INET].contains(&chain.family));
     let mut found = Vec::new();
@@ -141,7 +143,9 @@ pub fn find(family: IpFamily) -> Vec<Firewall> {
         let firewall = match (family, table.as_str(), name.as_str()) {
             (_, "fw4", _) => Firewall::OpenWrt,
             (_, "firewalld", _) => Firewall::Firewalld,
-            ("ip" | "ip6", "filter", "FORWARD") => over_iptables(&|part| chains.iter().any(|it| it.name.contains(part)), false),
+            ("ip" | "ip6", "filter", "FORWARD") => {
+                over_iptables(&|part| chains.iter().any(|it| it.name.contains(part)), false)
+            }
             (family, table, name) => Firewall::Nftables([family, table, name].map(String::from)),
         };
         found.push((*drops_by_default, firewall));

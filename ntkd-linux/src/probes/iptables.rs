@@ -54,7 +54,8 @@ pub fn read(family: IpFamily) -> Option<FilterTable> {
         bytes[NAME..NAME + 4].copy_from_slice(&entries_size.to_ne_bytes());
         #[expect(unsafe_code, reason = "no library that we have reads iptables")]
         // SAFETY: the kernel writes at most `length` bytes.
-        let result = unsafe { libc::getsockopt(socket.as_raw_fd(), level, option, bytes.as_mut_ptr().cast(), &mut length) };
+        let result =
+            unsafe { libc::getsockopt(socket.as_raw_fd(), level, option, bytes.as_mut_ptr().cast(), &mut length) };
         (result == 0).then_some(bytes)
     };
     let layout = ask(GET_INFO, INFO, 0)?;

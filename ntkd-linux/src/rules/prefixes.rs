@@ -132,8 +132,7 @@ struct RuleChange {
 
 impl NetlinkChange for RuleChange {
     fn request(&self, protocol: u8) -> NetlinkRequest {
-        let Rule { family, priority, ref incoming, source, destination, mark, ip_protocol, ports, action } =
-            self.rule;
+        let Rule { family, priority, ref incoming, source, destination, mark, ip_protocol, ports, action } = self.rule;
         let (kind, flags) = if self.add { (libc::RTM_NEWRULE, NLM_F_CREATE) } else { (libc::RTM_DELRULE, 0) };
         let header = RuleHeader {
             family: family as u8,

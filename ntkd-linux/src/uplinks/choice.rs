@@ -92,7 +92,8 @@ impl Uplinks {
 
     /// Those whose forwarding is tested.
     pub fn tested(&self) -> impl Iterator<Item = (Slot, &HostUplink)> {
-        self.iter().filter(|&(slot, _)| matches!(self.selector.state(slot), UplinkState::Shared | UplinkState::NotForwarded))
+        self.iter()
+            .filter(|&(slot, _)| matches!(self.selector.state(slot), UplinkState::Shared | UplinkState::NotForwarded))
     }
 
     /// Where those tests' probes go.
@@ -102,8 +103,10 @@ impl Uplinks {
 
     pub fn edges(&self) -> impl Iterator<Item = Edge> {
         self.tested().map(|(slot, HostUplink { uplink, hop, .. })| {
-            let filters = |name| fs::read(format!("/proc/sys/net/ipv4/conf/{name}/rp_filter")).is_ok_and(|it| it != b"0\n");
-            let is_filtered = uplink.is_closed && self.family == IpFamily::V4 && ["all", &uplink.interface].into_iter().any(filters);
+            let filters =
+                |name| fs::read(format!("/proc/sys/net/ipv4/conf/{name}/rp_filter")).is_ok_and(|it| it != b"0\n");
+            let is_filtered =
+                uplink.is_closed && self.family == IpFamily::V4 && ["all", &uplink.interface].into_iter().any(filters);
             Edge { device: hop.index, host: self.probe_target(), uplink: Some(slot as u8), takes_answers: !is_filtered }
         })
     }

@@ -161,7 +161,20 @@ impl Daemon {
             Reloader::new(flags, settings.clone(), radar, ports.clone(), kernel.clone(), reader, services.clone());
         let settings = Rc::new(reloader);
         task::spawn(watchdog::feed(mailboxes.clone()));
-        Ok(Self { clock, plan, mailboxes, ports, kernel, state, event_log, services, reports, owners, settings, dispatcher })
+        Ok(Self {
+            clock,
+            plan,
+            mailboxes,
+            ports,
+            kernel,
+            state,
+            event_log,
+            services,
+            reports,
+            owners,
+            settings,
+            dispatcher,
+        })
     }
 
     /// Migrates this node's g-node of a level, and returns the new address. `None` if the daemon stops first.

@@ -5,7 +5,12 @@
 //! It has a thread of its own: netlink calls wait for a lock that the whole host shares, sometimes for seconds, and
 //! hellos must go on meanwhile.
 
-use std::{collections::BTreeMap, os::fd::{AsFd, BorrowedFd}, sync::Arc, time::Instant};
+use std::{
+    collections::BTreeMap,
+    os::fd::{AsFd, BorrowedFd},
+    sync::Arc,
+    time::Instant,
+};
 
 use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, Recipient, SpawnHandle};
 use actix_rt::task::JoinHandle;
@@ -137,7 +142,11 @@ impl KernelActor {
     }
 
     /// Runs `work` on the kernel unless that is closed. Then it passes on what is new for the system, and moves the timer.
-    pub(super) fn with_kernel<R>(&mut self, context: &mut Context<Self>, work: impl FnOnce(&mut Kernel) -> R) -> Option<R> {
+    pub(super) fn with_kernel<R>(
+        &mut self,
+        context: &mut Context<Self>,
+        work: impl FnOnce(&mut Kernel) -> R,
+    ) -> Option<R> {
         let kernel = self.kernel.as_mut()?;
         let result = work(kernel);
         for (port, features) in kernel.take_features() {

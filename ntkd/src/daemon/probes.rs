@@ -115,7 +115,11 @@ impl Service for Owners {
             Some(OwnerOutput::Findings(findings)) => {
                 let old = self.problems_naming(&|router| router.to_string());
                 self.findings.replace(findings);
-                log_changes(&old, &self.problems_naming(&|router| router.to_string()), "no prefix is kept from others any more");
+                log_changes(
+                    &old,
+                    &self.problems_naming(&|router| router.to_string()),
+                    "no prefix is kept from others any more",
+                );
             }
             _ => {}
         }

@@ -5,7 +5,7 @@ use qspn_forwarding::{DETOUR, Detours};
 use qspn_hier::Cost;
 
 /// For a router that forwards and would rather not. A way through it is still far better than through one that drops.
-const RELUCTANCE: Cost = Cost(DETOUR.0 / 8);
+const RELUCTANCE: Cost = Cost(DETOUR.0 / 16);
 
 #[derive(Default)]
 pub(super) struct Avoidance {
@@ -30,6 +30,9 @@ impl Avoidance {
         let (dear_out, drops) = (&self.forwarding.dear_out, theirs.contains(Features::DROPS));
         let count = |reasons: &[bool]| reasons.iter().filter(|&&it| it && link != LinkKey::LOCAL).count() as u32;
         let dropping = count(&[!dear_out.is_empty(), dear_out.contains(&link.port), drops]);
-        Cost(DETOUR.0 * dropping + RELUCTANCE.0 * count(&[self.is_in_the_way, theirs.contains(Features::AVOID) && !drops]))
+        Cost(
+            DETOUR.0 * dropping
+                + RELUCTANCE.0 * count(&[self.is_in_the_way, theirs.contains(Features::AVOID) && !drops]),
+        )
     }
 }

@@ -73,7 +73,10 @@ impl RosterSender {
         self.last_sent = cx.now;
         for (port, ()) in std::mem::take(&mut self.due) {
             let everywhere = self.own_features | self.service_features;
-            cx.send(port, Message::Features(self.features_on(port) | neighbours.avoidance().features_on(port) | everywhere));
+            cx.send(
+                port,
+                Message::Features(self.features_on(port) | neighbours.avoidance().features_on(port) | everywhere),
+            );
             let unheard = neighbours.take_unheard(port);
             let wants_reply = !unheard.is_empty();
             if wants_reply {

@@ -236,7 +236,8 @@ fn add_names(rng: &mut Rng, scenario: &mut Scenario, has_only_outages: bool) -> 
 
 /// One node's firewall drops for a while or for good, and two nodes may get LANs with one network.
 fn add_mistakes(rng: &mut Rng, scenario: &mut Scenario) -> anyhow::Result<()> {
-    let [first, last] = [scenario.events.first(), scenario.events.last()].map(|it| it.map_or(0, |it| it.at.as_millis() as u64));
+    let [first, last] =
+        [scenario.events.first(), scenario.events.last()].map(|it| it.map_or(0, |it| it.at.as_millis() as u64));
     let nodes = rng.choose_multiple(0..scenario.topology.names.len(), 2);
     let (careless, lan) = (rng.usize(..scenario.topology.names.len()), "172.20.1.0/24".parse()?);
     let mut actions = Vec::from_iter((0..rng.usize(1..=3)).map(|turn| Action::Forward(careless, turn == 1)));

@@ -5,7 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use qspn_core::Time;
 use qspn_forwarding::Findings;
 use qspn_hier::Prefix;
-use qspn_prefix::{Policy, PrefixInput, PrefixRange, modes::Family, owners::{Finding, FindingKind}};
+use qspn_prefix::{
+    Policy, PrefixInput, PrefixRange,
+    modes::Family,
+    owners::{Finding, FindingKind},
+};
 
 use crate::events::Action;
 
@@ -86,7 +90,8 @@ impl SimSharing {
     }
 
     pub fn announces(&self, prefix: Prefix) -> bool {
-        (self.own.contains(&prefix) && !self.has_found(FindingKind::Yielded, prefix)) || (self.has_uplink() && prefix.length() == 0)
+        (self.own.contains(&prefix) && !self.has_found(FindingKind::Yielded, prefix))
+            || (self.has_uplink() && prefix.length() == 0)
     }
 
     pub fn policy(&self) -> Policy {

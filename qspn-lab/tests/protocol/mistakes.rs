@@ -93,7 +93,10 @@ fn the_later_of_two_lans_withdraws_even_if_the_earlier_restarts_and_returns_when
         simulation.advance(10 * SECOND);
     }
     for restart in [None, Some(7), Some(2)] {
-        restart.into_iter().flat_map(|node| [Action::Kill(node), Action::Start(node)]).for_each(|it| simulation.act(it));
+        restart
+            .into_iter()
+            .flat_map(|node| [Action::Kill(node), Action::Start(node)])
+            .for_each(|it| simulation.act(it));
         simulation.advance(30 * SECOND);
         assert_eq!([found(&simulation, 7)[0], found(&simulation, 2)[0]], [Doubled, Yielded], "{restart:?}");
         assert_eq!(simulation.prefix_owner(8, lan()), Some(7));

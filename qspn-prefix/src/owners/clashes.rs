@@ -36,14 +36,23 @@ pub(super) struct Clash {
 impl Clash {
     pub fn new(now: Time, prefix: Prefix) -> Self {
         let (searches, is_lacking, strikes, is_avoided, complaint, owner) = Default::default();
-        Self { prefix, next: Timer::at(now + HELLO_INTERVAL), searches, is_lacking, strikes, is_avoided, complaint, owner }
+        Self {
+            prefix,
+            next: Timer::at(now + HELLO_INTERVAL),
+            searches,
+            is_lacking,
+            strikes,
+            is_avoided,
+            complaint,
+            owner,
+        }
     }
 
     pub fn finding(&self) -> Option<Finding> {
         (self.strikes >= STRIKES_TO_TELL).then_some(FindingKind::InTheWay.of(self.prefix, self.owner))
     }
 
-    /// The links have changed.
+    /// The links or the routes have changed.
     pub fn survey_soon(&mut self, now: Time) {
         self.next.set_by(now + 2 * HELLO_INTERVAL);
     }

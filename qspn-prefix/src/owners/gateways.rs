@@ -4,10 +4,7 @@ use std::time::Duration;
 
 use qspn_core::{
     Time,
-    parts::{
-        Timer,
-        bases::REFRESH,
-    },
+    parts::{Timer, bases::REFRESH},
     wire::overlay::{MAX_TRAIL, Network},
 };
 use qspn_hier::{Address, Level, Prefix};
@@ -72,7 +69,9 @@ impl GatewayCheck {
     }
 
     fn ask(&mut self, cx: &mut Surroundings, gnode: (Address, Level)) {
-        let Some(((_, wanted), own)) = self.subject.clone().zip(cx.overlay.address()) else { return self.check_soon(cx.now) };
+        let Some(((_, wanted), own)) = self.subject.clone().zip(cx.overlay.address()) else {
+            return self.check_soon(cx.now);
+        };
         self.search = Some(Search::start(cx, gnode, Question { wanted, ..Question::new(own, self.default) }));
     }
 

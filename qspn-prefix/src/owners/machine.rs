@@ -82,7 +82,8 @@ impl Owners {
         self.review.request(now + LINK_ROUND_TRIP, HELLO_INTERVAL / 4);
     }
 
-    pub fn note_new_link(&mut self, now: Time) {
+    /// The links have changed, so a neighbour may have lost a prefix that we refuse.
+    pub fn survey_soon(&mut self, now: Time) {
         self.clashes.iter_mut().for_each(|clash| clash.survey_soon(now));
     }
 
@@ -132,7 +133,9 @@ impl Owners {
             is_owner,
             holder: router.chosen_holder(prefix).or_else(|| router.holders(prefix).first().copied()),
             next: cx.next_router(prefix),
-            missing: wanted().find(|&it| !router.has_route(it) || (it == prefix && !router.passes_on(it))).map(|it| (Network(it), reason(it))),
+            missing: wanted()
+                .find(|&it| !router.has_route(it) || (it == prefix && !router.passes_on(it)))
+                .map(|it| (Network(it), reason(it))),
             claim: lan.zip(claim).map(|(lan, claim)| lan.answer(cx, own, asker, claim)),
         })
     }
@@ -177,6 +180,7 @@ impl Owners {
         self.complaints.retain(|it| cx.router.routes.selection(it.0) == Some(&Selection::Own));
         let clashing = cx.router.clashes();
         self.clashes.retain(|clash| clashing.contains(&clash.prefix));
+        self.survey_soon(cx.now);
         for prefix in clashing {
             if self.clashes.iter().all(|clash| clash.prefix != prefix) {
                 self.clashes.push(Clash::new(cx.now, prefix));
@@ -197,7 +201,8 @@ impl Owners {
     fn publish(&mut self, cx: &mut Surroundings) {
         let mut findings = Vec::from_iter(self.lans.iter().filter_map(OwnLan::finding));
         findings.extend(self.clashes.iter().filter_map(Clash::finding));
-        findings.extend(self.complaints.iter().map(|&(prefix, relay, _)| FindingKind::StoppedByClash.of(prefix, relay)));
+        findings
+            .extend(self.complaints.iter().map(|&(prefix, relay, _)| FindingKind::StoppedByClash.of(prefix, relay)));
         for finding in self.gateways.iter().filter_map(|check| check.finding) {
             if !findings.contains(&finding) {
                 findings.push(finding);

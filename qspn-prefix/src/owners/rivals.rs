@@ -82,7 +82,12 @@ impl OwnLan {
 
     fn claim(&self, now: Time) -> Claim {
         let apart_from = self.suspect.filter(|it| it.1 >= MISSES).map(|it| it.0);
-        Claim { age_ms: (now - self.since).as_millis() as u64, is_withdrawn: self.is_withdrawn, tag: self.tag, apart_from }
+        Claim {
+            age_ms: (now - self.since).as_millis() as u64,
+            is_withdrawn: self.is_withdrawn,
+            tag: self.tag,
+            apart_from,
+        }
     }
 
     fn listen(&mut self, cx: &mut Surroundings) {
@@ -139,7 +144,9 @@ impl OwnLan {
         let Some(search) = self.search.take_if(|search| search.token == token) else { return };
         let (router, claim) = match search.take(cx, answer.clone()) {
             Progress::UnderWay(search) => return self.search = Some(search),
-            Progress::Answered(answer) if Some(answer.router) != cx.overlay.address() => (Some(answer.router), answer.claim),
+            Progress::Answered(answer) if Some(answer.router) != cx.overlay.address() => {
+                (Some(answer.router), answer.claim)
+            }
             _ => (None, None),
         };
         let Some((router, claim)) = router.zip(claim) else {

@@ -143,7 +143,8 @@ impl UplinkSelector {
         for entry in &mut self.entries {
             entry.review_loop(self.policy.has_mesh_gateway || is_sharing);
         }
-        let works = |entry: &Entry| entry.may_share && !entry.uplink.is_closed && entry.verdict() == UplinkVerdict::Working;
+        let works =
+            |entry: &Entry| entry.may_share && !entry.uplink.is_closed && entry.verdict() == UplinkVerdict::Working;
         let mut shared = self.best(&works);
         // A later uplink may be metered, so it does not start before the earlier ones have failed.
         if let Some(&first) = shared.first()

@@ -34,13 +34,15 @@ impl ForwardingService {
         let (Some(machine), all) = (&mut self.machine, cx.neighbours) else { return };
         let neighbours = &|| {
             let current = all.remote().filter_map(|(link, it)| {
-                let (hop, helps) = (NextHop { port: link.port, via: it.endpoint() }, it.features().contains(Features::PROBES));
+                let (hop, helps) =
+                    (NextHop { port: link.port, via: it.endpoint() }, it.features().contains(Features::PROBES));
                 Some(Neighbour { link, hop, address: it.address()?, helps })
             });
             current.collect()
         };
         let (now, address, delay) = (cx.system.now, cx.overlay.address(), cx.overlay.delay());
-        let mut around = Surroundings { now, plan: cx.plan, address, neighbours, table: cx.table, delay, out: Vec::new() };
+        let mut around =
+            Surroundings { now, plan: cx.plan, address, neighbours, table: cx.table, delay, out: Vec::new() };
         step(machine, &mut around);
         for output in around.out {
             match output {

@@ -13,7 +13,10 @@ use qspn_core::{
 };
 use qspn_hier::Prefix;
 use qspn_overlay::{Event, Overlay, PrefixWay};
-use qspn_prefix::{PrefixInput, PrefixOutput, PrefixReport, PrefixRouter, owners::{OwnerInput, OwnerOutput, Owners, Surroundings}};
+use qspn_prefix::{
+    PrefixInput, PrefixOutput, PrefixReport, PrefixRouter,
+    owners::{OwnerInput, OwnerOutput, Owners, Surroundings},
+};
 
 use super::service::{Change, Service, ServiceContext};
 use crate::{
@@ -110,7 +113,7 @@ impl Service for PrefixService {
     fn follow(&mut self, cx: &mut ServiceContext, change: Change) {
         let (Some(router), now) = (&mut self.router, cx.system.now) else { return };
         if let (Some(owners), Change::Arcs(_)) = (&mut self.owners, change) {
-            owners.note_new_link(now);
+            owners.survey_soon(now);
         }
         match change {
             Change::Identities(reshapes) => update_identities(cx, router, reshapes),

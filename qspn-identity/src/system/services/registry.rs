@@ -2,7 +2,10 @@
 
 use qspn_hier::Plan;
 
-use super::{forwarding::ForwardingService, lanes::LaneService, prefixes::PrefixService, reports::ReportService, service::Service};
+use super::{
+    forwarding::ForwardingService, lanes::LaneService, prefixes::PrefixService, reports::ReportService,
+    service::Service,
+};
 
 /// They hear of each change in this order.
 pub(super) fn all(plan: Plan, seed: u64) -> Vec<Box<dyn Service>> {

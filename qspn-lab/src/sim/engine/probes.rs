@@ -88,7 +88,9 @@ impl Engine<'_> {
                     }
                 }
             }
-            ProbeOrder::Out(device, probe) if self.exits(node, probe).contains(&device) => self.show(node, probe, device, true),
+            ProbeOrder::Out(device, probe) if self.exits(node, probe).contains(&device) => {
+                self.show(node, probe, device, true)
+            }
             // No two nodes share a LAN, so nobody hears a broadcast.
             ProbeOrder::Out(..) | ProbeOrder::Broadcast(..) => {}
         }
@@ -121,7 +123,8 @@ impl Engine<'_> {
 
     fn show(&mut self, node: usize, Probe { tag, .. }: Probe, device: Device, is_outgoing: bool) {
         if self.nodes[node].sharing.tests.listens_until.is_some_and(|until| self.now < until) {
-            self.output.push(Output::System(Input::Seen(Sighting { tag, device, is_outgoing, is_answer: false }).into()));
+            self.output
+                .push(Output::System(Input::Seen(Sighting { tag, device, is_outgoing, is_answer: false }).into()));
         }
     }
 }

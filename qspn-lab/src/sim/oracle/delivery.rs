@@ -54,7 +54,8 @@ fn through(engine: &Engine, node: usize, gateway: Gateway) -> Option<PacketAt> {
 /// Like [`through`], unless the next node's firewall drops the packet.
 fn passed_on(engine: &Engine, node: usize, gateway: Gateway, address: u128) -> Option<PacketAt> {
     let is_let_in = |&next: &PacketAt| {
-        !engine.nodes[next.node].sharing.drops || matches!(forward(engine, next, address), ForwardingDecision::Delivered)
+        !engine.nodes[next.node].sharing.drops
+            || matches!(forward(engine, next, address), ForwardingDecision::Delivered)
     };
     through(engine, node, gateway).filter(is_let_in)
 }
@@ -106,7 +107,8 @@ impl DeliveryCheck<'_> {
                 ForwardingDecision::Delivered if Some(packet.node) == self.target => PacketFate::Arrives(0.0),
                 ForwardingDecision::Delivered | ForwardingDecision::Forwarded([]) => PacketFate::Lost(packet.node),
                 ForwardingDecision::Forwarded(gateways) => {
-                    let next = gateways.iter().map(|&gateway| passed_on(self.engine, packet.node, gateway, self.address));
+                    let next =
+                        gateways.iter().map(|&gateway| passed_on(self.engine, packet.node, gateway, self.address));
                     if expanded {
                         let ends =
                             next.map(|next| next.map_or(PacketFate::Lost(packet.node), |next| self.known[&next]));
@@ -140,6 +142,7 @@ impl NetworkSnapshot<'_> {
         let name = |node| self.engine.name(node);
         let (how, at) = match end {
             PacketFate::Arrives(_) => return None,
+            PacketFate::Lost(at) if self.excuses_loss_at(at) => return None,
             PacketFate::Lost(at) => ("are lost", at),
             PacketFate::Loops(at) => ("loop", at),
         };
@@ -177,8 +180,11 @@ impl NetworkSnapshot<'_> {
             // The lowest level's address has the highest top position.
             for (level, address) in (1..self.depth).zip(addresses.rev()) {
                 let (mut check, gnode) = (self.check(bits(address.ip), Some(target)), &positions[..self.depth - level]);
-                let members =
-                    reach(&self.engine.nodes, target, |node| self.is_in(node, gnode) && !self.engine.nodes[node].sharing.drops).into_iter().map(|it| it.0);
+                let members = reach(&self.engine.nodes, target, |node| {
+                    self.is_in(node, gnode) && !self.engine.nodes[node].sharing.drops
+                })
+                .into_iter()
+                .map(|it| it.0);
                 let mut sources = members.filter(|&node| main(node).is_some_and(|it| it.starts_with(gnode)));
                 problems.extend(sources.find_map(|it| self.problem(check.from(it), "an internal address", it, target)));
             }

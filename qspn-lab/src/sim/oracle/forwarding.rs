@@ -8,6 +8,15 @@ impl NetworkSnapshot<'_> {
         self.engine.nodes.iter().any(|node| node.is_alive() && (node.sharing.drops || !node.sharing.lans.is_empty()))
     }
 
+    /// Whether a packet may be lost at a neighbour of this node although another way exists. No way is sought round a
+    /// router that drops while it holds some other g-node together too. It only has to say so.
+    pub(super) fn excuses_loss_at(&self, node: usize) -> bool {
+        self.engine.neighbours(node).any(|next| {
+            let sharing = &self.engine.nodes[next].sharing;
+            sharing.drops && !sharing.tests.forwarding.blocked.is_empty() && self.identities[next].len() > 1
+        })
+    }
+
     pub(super) fn wrong_verdicts(&self) -> Vec<String> {
         let (engine, mut problems) = (self.engine, Vec::new());
         let has_address = |node: usize| engine.nodes[node].kernel.current().is_some();

@@ -67,10 +67,16 @@ impl NetworkSnapshot<'_> {
                 problems.extend(self.prefix_problem(component, prefix, is_filtered || is_told));
                 let mut lans = component.iter().filter(|&&node| {
                     let host = &engine.nodes[node];
-                    host.kernel.current().is_some() && host.sharing.lans.contains(&prefix) && host.sharing.announces(prefix)
+                    host.kernel.current().is_some()
+                        && host.sharing.lans.contains(&prefix)
+                        && host.sharing.announces(prefix)
                 });
                 if let Some((&a, &b)) = lans.next().zip(lans.next()).filter(|_| !is_filtered) {
-                    problems.push(format!("nodes {} and {} both announce their LAN's {prefix}", engine.name(a), engine.name(b)));
+                    problems.push(format!(
+                        "nodes {} and {} both announce their LAN's {prefix}",
+                        engine.name(a),
+                        engine.name(b)
+                    ));
                 }
             }
         }
