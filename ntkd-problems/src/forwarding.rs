@@ -10,6 +10,8 @@ faults! {
 
     Transit { cure: String } = "not_forwarding", "so the mesh goes round it where it can", "{cure}; {KEEP}";
     Uplink { cure: String } = "uplink_not_forwarded", "so the mesh gets no Internet that way", "{cure}; {KEEP}";
+    Replies { cure: String } = "uplink_replies_not_forwarded",
+        "at least ICMP errors, so the mesh's connections stall or get no answers", "{cure}; {KEEP}";
     Lan { cure: String } = "lan_not_forwarded", "so that LAN is cut off from the mesh", "{cure}; {KEEP}";
 }
 
@@ -22,11 +24,13 @@ faults! {
         "renumber this LAN, or if both are meant to have it, put it in `anycast` on both routers";
     Doubled { other: String } = "lan_doubled",
         "is also on a LAN of {other}, which came later and has withdrawn it", "ask its owner to renumber that LAN";
+    InsideLan { other: String } = "lan_overlapped",
+        "of {other} is a part of a LAN of this router's, and draws the traffic of the hosts there", "renumber one of the two";
     InTheWay { other: String } = "prefix_in_the_way",
-        "of {other} cannot pass this router, which has that network itself, and a neighbour has no other way to it",
-        "renumber one of the two";
+        "of {other} cannot pass this router, which has that network or a route to it, and a neighbour has no other way to it",
+        "renumber one of the two, or remove that route";
     StoppedByClash { other: String } = "prefix_stopped",
-        "does not get past {other}, which has that network itself", "renumber one of the two";
+        "does not get past {other}, which has that network or a route to it", "renumber one of the two, or remove that route";
     Filtered { other: String } = "prefix_filtered",
         "does not reach the gateway, because `accept` lacks it on {other}", "ask its owner to add it, or renumber";
     Unreached { other: String } = "prefix_unreached",

@@ -24,6 +24,8 @@ faults! {
         "this host has no route to {count} of the prefixes that it announces, such as {example}, so it drops their \
          traffic",
         "give an interface an address there, add a route, or take the prefix out of `announce`";
+    NoSuchInterface { name: String } = "announced_interface_missing",
+        "`announce` names the interface {name}, which does not exist", "create it, or correct its name by `ip link`";
     NoCarrier { prefix: Prefix } = "prefix_without_carrier",
         "this router announces {prefix} with no carrier there, and so draws traffic from another that announces it too",
         "see to the cable, or announce it as `interface:NAME`, which follows the carrier";

@@ -26,5 +26,5 @@ mod wire;
 
 pub use self::{
     machine::Forwarding,
-    messages::{Crossing, DETOUR, Detours, Edge, Findings, Input, Neighbour, Output, Surroundings},
+    messages::{Crossing, DETOUR, Detours, Edge, Findings, Input, Neighbour, Output, Parking, Surroundings},
 };

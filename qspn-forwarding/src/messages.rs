@@ -10,7 +10,7 @@ use qspn_core::{
     table::Table,
     wire::overlay::Payload,
 };
-use qspn_hier::{Address, Cost, Plan};
+use qspn_hier::{Address, Cost, Level, Plan};
 
 /// What an arc to or from a router that is to be avoided costs more. It is as much as fifty hops at 50 kbit/s. A way
 /// through such a router has up to three of them, which is still below the cost of a suspect link.
@@ -24,7 +24,7 @@ pub struct Edge {
     pub host: IpAddr,
     /// The uplink's number. `None` for a LAN.
     pub uplink: Option<u8>,
-    /// False while `rp_filter` would drop what comes in by it, as on an uplink that is not shared.
+    /// False for an uplink that is not shared, since `rp_filter` may drop what comes in by it.
     pub takes_answers: bool,
 }
 
@@ -58,8 +58,20 @@ pub struct Detours {
     pub dear_in: Vec<PortId>,
     /// Those on which our arcs cost twice [`DETOUR`] more. If there is any, all our other arcs cost it once.
     pub dear_out: Vec<PortId>,
-    /// The links that have no arcs for now.
-    pub parked: Vec<LinkKey>,
+    pub parked: Vec<Parking>,
+}
+
+/// For now, a link has no arcs between two identities of a g-node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Parking {
+    pub link: LinkKey,
+    pub gnode: (Address, Level),
+}
+
+impl Parking {
+    pub fn holds(&self, identity: &Address) -> bool {
+        identity.shares(&self.gnode.0, self.gnode.1)
+    }
 }
 
 pub enum Output {

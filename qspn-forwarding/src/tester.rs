@@ -219,15 +219,15 @@ impl Tester {
         self.verdicts.iter().filter(|(_, verdict)| **verdict == Verdict::Blocked).map(|(crossing, _)| *crossing)
     }
 
-    /// An uplink that some port's traffic gets through stays shared, since it may be the only one.
+    /// An uplink that some port's traffic gets through stays shared, since it may be the only one. So does one that drops
+    /// the answers, since those are ICMP errors, and other replies may pass.
     pub fn findings(&self) -> Findings {
         let blocked = Vec::from_iter(self.blocked());
         let is_closed = |edge: &&Edge| {
             let (device, is_ipv4) = (Device::Edge(edge.device), edge.host.is_ipv4());
             let outward = || self.verdicts.iter().filter(|(it, _)| (it.to, it.is_ipv4) == (device, is_ipv4));
             let has = |verdict| outward().any(|(_, it)| *it == verdict);
-            (has(Verdict::Blocked) && !has(Verdict::Passes))
-                || blocked.contains(&Crossing { is_ipv4, from: device, to: Device::AnyPort })
+            has(Verdict::Blocked) && !has(Verdict::Passes)
         };
         let closed = self.edges.iter().filter(|edge| edge.uplink.is_some()).filter(is_closed);
         Findings { closed_uplinks: closed.map(|edge| (edge.device, edge.host.is_ipv4())).collect(), blocked }

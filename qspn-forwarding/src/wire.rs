@@ -1,6 +1,7 @@
 //! What neighbours tell each other. None has a response, and whoever needs one to arrive repeats it.
 
 use qspn_core::{tagged, wire::overlay::Ip};
+use qspn_hier::{Address, Level};
 use serde::{Deserialize, Serialize};
 
 use crate::reach::Reach;
@@ -22,8 +23,8 @@ pub struct WantedProbe {
     pub uplink: Option<u8>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Survey {
-    /// The link is to have no arcs, for a while from now.
-    pub is_parked: bool,
+    /// The g-nodes in which the link is to have no arcs, for a while from now.
+    pub parked: Vec<(Address, Level)>,
 }

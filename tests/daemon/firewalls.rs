@@ -69,16 +69,18 @@ fn the_older_iptables_is_noticed_though_it_tells_nobody_and_docker_is_named() {
     scenario(&["iptables-legacy", "ip6tables-legacy"], || {
         let net = Net::seated(LINE, Wired, "");
         net.run(1, "ip6tables-legacy -P FORWARD DROP");
-        await_problem(&net, 1, "run `ip6tables-legacy -I FORWARD -i mesh0 -o mesh1 -j ACCEPT`");
+        await_problem(&net, 1, "ip6tables-legacy -I FORWARD");
+        cure(&net, 1, "firewall drops");
+        net.await_all();
         for line in ["-N DOCKER-USER", "-P FORWARD DROP"] {
             net.run(1, &format!("iptables-legacy {line}"));
         }
-        await_problem(&net, 1, "Docker has closed forwarding, so run `iptables-legacy -I DOCKER-USER");
+        await_problem(&net, 1, "do iptables-legacy -I DOCKER-USER");
     });
 }
 
 #[test]
-fn a_gateway_that_drops_either_way_gives_way_until_its_cure_is_run() {
+fn a_gateway_that_drops_gives_way_until_its_cure_is_run_and_dropped_replies_are_told() {
     scenario(&["ip", "nft"], || {
         let net = booted();
         // The provider has to forward, or it would not answer a probe that expires.
@@ -88,17 +90,18 @@ fn a_gateway_that_drops_either_way_gives_way_until_its_cure_is_run() {
         net.configure(RIGHT, "gateway = true");
         ip(&net, INTERNET, &["route add default dev line0", "-6 route add default dev line0"]);
         printed(net.ntkd(RIGHT, "reload"));
-        for (rule, words) in [("oifname wan0", "from mesh0 to wan0"), ("iifname wan0", "from wan0 to mesh0")] {
-            await_exit(&net, GUEST, RIGHT);
-            net.run(RIGHT, "nft add table inet f");
-            net.run(RIGHT, "nft flush table inet f");
-            drop_forwarded(&net, RIGHT, rule);
-            await_exit(&net, GUEST, LEFT);
-            await_problem(&net, RIGHT, &format!("drops ipv4 and ipv6 packets {words}"));
-            assert_eq!(net.json(RIGHT, "status")["internet"][0]["uplinks"][0]["state"], "not_forwarded");
-            await_exit(&net, RIGHT, RIGHT);
-            cure(&net, RIGHT, words);
-        }
+        await_exit(&net, GUEST, RIGHT);
+        net.set_sysctl(RIGHT, "ipv4/conf/wan0/forwarding", "0");
+        await_problem(&net, RIGHT, "drops ipv4 packets from wan0 to mesh0, at least ICMP errors");
+        assert!(net.has_problem(RIGHT, "sysctl -w net/ipv4/conf/wan0/forwarding=1"));
+        net.set_sysctl(RIGHT, "ipv4/conf/wan0/forwarding", "1");
+
+        drop_forwarded(&net, RIGHT, "");
+        await_exit(&net, GUEST, LEFT);
+        await_problem(&net, RIGHT, "drops ipv4 and ipv6 packets from mesh0 to wan0");
+        assert_eq!(net.json(RIGHT, "status")["internet"][0]["uplinks"][0]["state"], "not_forwarded");
+        await_exit(&net, RIGHT, RIGHT);
+        cure(&net, RIGHT, "from mesh0 to wan0");
         await_exit(&net, GUEST, RIGHT);
     });
 }
@@ -108,11 +111,15 @@ fn a_lan_that_the_firewall_cuts_off_is_told() {
     scenario(&["ip", "nft"], || {
         let mut net = neighbourhood();
         net.configure(PRIVATE, "announce = ['interface:lan0']");
-        drop_forwarded(&net, PRIVATE, "iifname lan0");
+        ["iifname lan0", "oifname lan0"].into_iter().for_each(|rule| drop_forwarded(&net, PRIVATE, rule));
         [PRIVATE, GUEST].into_iter().for_each(|host| net.start(host));
         net.send(PRIVATE, CLIENT, "192.168.1.2".parse().unwrap());
         await_problem(&net, PRIVATE, "from lan0 to mesh0 or mesh1, so that LAN is cut off");
         cure(&net, PRIVATE, "cut off");
         until("it is well", || !net.has_problem(PRIVATE, "cut off"));
+        until("the client is reached", || net.send(GUEST, CLIENT, "192.168.1.2".parse().unwrap()).is_some());
+        net.configure(PRIVATE, "announce = ['interface:lan9']");
+        printed(net.ntkd(PRIVATE, "reload"));
+        await_problem(&net, PRIVATE, "lan9, which does not exist");
     });
 }

@@ -110,7 +110,7 @@ fn answers_for_an_announced_lan_pass_a_gateways_vpn_and_a_clash_there_is_a_probl
         until("the new daemon is well", || net.json(RIGHT, "status")["well"] == true && answers_arrive(&net));
         assert!(!net.run(RIGHT, "ip rule").contains("iif wan0 goto"));
 
-        net.run(RIGHT, "ip address add 192.168.1.200/24 dev wan0");
+        ip(&net, RIGHT, &["link set wan1 down", "link set wan1 name lan0 up", "address add 192.168.1.200/24 dev lan0"]);
         until("the status names the clash", || net.has_problem(RIGHT, "another router announces 192.168.1.0/24"));
     });
 }

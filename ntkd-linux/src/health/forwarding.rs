@@ -1,5 +1,7 @@
 //! The ways that the firewall closes, and how to open them.
 
+use std::fs;
+
 use ntkd_problems::{ForwardingFault, Problem};
 use qspn_core::probe::Device;
 use qspn_forwarding::Crossing;
@@ -42,11 +44,11 @@ impl Kernel {
 
     fn blocked_ways(&self, kind: Kind, family: IpFamily) -> Option<Ways<'_>> {
         let (findings, mut ends) = (&self.probes.findings, [Vec::new(), Vec::new()]);
-        for &Crossing { is_ipv4, from, to } in
-            findings.blocked.iter().filter(|it| it.is_ipv4 == (family == IpFamily::V4))
-        {
+        for &Crossing { from, to, .. } in findings.blocked.iter().filter(|it| it.is_ipv4 == (family == IpFamily::V4)) {
             let its_kind = match (from, to) {
-                (Device::Edge(index), _) if findings.closed_uplinks.contains(&(index, is_ipv4)) => Kind::FromUplink,
+                (Device::Edge(index), _) if self.prefixes.status().host.routes.uplink_indexes.contains(&index) => {
+                    Kind::FromUplink
+                }
                 (Device::Edge(_), _) => Kind::FromLan,
                 (_, Device::Edge(_)) => Kind::ToUplink,
                 _ => Kind::Transit,
@@ -78,6 +80,13 @@ impl Ways<'_> {
     fn problem(&self, families: &[IpFamily], firewalls: &[Vec<Firewall>; 2]) -> Problem {
         let mut cures = Vec::new();
         for &family in families {
+            let is_off = |name: &&&str| {
+                fs::read(format!("/proc/sys/net/ipv4/conf/{name}/forwarding")).is_ok_and(|it| it == b"0\n")
+            };
+            if let Some(name) = self.from.iter().find(is_off).filter(|_| family == IpFamily::V4) {
+                cures.push(format!("run `sysctl -w net/ipv4/conf/{}/forwarding=1`", plain(name, "IFACE")));
+                continue;
+            }
             for cure in firewalls[family.index()].iter().map(|firewall| self.cure(firewall, family)) {
                 if !cures.contains(&cure) {
                     cures.push(cure);
@@ -90,44 +99,69 @@ impl Ways<'_> {
         let cure = cures.join(", and ");
         let fault = match self.kind {
             Kind::Transit => ForwardingFault::Transit { cure },
-            Kind::ToUplink | Kind::FromUplink => ForwardingFault::Uplink { cure },
+            Kind::ToUplink => ForwardingFault::Uplink { cure },
+            Kind::FromUplink => ForwardingFault::Replies { cure },
             Kind::FromLan => ForwardingFault::Lan { cure },
         };
         let families = Vec::from_iter(families.iter().map(|family| family.name())).join(" and ");
         Problem::Forwarding(fault, families, self.from.join(" or "), self.to.join(" or "))
     }
 
-    fn cure(&self, firewall: &Firewall, family: IpFamily) -> String {
+    /// What to let pass: from which interfaces, to which, and whether only replies. That has the way back too, which is
+    /// most likely closed as well, and cannot always be tested.
+    fn openings(&self) -> Vec<(Vec<&str>, Vec<&str>, bool)> {
         let [from, to] =
             [&self.from, &self.to].map(|names| Vec::from_iter(names.iter().map(|name| plain(name, "IFACE"))));
-        let (first, is_reply) = (from[0], self.kind == Kind::FromUplink);
-        let second = to.iter().find(|&&name| name != first).unwrap_or(&to[0]);
-        let has_others = from.len() * to.len() > 1 || (self.kind == Kind::Transit && first != *second);
-        let others = if has_others { " and the like for each other pair" } else { "" };
+        let both = [from.clone(), to.iter().copied().filter(|name| !from.contains(name)).collect()].concat();
+        match self.kind {
+            Kind::Transit => vec![(both.clone(), both, false)],
+            Kind::FromUplink => vec![(from, to, true)],
+            kind => vec![(from.clone(), to.clone(), false), (to, from, kind == Kind::ToUplink)],
+        }
+    }
+
+    fn cure(&self, firewall: &Firewall, family: IpFamily) -> String {
+        let [first, second] = [self.from[0], self.to[0]].map(|name| plain(name, "IFACE"));
+        let for_each_pair = |command: &dyn Fn(&str, &str, bool) -> Option<String>| {
+            let commands = self.openings().into_iter().filter_map(|(from, to, is_reply)| match (&from[..], &to[..]) {
+                ([from], [to]) => command(from, to, is_reply),
+                _ => Some(format!(
+                    "for i in {}; do for o in {}; do {}; done; done",
+                    from.join(" "),
+                    to.join(" "),
+                    command("$i", "$o", is_reply)?
+                )),
+            });
+            format!("run `{}`", Vec::from_iter(commands).join("; "))
+        };
         let iptables = |chain, is_legacy| {
             let [six, legacy] = [(family == IpFamily::V6, "6"), (is_legacy, "-legacy")]
                 .map(|(is_so, text)| if is_so { text } else { "" });
-            let state = if is_reply { " -m conntrack --ctstate ESTABLISHED,RELATED" } else { "" };
-            format!("run `ip{six}tables{legacy} -I {chain} -i {first} -o {second}{state} -j ACCEPT`{others}")
+            for_each_pair(&|from, to, is_reply| {
+                let state = if is_reply { " -m conntrack --ctstate ESTABLISHED,RELATED" } else { "" };
+                Some(format!("ip{six}tables{legacy} -I {chain} -i {from} -o {to}{state} -j ACCEPT"))
+            })
         };
         match firewall {
             Firewall::Nftables([family, table, chain]) => {
-                // The way back cannot be tested while routes shun it, and is most likely closed too.
-                let both = [from.clone(), to.iter().copied().filter(|name| !from.contains(name)).collect()].concat();
-                let [from, to] = if self.kind == Kind::Transit { [both.clone(), both] } else { [from, to] }
-                    .map(|names| names.join("\", \""));
                 let (table, chain) = (plain(table, "TABLE"), plain(chain, "CHAIN"));
-                let state = if is_reply { "ct state established,related " } else { "" };
-                format!(
-                    "run `nft 'insert rule {family} {table} {chain} iifname {{ \"{from}\" }} oifname {{ \"{to}\" }} {state}accept'`"
-                )
+                let rules = self.openings().into_iter().map(|(from, to, is_reply)| {
+                    let [from, to] = [from, to].map(|names| names.join("\", \""));
+                    let state = if is_reply { "ct state established,related " } else { "" };
+                    format!("insert rule {family} {table} {chain} iifname {{ \"{from}\" }} oifname {{ \"{to}\" }} {state}accept")
+                });
+                format!("run `nft '{}'`", Vec::from_iter(rules).join("; "))
             }
             &Firewall::Iptables(is_legacy) => iptables("FORWARD", is_legacy),
             &Firewall::Docker(is_legacy) => {
                 format!("Docker has closed forwarding, so {}", iptables("DOCKER-USER", is_legacy))
             }
-            Firewall::Ufw if is_reply => "restore ufw's rule for RELATED,ESTABLISHED in /etc/ufw/before.rules".into(),
-            Firewall::Ufw => format!("run `ufw route allow in on {first} out on {second}`{others}"),
+            Firewall::Ufw if self.kind == Kind::FromUplink => {
+                "restore ufw's rule for RELATED,ESTABLISHED in /etc/ufw/before.rules".into()
+            }
+            Firewall::Ufw => for_each_pair(&|from, to, is_reply| {
+                (!is_reply).then(|| format!("ufw route allow in on {from} out on {to}"))
+            }),
             Firewall::Firewalld if self.kind == Kind::Transit => format!(
                 "put the mesh's interfaces in one zone of firewalld's, as by `firewall-cmd --permanent --zone=ZONE \
                  --change-interface={first}`, and run `firewall-cmd --permanent --zone=ZONE --add-forward; firewall-cmd --reload`"

@@ -96,6 +96,16 @@ pub(super) fn prefix_problems(status: PrefixStatus, interfaces: &Interfaces, pro
         problems.push(Problem::Sharing(SharingFault::TooManyForeignRoutes { count, limit: RouteKind::OnMesh.limit() }));
     }
     problems.extend(families.iter().filter_map(|state| rule_fault(status, state.family)).map(Problem::Sharing));
+    // Routers often share their settings, whether or not each has the interface. So only a total blank counts.
+    for announcement in settings.announce.iter().filter(|_| status.own.prefixes.is_empty()) {
+        if let Announcement::Interface(name) = announcement
+            && !name.contains(['*', '?'])
+            && name != "lo"
+            && interfaces.list().all(|interface| interface.name != *name)
+        {
+            problems.push(Problem::Sharing(SharingFault::NoSuchInterface { name: name.clone() }));
+        }
+    }
     let is_fixed = |&prefix: &Prefix| settings.announce.contains(&Announcement::Fixed(prefix));
     let unrouted = Vec::from_iter(status.own.unrouted.iter().copied().filter(is_fixed));
     if let Some(&example) = unrouted.first() {

@@ -53,7 +53,7 @@ impl Kernel {
         let (protocol, mut needs_repair) = (netlink.protocol, false);
         let mut last = LastStates::default();
         let (mut updated, mut routes_may_be_gone) = (Vec::new(), false);
-        let (mut host_changed, mut rules_changed) = (false, false);
+        let (mut host_changed, mut rules_changed, mut sysctls_changed) = (false, false, false);
         let complete = monitor.drain(|message| match message.kind {
             RTM_NEWLINK | RTM_DELLINK => match (InterfaceMessage::parse(message), message.kind == RTM_NEWLINK) {
                 (Some(InterfaceMessage::Interface(device)), true) => {
@@ -113,6 +113,7 @@ impl Kernel {
             }
             RTM_NEWNETCONF => {
                 let ours = |index| index == NETCONFA_IFINDEX_ALL || interfaces.is_attached(index);
+                sysctls_changed = true;
                 needs_repair |= stops_forwarding(message).is_some_and(ours);
             }
             _ => {}
@@ -122,6 +123,10 @@ impl Kernel {
             // and reports any failure.
             let _ = self.interfaces.refresh(&mut self.netlink);
             self.clashes.suspected = true;
+        }
+        // These can close a way as a firewall does.
+        if sysctls_changed || rules_changed {
+            self.note_firewall_change();
         }
         host_changed |= rules_changed || routes_may_be_gone || self.interfaces.changed;
         if host_changed && self.prefixes.host_changed(rules_changed) {

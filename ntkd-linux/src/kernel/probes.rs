@@ -39,6 +39,9 @@ impl Kernel {
 
     pub(super) fn note_firewall_change(&mut self) {
         self.probes.note_firewall_change();
+        if self.probes.host_search.is_set() {
+            self.probes.host_search.set_by(clock::now() + HOST_SEARCH / 16);
+        }
         self.find_firewalls();
     }
 

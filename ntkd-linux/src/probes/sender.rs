@@ -58,12 +58,9 @@ impl Sender {
 pub fn send_out(interfaces: &Interfaces, device: Device, probe: Probe) -> io::Result<usize> {
     let to = SocketAddr::new(probe.destination, packet::port(probe.uplink));
     let socket = Socket::new(Domain::for_address(to), Type::DGRAM.nonblocking(), None)?;
-    let device = match device {
-        Device::AnyPort => None,
-        Device::Port(port) => Some(interfaces.port(port).ok_or(io::ErrorKind::NotFound)?),
-        Device::Edge(index) => Some(interfaces.device(index).ok_or(io::ErrorKind::NotFound)?),
-    };
-    if let Some(device) = device {
+    // With a device, IPv4 sends even what it has no route for. That would pass for proof that a route is there.
+    if let Device::Edge(index) = device {
+        let device = interfaces.device(index).ok_or(io::ErrorKind::NotFound)?;
         socket.bind_device(Some(device.interface.name.as_bytes()))?;
     }
     if to.is_ipv4() { socket.set_ttl_v4(1) } else { socket.set_unicast_hops_v6(1) }?;

@@ -1,7 +1,7 @@
 //! Drives the choice among one family's uplinks: it gives the selector the host's default routes, sends its checks, and
 //! logs what it decides.
 
-use std::{fs, io, net::IpAddr};
+use std::{io, net::IpAddr};
 
 use litemap::LiteMap;
 use qspn_core::Time;
@@ -102,12 +102,11 @@ impl Uplinks {
     }
 
     pub fn edges(&self) -> impl Iterator<Item = Edge> {
-        self.tested().map(|(slot, HostUplink { uplink, hop, .. })| {
-            let filters =
-                |name| fs::read(format!("/proc/sys/net/ipv4/conf/{name}/rp_filter")).is_ok_and(|it| it != b"0\n");
-            let is_filtered =
-                uplink.is_closed && self.family == IpFamily::V4 && ["all", &uplink.interface].into_iter().any(filters);
-            Edge { device: hop.index, host: self.probe_target(), uplink: Some(slot as u8), takes_answers: !is_filtered }
+        self.tested().map(|(slot, HostUplink { uplink, hop, .. })| Edge {
+            device: hop.index,
+            host: self.probe_target(),
+            uplink: Some(slot as u8),
+            takes_answers: !uplink.is_closed,
         })
     }
 

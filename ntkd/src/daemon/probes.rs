@@ -93,6 +93,7 @@ impl Owners {
             let fault = match kind {
                 FindingKind::Yielded => PrefixFault::Yielded { other },
                 FindingKind::Doubled => PrefixFault::Doubled { other },
+                FindingKind::InsideLan => PrefixFault::InsideLan { other },
                 FindingKind::InTheWay => PrefixFault::InTheWay { other },
                 FindingKind::StoppedByClash => PrefixFault::StoppedByClash { other },
                 FindingKind::Filtered => PrefixFault::Filtered { other },

@@ -5,6 +5,7 @@ use qspn_core::{
     map::{self, ArcEnd, Neighbour},
     wire::{Features, Member, Role},
 };
+use qspn_forwarding::Parking;
 use qspn_hier::IdentityId;
 
 use super::context::SystemContext;
@@ -34,6 +35,8 @@ pub(super) struct LinkEnds<'a> {
     pub features: Features,
     pub own: &'a [Member],
     pub theirs: &'a [Member],
+    /// On this link and others.
+    pub parked: &'a [Parking],
 }
 
 /// Sorted.
@@ -55,7 +58,7 @@ impl LinkArcs {
 
     /// Pairs the identities anew, and tells each of ours and its map what concerns them.
     pub fn update(&mut self, cx: &mut SystemContext, ends: LinkEnds, cause: PairingCause) {
-        let LinkEnds { link, quality, bandwidth, features, own, theirs } = ends;
+        let LinkEnds { link, quality, bandwidth, features, own, theirs, parked } = ends;
         let knows_bridges = link == LinkKey::LOCAL || features.contains(Features::BRIDGES);
         let mut arcs = if link == LinkKey::LOCAL { all_pairs(own) } else { closest_pairs(own, theirs) };
         // Make before break: a retiring identity keeps the arcs that it has, and gets no new ones.
@@ -66,6 +69,10 @@ impl LinkArcs {
             {
                 arcs.push(arc);
             }
+        }
+        for parking in parked.iter().filter(|parking| parking.link == link) {
+            let holds = |members: &[Member], id| members.iter().any(|it| it.id() == id && parking.holds(&it.address));
+            arcs.retain(|arc| !(holds(own, arc.own) && holds(theirs, arc.peer)));
         }
         tiny_sort::unstable::sort(&mut arcs);
         arcs.dedup();

@@ -349,11 +349,11 @@ impl Neighbours {
 
     pub fn update_arcs(&mut self, cx: &mut SystemContext, link: LinkKey, own: &[Member], cause: PairingCause) {
         if let Some(Adjacency { quality, bandwidth, roster, features, arcs, .. }) = self.links.get_mut(&link) {
-            let is_parked = self.avoidance.forwarding.parked.contains(&link);
-            let theirs = roster.as_ref().filter(|_| !is_parked).map_or(&[][..], |roster| &roster.members);
+            let (theirs, parked) =
+                (roster.as_ref().map_or(&[][..], |roster| &roster.members), &self.avoidance.forwarding.parked);
             let quality = Quality { cost: quality.cost + self.avoidance.surcharge(link, *features), ..*quality };
             let bandwidth = if self.weighs_paths { *bandwidth } else { None };
-            arcs.update(cx, LinkEnds { link, quality, bandwidth, features: *features, own, theirs }, cause);
+            arcs.update(cx, LinkEnds { link, quality, bandwidth, features: *features, own, theirs, parked }, cause);
         }
     }
 }

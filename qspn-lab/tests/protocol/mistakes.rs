@@ -7,7 +7,7 @@ use qspn_lab::{
     events::Action,
     sim::{Medium, Simulation},
 };
-use qspn_prefix::owners::FindingKind::{self, Doubled, Filtered, InTheWay, StoppedByClash, Yielded};
+use qspn_prefix::owners::FindingKind::{self, Doubled, Filtered, InTheWay, InsideLan, StoppedByClash, Yielded};
 
 use crate::network::{arranged, booted, generated, linked, sound};
 
@@ -132,4 +132,16 @@ fn an_owner_learns_whose_filter_keeps_its_prefix_from_the_gateway() {
     simulation.act(Action::Filter(3, false));
     simulation.advance(10 * SECOND);
     assert_eq!(found(&simulation, 0), []);
+}
+
+#[test]
+fn a_network_inside_anothers_lan_is_told_to_both() {
+    let scenario = generated("line:3", "64", 1);
+    let mut simulation = booted(&scenario);
+    simulation.act(Action::Lan(0, lan()));
+    simulation.act(Action::Lan(2, "192.168.1.0/25".parse().unwrap()));
+    for seconds in [5, 60] {
+        simulation.advance(seconds * SECOND);
+        assert_eq!([found(&simulation, 0), found(&simulation, 2)], [[InsideLan], [StoppedByClash]]);
+    }
 }

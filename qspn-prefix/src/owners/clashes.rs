@@ -22,6 +22,8 @@ const MAX_ASKED: usize = 32;
 
 pub(super) struct Clash {
     pub prefix: Prefix,
+    /// It is a part of a LAN that we announce.
+    pub is_inside_lan: bool,
     next: Timer,
     /// Of the survey that is under way.
     searches: Vec<Search>,
@@ -35,9 +37,10 @@ pub(super) struct Clash {
 
 impl Clash {
     pub fn new(now: Time, prefix: Prefix) -> Self {
-        let (searches, is_lacking, strikes, is_avoided, complaint, owner) = Default::default();
+        let (searches, is_lacking, strikes, is_avoided, complaint, owner, is_inside_lan) = Default::default();
         Self {
             prefix,
+            is_inside_lan,
             next: Timer::at(now + HELLO_INTERVAL),
             searches,
             is_lacking,
@@ -49,7 +52,12 @@ impl Clash {
     }
 
     pub fn finding(&self) -> Option<Finding> {
-        (self.strikes >= STRIKES_TO_TELL).then_some(FindingKind::InTheWay.of(self.prefix, self.owner))
+        let kind = if self.is_inside_lan { FindingKind::InsideLan } else { FindingKind::InTheWay };
+        self.is_harmful().then_some(kind.of(self.prefix, self.owner))
+    }
+
+    fn is_harmful(&self) -> bool {
+        self.is_inside_lan || self.strikes >= STRIKES_TO_TELL
     }
 
     /// The links or the routes have changed.
@@ -97,12 +105,12 @@ impl Clash {
         self.strikes = if std::mem::take(&mut self.is_lacking) { (self.strikes + 1).min(STRIKES_TO_TELL) } else { 0 };
         self.is_avoided |= self.strikes >= STRIKES_TO_AVOID;
         match self.strikes {
-            0 if !self.next.is_set() => self.next.set_in_step(cx.now, 3 * POLL),
+            0 if !self.next.is_set() => self.next.set_in_step(cx.now, if self.is_inside_lan { POLL } else { 3 * POLL }),
             0 => {}
             STRIKES_TO_TELL => self.next.set_in_step(cx.now, POLL),
             _ => self.next.set(cx.now + HELLO_INTERVAL),
         }
-        if self.strikes == STRIKES_TO_TELL
+        if self.is_harmful()
             && let Some((own, &gnode)) = cx.overlay.address().zip(cx.router.holders(self.prefix).first())
         {
             let question = Question { is_complaint: true, ..Question::new(own, self.prefix) };

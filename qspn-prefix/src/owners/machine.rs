@@ -22,7 +22,11 @@ use super::{
     rivals::OwnLan,
     wire::{Answer, Question, Reason},
 };
-use crate::{modes::Family, policy::Rejection, routes::Selection};
+use crate::{
+    modes::Family,
+    policy::{Rejection, covers},
+    routes::Selection,
+};
 
 const MAX_LANS: usize = 64;
 const MAX_COMPLAINTS: usize = 8;
@@ -185,6 +189,13 @@ impl Owners {
             if self.clashes.iter().all(|clash| clash.prefix != prefix) {
                 self.clashes.push(Clash::new(cx.now, prefix));
             }
+        }
+        for Clash { prefix, is_inside_lan, .. } in &mut self.clashes {
+            // A host route is most likely meant.
+            let is_network = prefix.length() < if prefix.start().is_ipv4() { 32 } else { 128 };
+            let holds_it =
+                |own: &OwnLan| !own.is_withdrawn && own.lan.prefix != *prefix && covers(own.lan.prefix, *prefix);
+            *is_inside_lan = is_network && self.lans.iter().any(holds_it);
         }
         let mut nudged = Vec::new();
         self.watched.retain(|it| {

@@ -38,6 +38,8 @@ pub enum FindingKind {
     Yielded,
     /// Its LAN has our network, so it does not announce that.
     Doubled,
+    /// Its prefix is a part of our LAN's, and so wins over that.
+    InsideLan,
     /// We have its network ourselves, and so keep its prefix from a neighbour.
     InTheWay,
     /// It has our network itself, and so keeps our prefix from others.

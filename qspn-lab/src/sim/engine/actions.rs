@@ -12,7 +12,7 @@ use qspn_identity::{
 };
 use qspn_report::service::Disclosure;
 
-use super::{Engine, probes::needs_probes};
+use super::Engine;
 use crate::{
     events::Action,
     sim::{
@@ -25,11 +25,11 @@ use crate::{
 
 impl Engine<'_> {
     pub fn act(&mut self, action: Action) {
-        self.last_activity = self.now;
+        (self.last_activity, self.last_action) = (self.now, self.now);
         self.totals.version += 1;
         self.guard.acted(action, &self.nodes);
         self.act_on_names(action);
-        if needs_probes(action) && !std::mem::replace(&mut self.has_probes, true) {
+        if matches!(action, Action::Forward(..) | Action::Lan(..)) && !std::mem::replace(&mut self.has_probes, true) {
             (0..self.nodes.len()).for_each(|node| self.configure_tests(node));
         }
         match action {

@@ -110,7 +110,10 @@ impl Engine<'_> {
         };
         if frame.is_news() {
             self.totals.non_periodic_bytes += (bytes.len() + HEADERS) as u64;
-            self.last_activity = self.now;
+            // A node that does not forward keeps asking its neighbours. An election shows only in its frames.
+            if !self.has_probes || self.nodes[node].kernel.current().is_none() {
+                self.last_activity = self.now;
+            }
         }
         let (air, host, length) = (&self.scenario.air, &mut self.nodes[node], bytes.len() as u32);
         if let Some(cpu) = &mut host.cpu {

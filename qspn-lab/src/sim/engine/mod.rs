@@ -37,7 +37,7 @@ use super::{
 
 /// The network counts as quiet after this long with nothing sent but hellos, beats and probes, and no route changed.
 const QUIET_PERIOD: Duration = Duration::from_secs(3);
-/// A node that does not forward learns of changes afar only by asking, and has acted on them within this time.
+/// A node that does not forward learns of a change afar only by asking, and has acted on it within this time.
 const SURVEY_PERIOD: Duration = Duration::from_secs(12);
 /// More timers than this for one node in one instant mean that a machine never lets time pass.
 const MAX_SPINS: u32 = 100_000;
@@ -108,6 +108,7 @@ pub(super) struct Engine<'a> {
     pub names: NameHistory,
     pub listener: Option<NoticeListener<'a>>,
     has_probes: bool,
+    last_action: Time,
     /// The answers that the inquiry under way has not taken yet.
     outcomes: Vec<(u64, Outcome)>,
     queue: EventQueue<(usize, QueuedEvent)>,
@@ -153,7 +154,8 @@ impl<'a> Engine<'a> {
             bridges: BridgeHistory::default(),
             names: NameHistory::default(),
             listener: None,
-            has_probes: scenario.events.iter().any(|event| probes::needs_probes(event.action)),
+            has_probes: false,
+            last_action: Time::ZERO,
             outcomes: Vec::new(),
             queue: EventQueue::new(),
             rng: Rng::with_seed(scenario.seed),
@@ -193,7 +195,7 @@ impl<'a> Engine<'a> {
     }
 
     pub fn is_quiet(&self) -> bool {
-        let may_survey = self.has_probes && self.now - self.last_route_change < SURVEY_PERIOD;
+        let may_survey = self.has_probes && self.now - self.last_action < SURVEY_PERIOD;
         self.now - self.last_activity >= QUIET_PERIOD && !may_survey && self.is_idle()
     }
 

@@ -13,22 +13,15 @@ use qspn_identity::driver::Output;
 use qspn_prefix::owners::{Lan, OwnerInput, OwnerOutput};
 
 use super::{Engine, QueuedEvent};
-use crate::{
-    events::Action,
-    sim::{
-        connectivity::lane_owner,
-        kernel::{Gateway, bits},
-    },
+use crate::sim::{
+    connectivity::lane_owner,
+    kernel::{Gateway, bits},
 };
 
 /// One stands for all of a node's lines, in both families.
 const UPLINK: u32 = 0;
 /// Without the headers that the wire adds.
 const PROBE_BYTES: usize = 8;
-
-pub(super) fn needs_probes(action: Action) -> bool {
-    matches!(action, Action::Forward(..) | Action::Lan(..))
-}
 
 impl Engine<'_> {
     /// Tells a node what it has to test. A node that knows no beats is of a release that knows no probes either.
