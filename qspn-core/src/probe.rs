@@ -32,9 +32,9 @@ pub struct Probe {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ProbeOrder {
     Listen,
-    /// Straight to a neighbour, whatever the routes say. They die at the router after it.
+    /// Straight to a neighbour, whatever the routes say. Those for an uplink die at the router after it.
     Through(NextHop, Vec<Probe>),
-    /// From this host, by its routes. It dies at the next router, which may answer with an ICMP error.
+    /// From this host, by its routes. Its destination, or for an uplink the next router, may answer with an ICMP error.
     Out(Device, Probe),
     /// To all hosts on an interface.
     Broadcast(u32, u32),

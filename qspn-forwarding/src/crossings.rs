@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use litemap::LiteMap;
-use qspn_core::{PortId, link::LinkKey, probe::Device, table::GnodeRoute};
+use qspn_core::{PortId, link::LinkKey, probe::Device};
 use qspn_hier::Address;
 
 use crate::messages::{Crossing, Edge, Neighbour, Surroundings};
@@ -27,20 +27,24 @@ pub(crate) struct Method {
     pub uplink: Option<u8>,
 }
 
-/// For each port that routes leave by, a g-node that is routed by it, and if possible by it alone.
-fn exits(cx: &Surroundings) -> LiteMap<PortId, (Address, bool)> {
+/// For each port that routes leave by, an address that is routed by it: if possible by it alone, and a neighbour's.
+fn exits(cx: &Surroundings, neighbours: &[Neighbour]) -> LiteMap<PortId, (Address, bool)> {
     let mut exits = LiteMap::<PortId, (Address, bool)>::new();
-    for route @ GnodeRoute { gnode, level, .. } in cx.table.routes() {
-        if gnode.virtual_level().is_some() || route.ports().all(|port| exits.get(&port).is_some_and(|exit| exit.1)) {
-            continue;
-        }
-        // Another identity's route may be the one in the kernel, or a more specific one.
-        let hops = cx.table.next_hops(gnode, 0);
-        let is_alone = hops.iter().all(|hop| hop.port == hops[0].port) && hops == cx.table.next_hops(gnode, level);
+    let is_settled = |exits: &LiteMap<PortId, (Address, bool)>, port| exits.get(&port).is_some_and(|exit| exit.1);
+    // Another identity's route may be the one in the kernel, or a more specific one.
+    let add = |exits: &mut LiteMap<_, _>, address, level| {
+        let hops = cx.table.next_hops(address, 0);
+        let is_alone = hops.iter().all(|hop| hop.port == hops[0].port) && hops == cx.table.next_hops(address, level);
         for hop in hops {
-            if is_alone || !exits.contains_key(&hop.port) {
-                exits.insert(hop.port, (gnode, is_alone));
+            if !is_settled(exits, hop.port) && (is_alone || !exits.contains_key(&hop.port)) {
+                exits.insert(hop.port, (address, is_alone));
             }
+        }
+    };
+    neighbours.iter().for_each(|neighbour| add(&mut exits, neighbour.address, 0));
+    for route in cx.table.routes().filter(|route| route.gnode.virtual_level().is_none()) {
+        if !route.ports().all(|port| is_settled(&exits, port)) {
+            add(&mut exits, route.gnode, route.level);
         }
     }
     exits
@@ -48,7 +52,8 @@ fn exits(cx: &Surroundings) -> LiteMap<PortId, (Address, bool)> {
 
 /// `turn` picks among a port's neighbours, so that one which sends nothing is not asked for ever.
 pub(crate) fn testable(cx: &Surroundings, edges: &[Edge], turn: usize) -> Vec<(Crossing, Method)> {
-    let (neighbours, exits, mut all) = ((cx.neighbours)(), exits(cx), Vec::new());
+    let neighbours = (cx.neighbours)();
+    let (exits, mut all) = (exits(cx, &neighbours), Vec::new());
     for on_port in neighbours.chunk_by(|a, b| a.link.port == b.link.port) {
         let helpers = Vec::from_iter(on_port.iter().filter(|it| it.helps));
         let Some(&&Neighbour { link, .. }) = helpers.get(turn % helpers.len().max(1)) else { continue };

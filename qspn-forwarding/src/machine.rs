@@ -68,7 +68,7 @@ impl Forwarding {
         }
     }
 
-    /// They go only to the neighbour that asks, and die one hop beyond it.
+    /// They go only to the neighbour that asks. Those for outside the mesh die one hop beyond it.
     fn send_probes(&mut self, cx: &mut Surroundings, link: LinkKey, wanted: Vec<WantedProbe>) {
         let Some((own, asker)) = cx.address.zip((cx.neighbours)().into_iter().find(|it| it.link == link)) else {
             return;

@@ -8,13 +8,17 @@ use crate::netlink::message::{self, IpFamily};
 pub const FIRST_PORT: u16 = 28_256;
 pub const LAST_PORT: u16 = FIRST_PORT + 16;
 const MARK: [u8; 4] = *b"ntkp";
-/// The router under test takes one, and the packet dies at the next.
-const HOP_LIMIT: u8 = 2;
 const UDP: u8 = libc::IPPROTO_UDP as u8;
 const UDP_LENGTH: u8 = 16;
 
 pub fn port(uplink: Option<u8>) -> u16 {
     uplink.map_or(LAST_PORT, |slot| (FIRST_PORT + u16::from(slot)).min(LAST_PORT))
+}
+
+/// A probe for an uplink has one hop beyond the router under test, so that it goes no further than the provider. Others
+/// are for the mesh's own addresses, and go on to them: a packet that expires there would look like a loop.
+pub fn hop_limit(is_for_uplink: bool) -> u8 {
+    if is_for_uplink { 2 } else { 64 }
 }
 
 pub fn payload(tag: u32) -> Vec<u8> {
@@ -23,15 +27,16 @@ pub fn payload(tag: u32) -> Vec<u8> {
 
 /// With its IP header.
 pub fn build(source: IpAddr, destination: IpAddr, ports: [u16; 2], tag: u32) -> Vec<u8> {
+    let hop_limit = hop_limit(ports[1] != LAST_PORT);
     let addresses = [source, destination].map(message::octets).concat();
     let mut udp = [ports.map(u16::to_be_bytes).as_flattened(), &[0, UDP_LENGTH, 0, 0], &payload(tag)].concat();
     let sum = crate::uplinks::echo::checksum(&[&addresses[..], &[0, UDP, 0, UDP_LENGTH], &udp].concat());
     // Zero would mean that there is none.
     udp[6..8].copy_from_slice(&if sum == 0 { u16::MAX } else { sum }.to_be_bytes());
     if destination.is_ipv6() {
-        return [&[0x60, 0, 0, 0, 0, UDP_LENGTH, UDP, HOP_LIMIT][..], &addresses, &udp].concat();
+        return [&[0x60, 0, 0, 0, 0, UDP_LENGTH, UDP, hop_limit][..], &addresses, &udp].concat();
     }
-    let mut header = [&[0x45, 0, 0, 20 + UDP_LENGTH, 0, 0, 0x40, 0, HOP_LIMIT, UDP, 0, 0][..], &addresses].concat();
+    let mut header = [&[0x45, 0, 0, 20 + UDP_LENGTH, 0, 0, 0x40, 0, hop_limit, UDP, 0, 0][..], &addresses].concat();
     let sum = crate::uplinks::echo::checksum(&header);
     header[10..12].copy_from_slice(&sum.to_be_bytes());
     [header, udp].concat()

@@ -63,7 +63,8 @@ pub fn send_out(interfaces: &Interfaces, device: Device, probe: Probe) -> io::Re
         let device = interfaces.device(index).ok_or(io::ErrorKind::NotFound)?;
         socket.bind_device(Some(device.interface.name.as_bytes()))?;
     }
-    if to.is_ipv4() { socket.set_ttl_v4(1) } else { socket.set_unicast_hops_v6(1) }?;
+    let hops = u32::from(packet::hop_limit(probe.uplink.is_some()) - 1);
+    if to.is_ipv4() { socket.set_ttl_v4(hops) } else { socket.set_unicast_hops_v6(hops) }?;
     if let Some(source) = probe.source {
         match source {
             IpAddr::V4(_) => socket.set_ip_transparent_v4(true),
