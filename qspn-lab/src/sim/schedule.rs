@@ -236,8 +236,9 @@ fn add_names(rng: &mut Rng, scenario: &mut Scenario, has_only_outages: bool) -> 
 
 /// One node's firewall drops for a while or for good, and two nodes may get LANs with one network.
 fn add_mistakes(rng: &mut Rng, scenario: &mut Scenario) -> anyhow::Result<()> {
-    let [first, last] =
-        [scenario.events.first(), scenario.events.last()].map(|it| it.map_or(0, |it| it.at.as_millis() as u64));
+    // Not before the first fault, since that may have to wait for the boot.
+    let times = || scenario.events.iter().map(|event| event.at.as_millis() as u64).filter(|&at| at > 0);
+    let (first, last) = (times().min().unwrap_or(0), times().max().unwrap_or(0));
     let nodes = rng.choose_multiple(0..scenario.topology.names.len(), 2);
     let (careless, lan) = (rng.usize(..scenario.topology.names.len()), "172.20.1.0/24".parse()?);
     let mut actions = Vec::from_iter((0..rng.usize(1..=3)).map(|turn| Action::Forward(careless, turn == 1)));
