@@ -8,6 +8,7 @@
 //! | `health` | what `status` is told |
 //! | `kernel` | all the parts, and the order of their work |
 //! | `prefixes` | what announced prefixes and gateways need besides their routes |
+//! | `gateways` | tunnels to gateways, and our own nftables table |
 //! | `probes` | the packets that test forwarding, and the firewall's changes |
 //! | `uplinks` | the ways to the Internet |
 //! | `routes`, `host` | our routes, and others' |
@@ -30,6 +31,7 @@ mod addresses;
 pub mod blocking;
 mod clock;
 pub mod draft;
+mod gateways;
 mod health;
 mod host;
 mod interfaces;
@@ -68,6 +70,6 @@ pub use self::{
     },
     lans::lan_numbers::LanNumbers,
     probes::state::ProbeInput,
-    report::{PrefixSource, SharingReport, UplinkReport, UplinksReport},
+    report::{GatewayReport, GatewaysReport, PrefixSource, SharingReport, UplinkReport, UplinksReport},
     routes::lookup::{MatchedRoute, has_default_route, matching_route},
 };

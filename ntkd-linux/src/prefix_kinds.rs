@@ -56,3 +56,10 @@ pub fn default_route(family: IpFamily) -> Prefix {
 pub fn host_prefix(ip: IpAddr) -> Prefix {
     Prefix::new(ip, IpFamily::of(ip).width()).expect("it has no bits beyond its length")
 }
+
+/// Sorted, and without those that lie in another.
+pub fn outermost(mut prefixes: Vec<Prefix>) -> Vec<Prefix> {
+    tiny_sort::unstable::sort(&mut prefixes);
+    prefixes.dedup_by(|later, earlier| covers(*earlier, *later));
+    prefixes
+}

@@ -2,7 +2,8 @@
 
 use std::{net::IpAddr, time::Instant};
 
-use qspn_hier::Prefix;
+use qspn_gateway::{Exit, Gateway, Standing};
+use qspn_hier::{Address, Prefix};
 use qspn_prefix::uplinks::UplinkState;
 
 use crate::sharing::Announcement;
@@ -10,6 +11,7 @@ use crate::sharing::Announcement;
 #[derive(Clone, Debug, Default)]
 pub struct SharingReport {
     pub is_gateway: bool,
+    pub choice: GatewaysReport,
     /// One for each family that the mesh routes, IPv4 first.
     pub families: Vec<UplinksReport>,
     /// Sorted by prefix. A prefix with several sources has the first of them.
@@ -53,4 +55,26 @@ pub enum PrefixSource {
     Setting(Announcement),
     /// It is the default route of a shared uplink.
     Gateway,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct GatewaysReport {
+    /// The best first, and without this router.
+    pub gateways: Vec<GatewayReport>,
+    /// For IPv4 and IPv6: how the host's new connections cross the mesh, and whether the plain way ends here.
+    pub exits: [Exit; 2],
+    pub is_own: [bool; 2],
+    /// The words of `gateway_prefer` and `gateway_avoid` that no gateway in view goes by.
+    pub unknown: Vec<String>,
+    pub draining_since: Option<Instant>,
+    /// The neighbours that have no other way.
+    pub dependents: Vec<Address>,
+}
+
+#[derive(Clone, Debug)]
+pub struct GatewayReport {
+    pub gateway: Gateway,
+    /// For IPv4 and IPv6.
+    pub standings: [Standing; 2],
+    pub is_preferred: bool,
 }

@@ -2,7 +2,8 @@
 
 use std::{fmt, net::IpAddr};
 
-use qspn_hier::Prefix;
+use qspn_core::link::cost_of_speed;
+use qspn_hier::{Cost, Prefix};
 use qspn_prefix::{Policy, PrefixRange};
 
 /// The mark of babeld's routes.
@@ -70,6 +71,20 @@ pub struct Sharing {
     pub gateway_interfaces: Vec<String>,
     /// An uplink counts as working while any of these, of its family, answers.
     pub gateway_checks: Vec<IpAddr>,
+    /// What the line adds to the way, and its speed in bits a second.
+    pub gateway_cost: u32,
+    pub gateway_bandwidth: Option<u64>,
+    /// The line carries traffic only while no other gateway can be reached.
+    pub gateway_backup: bool,
+    /// What the mesh may take of it, in bits a second each way.
+    pub gateway_limit: Option<u64>,
+    /// Names or ids.
+    pub gateway_prefer: Vec<String>,
+    pub gateway_avoid: Vec<String>,
+    /// The daemon keeps an nftables table of its own.
+    pub firewall: bool,
+    /// What this router is called. It is a copy from the settings for names.
+    pub names: Vec<String>,
     /// The interfaces that get a part of this node's own prefixes.
     pub lans: Vec<String>,
     /// babeld's routes across the mesh's interfaces yield to announced prefixes. It is not the default, since a border
@@ -78,6 +93,13 @@ pub struct Sharing {
     pub tests_forwarding: bool,
     /// Announced networks in these ranges may be on several LANs.
     pub anycast: Vec<PrefixRange>,
+}
+
+impl Sharing {
+    /// A line of a known speed counts as a link of that speed would.
+    pub fn line_cost(&self) -> Cost {
+        Cost(self.gateway_cost) + self.gateway_bandwidth.map_or(Cost(0), cost_of_speed)
+    }
 }
 
 impl Default for Sharing {
@@ -89,6 +111,14 @@ impl Default for Sharing {
             gateway: false,
             gateway_interfaces: Vec::new(),
             gateway_checks: Vec::new(),
+            gateway_cost: 0,
+            gateway_bandwidth: None,
+            gateway_backup: false,
+            gateway_limit: None,
+            gateway_prefer: Vec::new(),
+            gateway_avoid: Vec::new(),
+            firewall: false,
+            names: Vec::new(),
             lans: Vec::new(),
             replaces_babeld: false,
             tests_forwarding: true,

@@ -6,6 +6,13 @@ use qspn_prefix::uplinks::Slot;
 /// The metric of the routes that other routers announce.
 pub const ANNOUNCED_METRIC: u32 = 2000;
 
+/// Tunnels are numbered like uplinks, from this on.
+const FIRST_TUNNEL: usize = 32;
+
+pub fn is_tunnel_mark(mark: u32) -> bool {
+    (0..qspn_gateway::MAX_TUNNELS).any(|slot| mark >> 24 == (0x40 + FIRST_TUNNEL + slot) as u32)
+}
+
 /// A table whose routes the protocol decides.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum TableId {
@@ -50,6 +57,31 @@ impl PrefixTables {
     /// The mark of that uplink's checks. Firewalls and VPNs mostly use the low half of a mark, so that stays clear.
     pub fn check_mark(self, slot: Slot) -> u32 {
         (0x40 + slot as u32) << 24 | (self.checks % 256) << 16
+    }
+
+    /// The default route through a tunnel to a gateway.
+    pub fn tunnel(self, slot: usize) -> u32 {
+        self.uplink(FIRST_TUNNEL + slot)
+    }
+
+    /// The mark of that tunnel's checks and connections.
+    pub fn tunnel_mark(self, slot: usize) -> u32 {
+        self.check_mark(FIRST_TUNNEL + slot)
+    }
+
+    /// A gateway's default route for what comes out of its tunnels.
+    pub fn tunnelled(self) -> u32 {
+        self.uplink(96)
+    }
+
+    /// The host's default route through the mesh, where that is not the plain way.
+    pub fn chosen(self) -> u32 {
+        self.uplink(97)
+    }
+
+    /// The name of our table in nftables.
+    pub fn nftables(self) -> String {
+        format!("ntkd_{}", self.announced % 1000)
     }
 
     /// The host's default route while the kernel's own choice is dead.

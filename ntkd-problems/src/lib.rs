@@ -5,6 +5,7 @@
 #![doc(hidden)]
 
 mod forwarding;
+mod gateways;
 mod host;
 mod links;
 mod names;
@@ -19,6 +20,7 @@ use qspn_hier::Prefix;
 
 pub use self::{
     forwarding::{ForwardingFault, PrefixFault},
+    gateways::GatewayFault,
     host::{HostFault, LaneFault, RoutesFault},
     links::{InterfaceFault, NeighbourFault, PeerFault},
     names::NameFault,
@@ -44,6 +46,7 @@ table::subjects! {
         => "this router's firewall drops {families} packets from {from} to {to}, ";
     Prefix(PrefixFault, prefix: Prefix) => "{prefix} ";
     Sharing(SharingFault) => "";
+    Gateway(GatewayFault) => "";
     /// `effect` is "shared" or "used".
     Uplink(UplinkFault, family: &'static str, name: String, effect: &'static str)
         => "the {family} uplink {name} is not {effect}, because ";

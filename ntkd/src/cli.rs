@@ -13,7 +13,7 @@ use clap::{Parser, Subcommand};
 use crate::lab;
 use crate::{
     control::{
-        client,
+        client, gateway_commands,
         inquiries::{self, MeshFlags, RemoteQuery},
         map::MapFormat,
         query::Query,
@@ -66,6 +66,19 @@ enum Command {
     },
     /// List the networks and default routes that are announced, taken or refused
     Prefixes(RemoteQuery),
+    /// List the gateways in view, and say why this one is in use
+    Gateways(Query),
+    /// Have traffic go round this router, before work on it
+    Drain {
+        /// Return only once its traffic has ebbed
+        #[arg(long, conflicts_with = "end")]
+        wait: bool,
+        /// Carry traffic again
+        #[arg(long)]
+        end: bool,
+        #[command(flatten)]
+        query: Query,
+    },
     /// List this router's names, and whether it holds each
     Names(RemoteQuery),
     /// Look up a name's addresses, or an address's names. Exits with 3 if there are none, and 4 if there is no answer
@@ -167,6 +180,8 @@ fn run(command: Command) -> Result<()> {
         Command::Neighbours(query) => client::neighbours(&query),
         Command::Routes { all, query } => client::routes(&query, all),
         Command::Prefixes(query) => inquiries::prefixes(&query),
+        Command::Gateways(query) => gateway_commands::gateways(&query),
+        Command::Drain { wait, end, query } => gateway_commands::drain(&query, wait, end),
         Command::Names(query) => client::names(&query),
         Command::Resolve { target, query } => client::resolve(&query, target),
         Command::Route { address, query } => client::route(&query, address),

@@ -72,6 +72,7 @@ fn claim_routes(protocol: u8) -> Result<Option<UnixDatagram>> {
 async fn serve(flags: RunFlags, settings: Settings, state: OpenedState, server: io::Result<Server>) -> Result<()> {
     // Before the kernel is touched, so that no signal can skip the clean-up.
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut restart = signal(SignalKind::user_defined2())?;
     let mut hangup = signal(SignalKind::hangup())?;
     // With a handler, a log file that reaches its size limit gives an error and does not kill.
     drop(signal(SignalKind::from_raw(libc::SIGXFSZ))?);
@@ -91,19 +92,23 @@ async fn serve(flags: RunFlags, settings: Settings, state: OpenedState, server: 
         }
     });
     let signalled = poll_fn(move |context| {
-        if terminate.poll_recv(context).is_ready() || interrupt.poll_recv(context).is_ready() {
-            Poll::Ready(())
-        } else {
-            Poll::Pending
-        }
+        // A service manager may send its usual signal just after that for a restart.
+        let is_restart = restart.poll_recv(context).is_ready();
+        let is_end = terminate.poll_recv(context).is_ready() || interrupt.poll_recv(context).is_ready();
+        if is_restart || is_end { Poll::Ready(is_restart) } else { Poll::Pending }
     });
     // The wait has a task of its own, since the runtime polls this function whenever any task runs.
-    let _ = task::spawn(signalled).await;
+    let is_restart = actix_rt::spawn(signalled).await.unwrap_or(false);
 
     notify("STOPPING=1");
     hangups.abort();
     listeners.stop();
-    daemon.stop().await;
-    info!("stopped");
+    if is_restart {
+        daemon.stop_for_restart().await;
+        info!("stopped for a restart, with the kernel still forwarding");
+    } else {
+        daemon.stop().await;
+        info!("stopped");
+    }
     Ok(())
 }

@@ -112,8 +112,8 @@ pub struct GnodeRoute<'a> {
 }
 
 impl GnodeRoute<'_> {
-    pub fn ports(&self) -> impl Iterator<Item = PortId> {
-        self.route.gateways.iter().map(|(hop, _)| hop.port)
+    pub fn next_hops(&self) -> impl Iterator<Item = NextHop> {
+        self.route.gateways.iter().map(|&(hop, _)| hop)
     }
 }
 

@@ -12,7 +12,7 @@ use qspn_core::{
     link::LinkKey,
     parts::{
         Backoff, Timer, Timers, Waits,
-        bases::{CONVERGENCE, HELLO_INTERVAL, MESSAGE_LIFE, REFRESH},
+        bases::{HELLO_INTERVAL, MESSAGE_LIFE, REFRESH},
         earliest,
     },
     probe::Device,
@@ -32,7 +32,7 @@ const QUICK_SURVEYS: u8 = 6;
 /// A neighbour parks a link for this long after each survey.
 const LEASE: Duration = RETEST.saturating_mul(3);
 /// A part that no bridge has joined in this time gets its arcs back: it can then be reached, and be told why.
-const PATIENCE: Duration = CONVERGENCE.saturating_mul(3);
+const PATIENCE: Duration = MESSAGE_LIFE;
 const MAX_CUTS: usize = 16;
 /// Between two tries that bring no bridge.
 const PAUSES: Waits = Waits::new(MESSAGE_LIFE.saturating_mul(2), REFRESH);

@@ -43,7 +43,7 @@ fn exits(cx: &Surroundings, neighbours: &[Neighbour]) -> LiteMap<PortId, (Addres
     };
     neighbours.iter().for_each(|neighbour| add(&mut exits, neighbour.address, 0));
     for route in cx.table.routes().filter(|route| route.gnode.virtual_level().is_none()) {
-        if !route.ports().all(|port| is_settled(&exits, port)) {
+        if !route.next_hops().all(|hop| is_settled(&exits, hop.port)) {
             add(&mut exits, route.gnode, route.level);
         }
     }

@@ -46,6 +46,8 @@ pub(crate) struct Tester {
     is_all_due: bool,
     /// How often ways have been tried again, which also picks the neighbours that help.
     turn: usize,
+    /// At the last review.
+    links: Vec<LinkKey>,
     review: Throttle,
     round: Timer,
     retest: Timer,
@@ -68,6 +70,7 @@ impl Tester {
             overdue,
             is_all_due: false,
             turn: 0,
+            links: Vec::new(),
             review,
             round,
             retest,
@@ -142,14 +145,20 @@ impl Tester {
             true => verdict == Verdict::Blocked && testable.iter().any(|(crossing, _)| crossing == it),
             false => exists(it.from, it.is_ipv4) && exists(it.to, it.is_ipv4),
         });
-        self.trials.retain(|trial| self.verdicts.contains_key(&trial.crossing));
+        let links = Vec::from_iter(neighbours.iter().map(|it| it.link));
+        let has_new_links = std::mem::replace(&mut self.links, links) != self.links;
+        let has_helper =
+            |trial: &Trial| !matches!(trial.method.origin, Origin::Neighbour(link) if !self.links.contains(&link));
+        self.trials.retain(|trial| self.verdicts.contains_key(&trial.crossing) && has_helper(trial));
+        // What has kept a way from being tested may have gone.
+        let retries = has_new_links || !self.retry.0.is_set();
         self.overdue.retain(|trial| self.verdicts.contains_key(&trial.crossing));
         self.waiting.retain(|(crossing, _)| self.verdicts.contains_key(crossing));
         for (crossing, method) in testable {
             if !self.verdicts.contains_key(&crossing) {
                 self.verdicts.insert(crossing, Verdict::Unknown);
                 self.retry.1 = RETEST;
-            } else if !is_all_due {
+            } else if !is_all_due && !(retries && self.verdicts.get(&crossing) == Some(&Verdict::Unknown)) {
                 continue;
             }
             self.enqueue(crossing, method);

@@ -73,6 +73,7 @@ pub(crate) enum SystemEvent {
     Detours(qspn_forwarding::Detours),
     /// From the service for prefixes: whether traffic is to go round this router.
     InTheWay(bool),
+    Draining(bool),
     /// From the radar, on overload.
     Advice(Advice),
     /// A message from one of our identities to the others.

@@ -23,7 +23,7 @@ pub(crate) const MAX_TIME: Duration = Duration::from_secs(7 * 24 * 3600);
 /// How many rows of title and header may come before the events.
 const MAX_PREAMBLE: usize = 5;
 
-const FORMS: [(&str, &str); 17] = [
+const FORMS: [(&str, &str); 19] = [
     ("cut", "NODE NODE"),
     ("restore", "NODE NODE"),
     ("kill", "NODE"),
@@ -36,6 +36,8 @@ const FORMS: [(&str, &str); 17] = [
     ("withdraw", "NODE PREFIX"),
     ("uplink", "NODE up|down"),
     ("filter", "NODE on|off"),
+    ("backup", "NODE on|off"),
+    ("drain", "NODE on|off"),
     ("forward", "NODE on|off"),
     ("lan", "NODE PREFIX"),
     ("claim", "NODE NAME"),
@@ -93,12 +95,17 @@ pub enum Action {
     Forward(usize, bool),
     /// The node gets a LAN of its own with this network, and announces it, until [`Action::Withdraw`].
     Lan(usize, Prefix),
+    /// The node's uplink becomes a last resort, or ceases to be.
+    Backup(usize, bool),
+    /// The node is drained, or no longer.
+    Drain(usize, bool),
 }
 
 impl Event {
     /// The event as a line of an events file, with no line end.
     pub fn line(&self, topology: &Topology) -> String {
         let name = |node: usize| rows::field(&topology.names[node]);
+        let on_or_off = |is_on| if is_on { "on" } else { "off" };
         let action = match self.action {
             Action::Cut(a, b) => format!("cut {} {}", name(a), name(b)),
             Action::Restore(a, b) => format!("restore {} {}", name(a), name(b)),
@@ -112,8 +119,10 @@ impl Event {
             Action::Announce(node, prefix) => format!("announce {} {prefix}", name(node)),
             Action::Withdraw(node, prefix) => format!("withdraw {} {prefix}", name(node)),
             Action::Uplink(node, works) => format!("uplink {} {}", name(node), if works { "up" } else { "down" }),
-            Action::Filter(node, filters) => format!("filter {} {}", name(node), if filters { "on" } else { "off" }),
-            Action::Forward(node, is_on) => format!("forward {} {}", name(node), if is_on { "on" } else { "off" }),
+            Action::Filter(node, filters) => format!("filter {} {}", name(node), on_or_off(filters)),
+            Action::Forward(node, is_on) => format!("forward {} {}", name(node), on_or_off(is_on)),
+            Action::Backup(node, is_on) => format!("backup {} {}", name(node), on_or_off(is_on)),
+            Action::Drain(node, is_on) => format!("drain {} {}", name(node), on_or_off(is_on)),
             Action::Lan(node, prefix) => format!("lan {} {prefix}", name(node)),
             Action::Claim(node, claimed) => format!("claim {} {claimed}", name(node)),
             Action::Release(node, released) => format!("release {} {released}", name(node)),
@@ -288,6 +297,8 @@ impl KnownNames {
             ("uplink", [node, state]) => Action::Uplink(self.node(node)?, either(state, "up", "down")?),
             ("filter", [node, state]) => Action::Filter(self.node(node)?, either(state, "on", "off")?),
             ("forward", [node, state]) => Action::Forward(self.node(node)?, either(state, "on", "off")?),
+            ("backup", [node, state]) => Action::Backup(self.node(node)?, either(state, "on", "off")?),
+            ("drain", [node, state]) => Action::Drain(self.node(node)?, either(state, "on", "off")?),
             ("lan", [node, prefix]) => Action::Lan(self.node(node)?, prefix.parse()?),
             ("claim", [node, name]) => Action::Claim(self.node(node)?, host_name(name)?),
             ("release", [node, name]) => Action::Release(self.node(node)?, host_name(name)?),

@@ -9,7 +9,7 @@ use litemap::LiteMap;
 use qspn_core::{Time, kernel::NextHop, parts::bases::HELLO_INTERVAL};
 use qspn_hier::{Address, IdentityId, Level, Plan, Prefix};
 
-use crate::{routes::Selection, view::IdentityView};
+use crate::{offered::OfferedRoute, routes::Selection, view::IdentityView};
 
 /// Where a default route of the mesh leads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,7 +49,21 @@ impl fmt::Display for GatewayChange {
     }
 }
 
+fn node(plan: &Plan, address: Address, prefix: Prefix) -> Gateway {
+    Gateway::Node(address, plan.hosts(address, None).find(|ip| ip.is_ipv4() == prefix.start().is_ipv4()))
+}
+
 impl GatewayChange {
+    /// Like [`GatewayChange::current`].
+    pub(crate) fn offered(plan: &Plan, prefix: Prefix, route: &OfferedRoute) -> Option<Self> {
+        let (gateway, next_hop) = match route {
+            OfferedRoute::Own => (Gateway::Own, None),
+            OfferedRoute::Via { gateway, next_hops, .. } => (node(plan, *gateway, prefix), next_hops.first().copied()),
+            OfferedRoute::Unreachable => return None,
+        };
+        Some(Self { prefix, gateway: Some(gateway), next_hop })
+    }
+
     /// `None` during a repair, which may well end at the same gateway.
     pub(crate) fn current(
         plan: &Plan,
@@ -63,9 +77,8 @@ impl GatewayChange {
             Some(Selection::HeldDown { .. }) => return None,
             Some(Selection::Routed { identity, gnode, next_hops, .. }) => {
                 let address = views.get(identity)?.address.sibling(*gnode);
-                let ip = || plan.hosts(address, None).find(|ip| ip.is_ipv4() == prefix.start().is_ipv4());
                 let gateway = match gnode.level() {
-                    0 => Gateway::Node(address, ip()),
+                    0 => node(plan, address, prefix),
                     level => Gateway::Within(address.gnode(level), level),
                 };
                 (Some(gateway), Some(*next_hops.first()?))

@@ -18,10 +18,12 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+mod damping;
 mod gateway;
 mod messages;
 #[doc(hidden)]
 pub mod modes;
+mod offered;
 #[doc(hidden)]
 pub mod owners;
 mod policy;
@@ -34,6 +36,8 @@ mod transfer;
 pub mod uplinks;
 mod view;
 
+#[doc(hidden)]
+pub use self::{offered::OfferedRoute, routes::is_far_cheaper};
 pub use gateway::{Gateway, GatewayChange};
 pub use messages::{MAX_ANNOUNCED, MAX_PREFIXES, PrefixInput, PrefixOutput, PrefixRoute};
 pub use policy::{Policy, PrefixRange, RangeError, Rejection, covers};

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use qspn_core::kernel::NextHop;
 use qspn_hier::{Address, Cost, Level, Prefix};
 
-use crate::{policy::Rejection, router::PrefixRouter, routes::Selection};
+use crate::{modes::Family, offered::OfferedRoute, policy::Rejection, router::PrefixRouter, routes::Selection};
 
 /// One prefix that this router announces, takes or refuses.
 #[derive(Clone, Debug)]
@@ -58,12 +58,15 @@ impl PrefixRouter {
 
     /// The g-node that a prefix is routed toward.
     pub(crate) fn chosen_holder(&self, prefix: Prefix) -> Option<(Address, Level)> {
+        if let Some(route) = self.offered(prefix) {
+            return if let OfferedRoute::Via { gateway, .. } = route { Some((*gateway, 0)) } else { None };
+        }
         let Selection::Routed { identity, gnode, .. } = self.routes.selection(prefix)? else { return None };
         Some((self.identities.get(identity)?.address.sibling(*gnode).gnode(gnode.level()), gnode.level()))
     }
 
     pub(crate) fn has_route(&self, prefix: Prefix) -> bool {
-        self.routes.selection(prefix).is_some()
+        self.routes.selection(prefix).is_some() || self.offered(prefix).is_some()
     }
 
     /// Whether each identity has a prefix to pass on. A bridge's may lack what the router has by another.
@@ -101,6 +104,13 @@ impl PrefixRouter {
                 Some(Selection::HeldDown { .. }) | None => {}
             }
             reports.insert(prefix, report);
+        }
+        for prefix in Family::ALL.map(Family::default_route).into_iter().filter(|&prefix| Some(prefix) > start) {
+            let is_on_page = reports.len() < limit || reports.keys().next_back() >= Some(&prefix);
+            if let Some(OfferedRoute::Via { gateway, cost, next_hops }) = self.offered(prefix).filter(|_| is_on_page) {
+                let (gnode, cost, next_hops) = (Some((*gateway, 0)), Some(*cost), next_hops.to_vec());
+                reports.insert(prefix, PrefixReport { gnode, cost, next_hops, ..blank(prefix, PrefixState::Taken) });
+            }
         }
         // Several identities may see one g-node.
         let mut counted = std::collections::BTreeSet::new();

@@ -5,6 +5,7 @@ use std::{cell::RefCell, collections::BTreeMap, net::IpAddr, sync::Arc, time::Du
 use litemap::LiteMap;
 use qspn_core::{
     Time,
+    kernel::NextHop,
     link::LinkKey,
     map::GnodeOffers,
     parts::{Throttle, Timer, earliest},
@@ -14,8 +15,11 @@ use qspn_hier::{Address, Coordinate, IdentityId, Plan, Prefix};
 use qspn_overlay::PrefixWay;
 
 use crate::{
+    damping::Damping,
     gateway::{GatewayChange, GatewayLog},
-    messages::{MAX_ANNOUNCED, MAX_PREFIXES, PrefixInput, PrefixOutput},
+    messages::{MAX_ANNOUNCED, MAX_PREFIXES, PrefixInput, PrefixOutput, PrefixRoute},
+    modes::Family,
+    offered::OfferedRoute,
     policy::{Policy, Rejection, covers},
     routes::{Origin, RouteTable},
     set::{PrefixSet, SetStore, sorted, truncate},
@@ -44,6 +48,9 @@ pub struct PrefixRouter {
     pub(crate) clashing: Vec<Prefix>,
     pub(crate) identities: LiteMap<IdentityId, IdentityView>,
     pub(crate) routes: RouteTable,
+    /// For each family.
+    offered: [Option<OfferedRoute>; 2],
+    damping: Damping,
     gateway_log: GatewayLog,
     store: SetStore,
     transfers: Transfers,
@@ -73,6 +80,8 @@ impl PrefixRouter {
             clashing: Vec::new(),
             identities: LiteMap::new(),
             routes: RouteTable::default(),
+            offered: Default::default(),
+            damping: Damping::default(),
             gateway_log: GatewayLog::default(),
             store,
             transfers: Transfers::default(),
@@ -123,6 +132,8 @@ impl PrefixRouter {
                     return;
                 }
                 self.touched.extend(before.without(&self.announced).chain(self.announced.without(&before)));
+                before.without(&self.announced).for_each(|prefix| self.damping.note_withdrawn(now, prefix));
+                self.announced.without(&before).for_each(|prefix| self.damping.note_announced(now, prefix));
                 self.activate(out);
             }
         }
@@ -135,6 +146,39 @@ impl PrefixRouter {
         let selection = (1..=128).rev().find_map(|length| self.routes.selection(Prefix::around(ip, length)?));
         let Some(selection) = selection else { return PrefixWay::NotAnnounced };
         selection.next_hops().map_or(PrefixWay::Here, |next_hops| PrefixWay::Via(next_hops.to_vec()))
+    }
+
+    /// Says what this router does with a family's default route: whether it offers its own, takes others', and passes on.
+    pub fn default_role(&self, family: Family) -> [bool; 3] {
+        let default = family.default_route();
+        let (is_own, takes) = (self.announced.contains(default), self.policy.judge(&self.plan, default).is_ok());
+        let shares = is_own && self.damping.held().all(|held| held != default);
+        // A line that is damped still takes what comes its way, so we must not draw traffic for another.
+        [shares, takes && shares == is_own, shares || (takes && !is_own && !self.policy.withheld.contains(&default))]
+    }
+
+    /// Whether a neighbour in our own lowest g-node announces a prefix itself. Further out, a relay looks the same.
+    pub fn is_announced_by(&self, link: LinkKey, prefix: Prefix) -> bool {
+        self.identities.values().any(|view| view.is_announced_by(link, prefix))
+    }
+
+    pub fn set_offered(&mut self, family: Family, route: Option<OfferedRoute>, out: &mut dyn FnMut(PrefixOutput)) {
+        let prefix = family.default_route();
+        let before = self.next_hops(prefix);
+        self.offered[family as usize] = route;
+        if self.next_hops(prefix) != before {
+            out(PrefixOutput::Routes(vec![PrefixRoute { prefix, next_hops: self.next_hops(prefix) }]));
+        }
+    }
+
+    pub(crate) fn offered(&self, prefix: Prefix) -> Option<&OfferedRoute> {
+        self.offered[Family::of(prefix) as usize].as_ref().filter(|_| prefix.length() == 0)
+    }
+
+    /// As in a [`PrefixRoute`].
+    pub(crate) fn next_hops(&self, prefix: Prefix) -> Option<Arc<[NextHop]>> {
+        let by_rule = || Some(self.routes.selection(prefix)?.next_hops()?.into());
+        self.offered(prefix).map_or_else(by_rule, OfferedRoute::next_hops)
     }
 
     pub(crate) fn announced(&self) -> impl Iterator<Item = Prefix> {
@@ -239,18 +283,21 @@ impl PrefixRouter {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        earliest(&[self.next_duty(), self.store.next_expiry(), self.gateway_log.deadline()])
+        earliest(&[self.next_duty(), self.store.next_expiry(), self.gateway_log.deadline(), self.damping.deadline()])
     }
 
     /// The changes of gateway that are to be told now. Call it after [`PrefixRouter::wake`].
     pub fn take_gateway_changes(&mut self, now: Time) -> Vec<GatewayChange> {
-        let current =
-            |prefix| GatewayChange::current(&self.plan, &self.identities, prefix, self.routes.selection(prefix));
+        let current = |prefix: Prefix| match &self.offered[Family::of(prefix) as usize] {
+            Some(route) => GatewayChange::offered(&self.plan, prefix, route),
+            None => GatewayChange::current(&self.plan, &self.identities, prefix, self.routes.selection(prefix)),
+        };
         self.gateway_log.take_changes(now, &current)
     }
 
     pub fn wake(&mut self, now: Time, out: &mut dyn FnMut(PrefixOutput)) {
         self.store.expire(now);
+        self.release_damped(now);
         if self.next_duty().is_none_or(|at| at > now) {
             return;
         }
@@ -267,9 +314,19 @@ impl PrefixRouter {
             self.send_round(now, out);
         }
         self.select_routes(now, &updated);
-        let changes = self.routes.take_changes();
+        let mut changes = self.routes.take_changes();
+        changes.retain(|change| self.offered(change.prefix).is_none());
+        self.release_damped(now);
         if !changes.is_empty() {
             out(PrefixOutput::Routes(changes));
+        }
+    }
+
+    fn release_damped(&mut self, now: Time) {
+        let unserved = Vec::from_iter(self.damping.held().filter(|&prefix| self.routes.origins(prefix) == 0));
+        if self.damping.release(now, &unserved) {
+            self.mark_all();
+            self.schedule_round(now);
         }
     }
 
@@ -300,7 +357,7 @@ impl PrefixRouter {
             verdict.is_ok()
         };
         let (delay, quota, store) = (self.delay, self.quota, &mut self.store);
-        let withheld = &self.policy.withheld;
+        let (withheld, held) = (&self.policy.withheld, Vec::from_iter(self.damping.held()));
         let round = &mut Round { now, delay, store, accepts: &accepts, withheld, quota, is_over_limit: false };
         let mut updated = Vec::new();
         for (&id, view) in &mut self.identities {
@@ -315,7 +372,7 @@ impl PrefixRouter {
                 }
                 updated.push((id, coordinate));
             }
-            view.update_own(round, &self.announced);
+            view.update_own(round, &self.announced, &held);
         }
         if round.is_over_limit {
             out(PrefixOutput::TooManyHeard);

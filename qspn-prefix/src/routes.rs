@@ -215,7 +215,9 @@ fn is_safe(before: &Selection, route: &Selection, hop_distance: Distance) -> boo
 }
 
 /// Whether a way is worth the connections that a change to it breaks. Noise in the links' costs is not.
-fn is_far_cheaper(cost: Cost, than: Cost) -> bool {
+/// Wiring between our own crates, and no promise.
+#[doc(hidden)]
+pub fn is_far_cheaper(cost: Cost, than: Cost) -> bool {
     cost + Cost(cost.0 / 4) + PRICE_MARGIN < than
 }
 

@@ -154,6 +154,11 @@ impl IdentityView {
         Some(&self.arcs.get(&(offer.link, offer.peer))?.sets.get(&gnode)?.held)
     }
 
+    pub fn is_announced_by(&self, link: LinkKey, prefix: Prefix) -> bool {
+        let mut arcs = self.arcs.range((link, IdentityId(0))..=(link, IdentityId(u64::MAX))).map(|(_, arc)| arc);
+        arcs.any(|arc| arc.level == 0 && arc.sets.get(&arc.gnode).is_some_and(|set| set.held.contains(prefix)))
+    }
+
     fn mark(&mut self, gnode: Coordinate, trigger: Trigger) {
         let known = self.dirty.entry(gnode).or_insert(trigger);
         *known = trigger.max(*known);
@@ -340,7 +345,7 @@ impl IdentityView {
     }
 
     /// Works out the sets of those of our own g-nodes that a peer is outside of.
-    pub fn update_own(&mut self, round: &mut Round, announced: &PrefixSet) {
+    pub fn update_own(&mut self, round: &mut Round, announced: &PrefixSet, damped: &[Prefix]) {
         if matches!(self.own_prefixes, OwnPrefixes::Until(at) if at <= round.now) {
             self.own_prefixes = OwnPrefixes::Absent;
             self.own_is_dirty = true;
@@ -356,7 +361,8 @@ impl IdentityView {
             if needed.contains(level) && virtual_level.is_none_or(|virtual_level| virtual_level < level) {
                 let children = self.gnodes().filter(|(gnode, _)| gnode.level() < level);
                 let own = if self.own_prefixes == OwnPrefixes::Absent { &PrefixSet::default() } else { announced };
-                prefixes = sorted(children.flat_map(|(_, gnode)| gnode.set.iter()).chain(own.iter()));
+                let own = own.iter().filter(|prefix| !damped.contains(prefix));
+                prefixes = sorted(children.flat_map(|(_, gnode)| gnode.set.iter()).chain(own));
                 truncate(&mut prefixes, MAX_SET);
             }
             let set = round.store.intern(prefixes);

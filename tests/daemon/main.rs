@@ -18,6 +18,7 @@ mod doubled_networks;
 mod explore;
 mod firewalls;
 mod folder;
+mod gateway_choice;
 mod gateways;
 mod healing;
 mod host_routes;

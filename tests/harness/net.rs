@@ -176,6 +176,12 @@ impl Net {
         assert!(status.success(), "the daemon of host {host} ended with {status}");
     }
 
+    /// For a daemon that has been told to end.
+    #[track_caller]
+    pub fn await_exit(&mut self, host: usize) {
+        assert!(self.daemons[host].take().unwrap().wait().unwrap().success());
+    }
+
     pub fn kill(&mut self, host: usize) {
         drop(self.daemons[host].take().unwrap());
     }

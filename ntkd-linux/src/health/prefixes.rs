@@ -40,6 +40,7 @@ impl Kernel {
         }
         SharingReport {
             is_gateway: settings.gateway,
+            choice: self.gateways_report(),
             families: families.iter().map(|state| state.uplinks.report()).collect(),
             announced,
             unlisted: host.routes.left_out(RouteKind::Named),

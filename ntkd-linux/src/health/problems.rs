@@ -35,6 +35,7 @@ impl Kernel {
         problems.extend(self.forwarding_problems());
         prefix_problems(self.prefixes.status(), interfaces, &mut problems);
         problems.extend(self.uplinks_in_announced());
+        problems.extend(self.gateway_problems());
         let (count, reason) = (self.refused(), self.netlink.last_failure.clone());
         if count > 0 {
             problems.push(Problem::Host(HostFault::Refuses { count, reason }));

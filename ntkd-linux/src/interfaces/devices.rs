@@ -18,13 +18,13 @@ const VNI: u32 = 0x6e_746b;
 /// Bounds the forwarding entries that a neighbour can make a VXLAN learn.
 const MAX_ENTRIES: u32 = 4096;
 
-const IFLA_VXLAN_ID: u16 = 1;
+pub const IFLA_VXLAN_ID: u16 = 1;
 const IFLA_VXLAN_LINK: u16 = 3;
-const IFLA_VXLAN_LEARNING: u16 = 7;
+pub const IFLA_VXLAN_LEARNING: u16 = 7;
 const IFLA_VXLAN_LIMIT: u16 = 9;
-const IFLA_VXLAN_PORT: u16 = 15;
+pub const IFLA_VXLAN_PORT: u16 = 15;
 const IFLA_VXLAN_GROUP6: u16 = 16;
-const IFLA_VXLAN_LOCAL6: u16 = 17;
+pub const IFLA_VXLAN_LOCAL6: u16 = 17;
 
 const FIRST_TABLE: u32 = 28_000;
 
@@ -90,6 +90,14 @@ pub struct Tunnel {
 
 pub fn tunnel_name(parent: u32) -> String {
     format!("ntkv-{parent:x}")
+}
+
+/// A gateway's end of its tunnels, and the end that leads to gateways.
+pub const GATEWAY_IN: &str = "ntkg-in";
+pub const GATEWAY_OUT: &str = "ntkg-out";
+
+pub fn is_gateway_tunnel(name: &str) -> bool {
+    [GATEWAY_IN, GATEWAY_OUT].contains(&name)
 }
 
 impl Tunnel {

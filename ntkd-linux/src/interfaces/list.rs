@@ -6,7 +6,7 @@ use litemap::LiteMap;
 use qspn_core::PortId;
 
 use super::{
-    devices::{Macvlan, MacvlanName, Tunnel},
+    devices::{Macvlan, MacvlanName, Tunnel, is_gateway_tunnel},
     nl80211,
     speed::{self, SpeedSource},
 };
@@ -160,7 +160,9 @@ impl InterfaceMessage {
 
 impl Interfaces {
     fn listed(&self) -> impl Iterator<Item = &NetDevice> {
-        self.devices.values().filter(|device| device.tunnel.is_none() && device.interface.index != LOOPBACK)
+        self.devices.values().filter(|it| {
+            it.tunnel.is_none() && it.interface.index != LOOPBACK && !is_gateway_tunnel(&it.interface.name)
+        })
     }
 
     pub fn list(&self) -> impl Iterator<Item = &Interface> {
@@ -192,6 +194,10 @@ impl Interfaces {
 
     pub fn device(&self, index: u32) -> Option<&NetDevice> {
         self.devices.get(&index)
+    }
+
+    pub fn named(&self, name: &str) -> Option<&NetDevice> {
+        self.devices.values().find(|device| device.interface.name == name)
     }
 
     pub fn port(&self, port: PortId) -> Option<&NetDevice> {

@@ -14,6 +14,7 @@ use super::{
 };
 use crate::{
     addresses::{clashes::Clashes, store::Addresses},
+    gateways::state::Gateways,
     interfaces::{devices::LaneSlot, list::Interfaces},
     lanes::state::Lanes,
     lans::{lan_numbers::LanNumbers, store::Lans},
@@ -27,6 +28,7 @@ use crate::{
     probes::state::Probes,
     routes::{gateways::MacGateways, store::RouteStore},
     sysctls::{sysctl::Sysctls, tuning::Tuning},
+    tables::PrefixTables,
 };
 
 /// "n" in ASCII.
@@ -83,7 +85,8 @@ impl Kernel {
             tuning: Tuning::new(Sysctls::open(journal, old_journal), families),
             interfaces: Interfaces::default(),
             addresses: Addresses::new(&networks, protocol),
-            gateways: MacGateways::default(),
+            mac_gateways: MacGateways::default(),
+            gateways: Gateways::new(PrefixTables::new(protocol)),
             routes: RouteStore::new(metric),
             lanes: Lanes::default(),
             probes: Probes::default(),
@@ -119,6 +122,7 @@ impl Kernel {
 
     /// Removes all that has our mark, and restores the sysctls.
     pub fn close(mut self) {
+        self.gateways.close(&mut self.netlink, &self.interfaces);
         self.addresses.want(&[]);
         self.lans.close();
         self.prefixes.close();

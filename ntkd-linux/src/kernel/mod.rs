@@ -1,5 +1,6 @@
 //! [`Kernel`](state::Kernel), which holds all the other parts and puts their work in order.
 
+mod gateways;
 mod lanes;
 pub mod lifecycle;
 pub mod monitor;

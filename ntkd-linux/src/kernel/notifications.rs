@@ -130,8 +130,7 @@ impl Kernel {
         }
         host_changed |= rules_changed || routes_may_be_gone || self.interfaces.changed;
         if host_changed && self.prefixes.host_changed(rules_changed) {
-            self.review_prefixes();
-            self.retry_failures();
+            self.review_gateways();
         }
         for index in updated {
             self.tuning.tune_interface(index, &self.interfaces);
@@ -146,7 +145,7 @@ impl Kernel {
             || (routes_may_be_gone && !self.clashes.found().is_empty())
             || !complete
             || self.lans.is_outdated(&self.interfaces)
-            || last.neighbours.into_iter().any(|(key, notified)| self.gateways.differs(key, notified))
+            || last.neighbours.into_iter().any(|(key, notified)| self.mac_gateways.differs(key, notified))
             || last.macvlans.iter().any(|(name, notified)| self.lanes.macvlans.devices.get(name) != notified.as_ref())
     }
 }

@@ -15,8 +15,8 @@ impl Kernel {
         self.prefixes.set_settings(sharing);
         // An operator may reload to have a change tested that nothing tells of.
         self.note_firewall_change();
-        self.review_prefixes();
-        self.retry_failures();
+        self.set_wishes();
+        self.review_gateways();
     }
 
     /// What the prefix router has yet to be told.

@@ -21,7 +21,6 @@ impl Kernel {
     pub fn start_forwarding_tests(&mut self) -> Option<BorrowedFd<'_>> {
         if let Err(error) = self.probes.open() {
             warn!("forwarding and LANs are not tested ({error}): grant ntkd CAP_NET_RAW");
-            return None;
         }
         self.probes.host_search.set_in_step(clock::now(), HOST_SEARCH);
         self.probes.watch.start(clock::now())
@@ -39,6 +38,7 @@ impl Kernel {
 
     pub(super) fn note_firewall_change(&mut self) {
         self.probes.note_firewall_change();
+        self.gateways.firewall.note_firewall_change(clock::now());
         if self.probes.host_search.is_set() {
             self.probes.host_search.set_by(clock::now() + HOST_SEARCH / 16);
         }

@@ -65,7 +65,7 @@ impl Kernel {
         self.lanes.macvlans.devices = self.interfaces.refresh(&mut self.netlink)?;
         self.lanes.macvlans.rules.refresh(&mut self.netlink)?;
         self.addresses.refresh(&mut self.netlink)?;
-        self.gateways.refresh(&mut self.netlink)?;
+        self.mac_gateways.refresh(&mut self.netlink)?;
         self.prefixes.mark_stale();
         let mut unwanted = self.routes.refresh(&mut self.netlink)?;
         unwanted.retain(|&key| !is_static(key, self.prefixes.tables()));

@@ -5,6 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use super::{monitor::NetlinkMonitor, repairs::Repairs};
 use crate::{
     addresses::{clashes::Clashes, store::Addresses},
+    gateways::state::Gateways,
     interfaces::list::{Interface, Interfaces},
     lanes::state::Lanes,
     lans::store::Lans,
@@ -32,7 +33,8 @@ pub struct Kernel {
     pub(crate) tuning: Tuning,
     pub(crate) interfaces: Interfaces,
     pub(crate) addresses: Addresses,
-    pub(crate) gateways: MacGateways,
+    pub(crate) mac_gateways: MacGateways,
+    pub(crate) gateways: Gateways,
     pub(crate) routes: RouteStore,
     pub(crate) lanes: Lanes,
     pub(crate) lans: Lans,
@@ -52,11 +54,11 @@ impl Kernel {
     pub(crate) fn refused(&self) -> usize {
         let addresses = self.addresses.refused(self.interfaces.has_ipv6()) + self.lans.refused;
         let lanes = self.lanes.macvlans.refused();
-        addresses + self.routes.refused() + self.gateways.refused() + lanes + self.prefixes.refused()
+        addresses + self.routes.refused() + self.mac_gateways.refused() + lanes + self.prefixes.refused()
     }
 
     pub(crate) fn resolver(&self) -> RouteResolver<'_> {
-        let Self { interfaces, addresses, gateways, lanes, prefixes, .. } = self;
+        let Self { interfaces, addresses, mac_gateways: gateways, lanes, prefixes, .. } = self;
         RouteResolver { interfaces, addresses, gateways, lanes, prefix_tables: prefixes.tables() }
     }
 }

@@ -117,8 +117,8 @@ impl Kernel {
         }
         let hops_changed = mem::take(&mut self.routes.hops_changed) || scope.ports;
         if hops_changed {
-            self.gateways.want(self.neighbours());
-            self.gateways.add(&mut self.netlink);
+            self.mac_gateways.want(self.neighbours());
+            self.mac_gateways.add(&mut self.netlink);
         }
         if scope.addresses || scope.ports {
             self.routes.mark_all_dirty();
@@ -153,7 +153,7 @@ impl Kernel {
         self.sync_routes(SyncPhase::LaneRemovals);
         // Until the sweep, an earlier daemon's routes may use any entry.
         if hops_changed && self.takeover == Takeover::Swept {
-            self.gateways.prune(&mut self.netlink);
+            self.mac_gateways.prune(&mut self.netlink);
         }
         if scope.ports && self.lanes.tunnels.prune(&mut self.netlink, &self.interfaces) {
             self.refresh_devices();
@@ -173,7 +173,7 @@ impl Kernel {
     }
 
     fn sync_routes(&mut self, phase: SyncPhase) {
-        let Self { netlink, interfaces, addresses, gateways, lanes, routes, .. } = self;
+        let Self { netlink, interfaces, addresses, mac_gateways: gateways, lanes, routes, .. } = self;
         let prefix_tables = self.prefixes.tables();
         let resolver = RouteResolver { interfaces, addresses, gateways, lanes, prefix_tables };
         routes.sync(netlink, resolver, phase);
@@ -187,7 +187,9 @@ impl Kernel {
     pub(super) fn review_prefixes(&mut self) {
         let inputs = self.review_inputs();
         let Self { netlink, tuning, interfaces, addresses, routes, .. } = self;
-        self.prefixes.review(inputs, OtherParts { netlink, tuning, interfaces, addresses, routes });
+        if self.prefixes.review(inputs, OtherParts { netlink, tuning, interfaces, addresses, routes }) {
+            self.review_firewall();
+        }
     }
 
     fn review_inputs(&self) -> ReviewInputs {
@@ -209,6 +211,8 @@ impl Kernel {
             families: self.tuning.families().map(of_family).collect(),
             mesh_interfaces: devices.map(|device| device.interface.name.clone()).chain(lanes).collect(),
             neighbours,
+            tunnels: self.gateways.tunnel_plan(),
+            is_draining: self.gateways.draining_since.is_some(),
             is_swept: self.takeover == Takeover::Swept,
         }
     }

@@ -11,8 +11,14 @@ impl Kernel {
     /// When to call [`Kernel::wake`]. Any other call may move it.
     pub fn deadline(&self) -> Option<Instant> {
         let probes = self.lanes.probing.prober().deadline();
-        earliest(&[self.repairs.schedule.deadline(), probes, self.prefixes.deadline(), self.probes.deadline()])
-            .map(clock::instant)
+        earliest(&[
+            self.repairs.schedule.deadline(),
+            probes,
+            self.prefixes.deadline(),
+            self.probes.deadline(),
+            self.gateways.deadline(),
+        ])
+        .map(clock::instant)
     }
 
     /// A change of interfaces that a repair finds is reported by the next [`Kernel::on_readable`], for which its
@@ -23,6 +29,9 @@ impl Kernel {
         self.wake_probes(now);
         if self.repairs.schedule.is_due(now) {
             self.repair();
+        }
+        if self.gateways.deadline().is_some_and(|at| at <= now) {
+            self.wake_gateways(now);
         }
         if self.prefixes.deadline().is_some_and(|at| at <= now) {
             self.wake_prefixes(now);

@@ -13,6 +13,7 @@ const GET: u16 = 0x101;
 const DELETE: u16 = 0x102;
 const CTA_TUPLE_ORIG: u16 = 1;
 const CTA_TUPLE_REPLY: u16 = 2;
+const CTA_MARK: u16 = 8;
 const CTA_ID: u16 = 12;
 const CTA_ZONE: u16 = 18;
 const CTA_TUPLE_IP: u16 = 1;
@@ -82,8 +83,8 @@ impl Selection {
     }
 }
 
-/// It takes milliseconds even with few entries, since the kernel walks all its buckets.
-pub fn select(family: IpFamily, is_picked: &dyn Fn(Flow) -> bool) -> io::Result<Selection> {
+/// `is_picked` gets each entry with its mark. It takes milliseconds even with few entries, since the kernel walks all its buckets.
+pub fn select(family: IpFamily, is_picked: &dyn Fn(Flow, u32) -> bool) -> io::Result<Selection> {
     let (source, destination) = if family == IpFamily::V4 { (1, 2) } else { (3, 4) };
     let ends = |tuple: Attributes| {
         let addresses = tuple.nested(CTA_TUPLE_IP)?;
@@ -94,7 +95,8 @@ pub fn select(family: IpFamily, is_picked: &dyn Fn(Flow) -> bool) -> io::Result<
         let tuple = attributes.nested(CTA_TUPLE_ORIG)?;
         let (source, destination) = ends(tuple)?;
         let (reply_source, reply_destination) = ends(attributes.nested(CTA_TUPLE_REPLY)?)?;
-        is_picked(Flow { source, destination, reply_source, reply_destination }).then(|| Deletion {
+        let mark = attributes.number(CTA_MARK).map_or(0, u32::from_be);
+        is_picked(Flow { source, destination, reply_source, reply_destination }, mark).then(|| Deletion {
             family,
             tuple: tuple.0.to_vec(),
             id: attributes.number(CTA_ID),

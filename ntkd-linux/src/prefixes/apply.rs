@@ -10,6 +10,7 @@ use super::{
     rule_plan::{EntryPriority, RulePlan},
     state::{FamilyState, OtherParts, OwnState, Prefixes, ReviewInputs},
     transit::{TransitPlan, shared_key},
+    tunnel_plan,
     uplink_plan::UplinkPlan,
 };
 use crate::{
@@ -35,6 +36,7 @@ impl Prefixes {
         };
         modes.plan(now, &facts);
 
+        let may_yield = inputs.is_draining || settings.gateway_backup || settings.line_cost().0 > 0;
         let transit = TransitPlan::new(view, &own);
         let mesh_interfaces = Vec::from_iter(self.mesh_interfaces.iter().cloned());
         let (mut wanted_routes, mut wanted_rules, mut wanted_labels) = (WantedRoutes::new(), Vec::new(), Vec::new());
@@ -45,8 +47,8 @@ impl Prefixes {
                 transit.announced_routes(view, family, tables, &mut wanted_routes);
             }
             if mode == RoutingMode::Guarded {
-                let shared = route_over(&uplinks.shared());
-                transit.transit_routes(view, family, tables, shared.as_ref(), &mut wanted_routes);
+                let shared = route_over(&uplinks.shared()).map(|spec| (shared_key(tables, family, may_yield), spec));
+                transit.transit_routes(view, family, tables, shared, &mut wanted_routes);
             }
             if mode != RoutingMode::Off && has_own_default {
                 errors = icmp_errors::errors(view, family, &uplinks.hosts());
@@ -69,6 +71,7 @@ impl Prefixes {
                 errors,
                 transit: &transit,
                 uplinks: UplinkPlan { uplinks, view, tables, has_mesh_gateway }.build(&mut wanted_routes),
+                tunnels: tunnel_plan::build(view, tables, uplinks, &inputs.tunnels, &mut wanted_routes),
             };
             wanted_rules.extend(plan.rules());
         }
@@ -78,7 +81,7 @@ impl Prefixes {
             // Where we have no say in the way out, connections are not ours to touch.
             if modes.mode((*family).into()) == RoutingMode::Guarded || uplinks.has_choice() {
                 let plan = UplinkPlan { uplinks, view, tables, has_mesh_gateway: decided.has_default };
-                flows.prepare(*family, plan.exits(&rules.foreign), view, &taken);
+                flows.prepare(*family, plan.exits(&rules.foreign, may_yield), view, &taken);
                 cleaners.push((*family, flows));
             }
         }
@@ -97,14 +100,14 @@ impl Prefixes {
         let lans = announce::lans(view, &own);
         self.own =
             OwnState { prefixes: own, lans, unrouted: transit.unrouted, without_carrier: transit.without_carrier };
-        let answers = self.kernel_answers();
+        let answers = self.kernel_answers(may_yield);
         self.modes.confirm(&facts, answers, &mut |input| self.outbox.push(input));
     }
 
-    fn kernel_answers(&self) -> [Acceptance; 2] {
+    fn kernel_answers(&self, may_yield: bool) -> [Acceptance; 2] {
         let mut answers = [Acceptance::default(); 2];
         for &FamilyState { family, ref uplinks, .. } in &self.families {
-            let is_installed = |spec| self.static_routes.has(shared_key(self.tables, family), &spec);
+            let is_installed = |spec| self.static_routes.has(shared_key(self.tables, family, may_yield), &spec);
             answers[family.index()] = Acceptance {
                 rules: !self.rules.refused.contains(&family),
                 shared_route: route_over(&uplinks.shared()).is_some_and(is_installed),

@@ -8,4 +8,5 @@ pub mod rule_plan;
 mod staleness;
 pub mod state;
 mod transit;
+mod tunnel_plan;
 mod uplink_plan;

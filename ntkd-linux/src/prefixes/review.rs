@@ -13,7 +13,7 @@ use super::{
 use crate::{
     clock,
     host::routes::RouteFilter,
-    interfaces::list::Interfaces,
+    interfaces::{devices::is_gateway_tunnel, list::Interfaces},
     netlink::fib::{RouteKey, RouteMessage},
     routes::static_routes::is_static,
     rules::prefixes::RuleAction,
@@ -47,10 +47,10 @@ impl Prefixes {
         }
     }
 
-    /// It does nothing unless something that it depends on has changed.
-    pub fn review(&mut self, inputs: ReviewInputs, mut parts: OtherParts) {
+    /// It does nothing unless something that it depends on has changed, and says whether it has.
+    pub fn review(&mut self, inputs: ReviewInputs, mut parts: OtherParts) -> bool {
         if !self.staleness.is_stale() && self.inputs.as_ref() == Some(&inputs) {
-            return;
+            return false;
         }
         let now = clock::now();
         if let Err(error) = self.read_host(now, &inputs, &mut parts) {
@@ -62,6 +62,7 @@ impl Prefixes {
             self.apply_plans(now, &inputs, parts);
             self.inputs = Some(inputs);
         }
+        true
     }
 
     /// Brings the list of mesh interfaces up to date, and reads the kernel if what is known of it is stale.
@@ -110,6 +111,7 @@ impl Prefixes {
             let is_guarded = mode_of(&self.rules.installed, rule.family) == RoutingMode::Guarded;
             if let Some(name) = &rule.incoming
                 && name != LOOPBACK_NAME
+                && !is_gateway_tunnel(name)
                 && (!is_guarded || matches!(rule.action, RuleAction::Goto(_)))
             {
                 self.mesh_interfaces.insert(name);
@@ -120,12 +122,12 @@ impl Prefixes {
     /// An earlier daemon's choice among the uplinks stands while they are checked.
     fn adopt_uplinks(&mut self, installed: &[RouteMessage]) {
         for state in &mut self.families {
-            let key = shared_key(self.tables, state.family);
+            let [key, last_resort] = [false, true].map(|may_yield| shared_key(self.tables, state.family, may_yield));
             let hops = |key| installed.iter().find(|route| route.key == key).map(|route| route.spec.hops.clone());
             state.inherits_mesh_way = self.rules.installed.contains(&host_rule(state.family, self.tables.transit));
             let hosts = hops(RouteKey { table: self.tables.host(), ..key });
             state.uplinks.inherited = Inheritance {
-                shared: hops(key).unwrap_or_default(),
+                shared: hops(key).or(hops(last_resort)).unwrap_or_default(),
                 hosts: if state.inherits_mesh_way { Some(Vec::new()) } else { hosts },
             };
         }

@@ -7,6 +7,7 @@ use qspn_prefix::modes::RoutingMode;
 
 use super::transit::TransitPlan;
 use crate::{
+    interfaces::devices::{GATEWAY_IN, GATEWAY_OUT},
     netlink::{fib::MAIN_TABLE, message::IpFamily},
     prefix_kinds::{LOCAL_TABLE, UPLINK_LENGTH, family_of, host_prefix},
     rules::prefixes::{
@@ -79,6 +80,13 @@ pub struct UplinkRules {
     pub avoids_mesh: bool,
 }
 
+pub struct TunnelRules {
+    pub ends_tunnels: bool,
+    /// The host may take another way than the plain one.
+    pub chooses: bool,
+    pub slots: Vec<usize>,
+}
+
 pub struct RulePlan<'a> {
     pub family: IpFamily,
     pub mode: RoutingMode,
@@ -91,6 +99,7 @@ pub struct RulePlan<'a> {
     pub errors: Vec<(IpAddr, [u16; 2])>,
     pub transit: &'a TransitPlan,
     pub uplinks: UplinkRules,
+    pub tunnels: TunnelRules,
 }
 
 impl RulePlan<'_> {
@@ -98,6 +107,7 @@ impl RulePlan<'_> {
     pub fn rules(&self) -> Vec<Rule> {
         let mut rules = Vec::new();
         self.add_for_probes(&mut rules);
+        self.add_for_tunnels(&mut rules);
         self.add_for_mesh(&mut rules);
         self.add_for_checks(&mut rules);
         self.add_for_host(&mut rules);
@@ -119,6 +129,19 @@ impl RulePlan<'_> {
             let rule = Rule::new(self.family, self.entry_priority, Lookup(table));
             rules.push(Rule { destination, ip_protocol, ports: Some([port; 2]), ..rule });
         }
+    }
+
+    /// What comes out of a tunnel leaves by a shared line or not at all: never on to another gateway.
+    fn add_for_tunnels(&self, rules: &mut Vec<Rule>) {
+        if self.tunnels.ends_tunnels {
+            rules.extend([Lookup(self.tables.tunnelled()), Unreachable].map(|action| self.entry(GATEWAY_IN, action)));
+        }
+        rules.extend(self.tunnels.chooses.then(|| self.entry(GATEWAY_OUT, Unreachable)));
+    }
+
+    /// Each tunnel's mark and table.
+    fn tunnel_marks(&self) -> impl Iterator<Item = (u32, u32)> {
+        self.tunnels.slots.iter().map(|&slot| (self.tables.tunnel_mark(slot), self.tables.tunnel(slot)))
     }
 
     fn add_for_mesh(&self, rules: &mut Vec<Rule>) {
@@ -151,7 +174,7 @@ impl RulePlan<'_> {
     }
 
     fn add_for_checks(&self, rules: &mut Vec<Rule>) {
-        for &(mark, table) in &self.uplinks.marks {
+        for (mark, table) in self.uplinks.marks.iter().copied().chain(self.tunnel_marks()) {
             rules.push(Rule { mark: Some(mark), ip_protocol: self.icmp(), ..self.entry(LOOPBACK_NAME, Lookup(table)) });
         }
         // `rp_filter` looks the answers up by these, and would drop them while the host's default route is another.
@@ -176,17 +199,24 @@ impl RulePlan<'_> {
         } else if uplinks.host_table.is_some() || !uplinks.replies.is_empty() {
             rules.push(rule(LookupLonger(MAIN_TABLE, 0)));
         }
-        rules.extend(
-            uplinks.replies.iter().map(|&(source, table)| Rule { source: Some(source), ..rule(Lookup(table)) }),
-        );
+        // The host's own choice of gateway comes before the plain way, wherever that is looked up.
+        let chooses = self.tunnels.chooses && self.mode == RoutingMode::Guarded;
+        let with_choice =
+            |table| (chooses && table == self.tables.transit).then(|| self.tables.chosen()).into_iter().chain([table]);
+        let marks = self.tunnel_marks().filter(|_| self.mode != RoutingMode::Off);
+        rules.extend(marks.map(|(mark, table)| Rule { mark: Some(mark), ..rule(Lookup(table)) }));
+        for &(source, table) in &uplinks.replies {
+            rules.extend(with_choice(table).map(|table| Rule { source: Some(source), ..rule(Lookup(table)) }));
+        }
         let own = |rule| Rule { incoming: Some(LOOPBACK_NAME.into()), ..rule };
         rules.extend(uplinks.icmp_table.map(|table| Rule { ip_protocol: self.icmp(), ..own(rule(Lookup(table))) }));
-        rules.extend(uplinks.host_table.map(|table| host_rule(self.family, table)));
+        rules.extend(uplinks.host_table.into_iter().flat_map(with_choice).map(|table| host_rule(self.family, table)));
         // An IPv6 default route may be for some sources only. The kernel tries that once a first lookup with no source
         // has failed, so that lookup must not find the mesh's.
         if uplinks.avoids_mesh && self.family == IpFamily::V6 {
             rules.push(own(Rule::new(self.family, TRANSIT_PRIORITY - 1, Unreachable)));
         }
+        rules.extend(chooses.then(|| Rule::new(self.family, TRANSIT_PRIORITY - 1, Lookup(self.tables.chosen()))));
     }
 }
 

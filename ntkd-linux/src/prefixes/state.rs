@@ -14,6 +14,7 @@ use super::{announce::OwnPrefixes, icmp_errors::ErrorSources, staleness::Stalene
 use crate::{
     addresses::store::{AddressMessage, Addresses},
     clock,
+    gateways::state::TunnelPlan,
     host::{
         routes::{RouteEvent, RouteFilter},
         view::Host,
@@ -56,6 +57,8 @@ pub struct ReviewInputs {
     pub families: Vec<FamilyInputs>,
     pub mesh_interfaces: Vec<String>,
     pub neighbours: Vec<KernelHop>,
+    pub tunnels: TunnelPlan,
+    pub is_draining: bool,
     pub is_swept: bool,
 }
 
@@ -141,6 +144,10 @@ impl Prefixes {
 
     pub fn tables(&self) -> PrefixTables {
         self.tables
+    }
+
+    pub fn mesh_interfaces(&self) -> impl Iterator<Item = &String> {
+        self.mesh_interfaces.iter()
     }
 
     pub fn status(&self) -> PrefixStatus<'_> {

@@ -111,7 +111,7 @@ impl TransitPlan {
         view: HostView,
         family: IpFamily,
         tables: PrefixTables,
-        shared: Option<&RouteSpec>,
+        shared: Option<(RouteKey, RouteSpec)>,
         wanted: &mut WantedRoutes,
     ) {
         let key = |prefix, metric| RouteKey { table: tables.transit, prefix, metric };
@@ -128,15 +128,15 @@ impl TransitPlan {
             wanted.insert(key(prefix, OVERRIDE_METRIC), THROW);
         }
         wanted.insert(key(default_route(family), FALLBACK_METRIC), RouteSpec::UNREACHABLE);
-        if let Some(shared) = shared {
-            wanted.insert(shared_key(tables, family), shared.clone());
-        }
+        wanted.extend(shared);
     }
 }
 
-/// The place of a gateway's copy of its default route.
-pub fn shared_key(tables: PrefixTables, family: IpFamily) -> RouteKey {
-    RouteKey { table: tables.transit, prefix: default_route(family), metric: OVERRIDE_METRIC }
+/// The place of a gateway's copy of its default route. A line that `may_yield` to a better gateway comes behind the mesh's
+/// default route, which the host has only while there is one.
+pub fn shared_key(tables: PrefixTables, family: IpFamily, may_yield: bool) -> RouteKey {
+    let metric = if may_yield { FALLBACK_METRIC - 1 } else { OVERRIDE_METRIC };
+    RouteKey { table: tables.transit, prefix: default_route(family), metric }
 }
 
 fn without_carrier(view: HostView) -> Vec<Prefix> {

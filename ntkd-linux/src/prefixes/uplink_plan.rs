@@ -138,8 +138,8 @@ impl UplinkPlan<'_> {
         }
     }
 
-    /// `rules` are the operator's.
-    pub fn exits(&self, rules: &[ForeignRule]) -> Exits {
+    /// `rules` are the operator's. `may_yield` is whether the mesh's default route comes before the shared lines.
+    pub fn exits(&self, rules: &[ForeignRule], may_yield: bool) -> Exits {
         let Uplinks { family, selector, .. } = self.uplinks;
         let or_mesh = |exit: Exit| {
             if !exit.hops.is_empty() {
@@ -160,7 +160,13 @@ impl UplinkPlan<'_> {
                 }
             }
         }
-        Exits { host: or_mesh(host), transit: or_mesh(exit_over(&self.uplinks.shared())) }
+        let mut transit = exit_over(&self.uplinks.shared());
+        // The line's addresses stay, since connections in tunnels go on leaving by it.
+        if may_yield && self.has_mesh_gateway && !transit.hops.is_empty() {
+            transit.hops.clear();
+            return Exits { host: or_mesh(host), transit: Some(transit) };
+        }
+        Exits { host: or_mesh(host), transit: or_mesh(transit) }
     }
 
     /// Those that the kernel takes by itself, once the daemon has gone.

@@ -132,7 +132,8 @@ pub fn find(family: IpFamily) -> Vec<Firewall> {
     let listed =
         NetlinkSocket::open_netfilter().and_then(|mut it| it.dump(GET_CHAIN, &NetfilterHeader::default(), parse_chain));
     let mut chains = listed.unwrap_or_default();
-    chains.retain(|chain| [own, NFPROTO_INET].contains(&chain.family));
+    // Our own table is never to blame.
+    chains.retain(|chain| [own, NFPROTO_INET].contains(&chain.family) && !chain.table.starts_with("ntkd_"));
     let mut found = Vec::new();
     for Chain { family, table, name, drops_by_default, .. } in chains.iter().filter(|chain| chain.forwards) {
         let family = match i32::from(*family) {

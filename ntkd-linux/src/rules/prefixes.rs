@@ -23,7 +23,7 @@ const FR_ACT_GOTO: u8 = 2;
 const FR_ACT_UNREACHABLE: u8 = 7;
 const FIB_RULE_INVERT: u32 = 2;
 /// A firewall may add to the low half of a mark.
-const MARK_MASK: u32 = 0xffff_0000;
+pub const MARK_MASK: u32 = 0xffff_0000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RuleAction {

@@ -131,6 +131,7 @@ impl Uplinks {
             has_targets: !self.targets.is_empty(),
             has_mesh_address: mesh_address.is_some(),
             has_mesh_gateway,
+            is_backup: view.settings.gateway_backup,
         };
         let uplinks = self.list.iter().map(|it| it.uplink.clone()).collect();
         let Inheritance { shared, hosts } = std::mem::take(&mut self.inherited);
@@ -251,8 +252,8 @@ fn unused_address(family: IpFamily) -> IpAddr {
 impl CheckSockets {
     fn open(family: IpFamily, path: CheckPath, interface: &str, mark: u32) -> io::Result<Self> {
         // The kernel chooses the source, as it does for the host's other traffic.
-        let from_uplink_address = EchoSocket::open(family.unspecified(), interface, mark)?;
-        let from_mesh_address = path.mesh_address.map(|ip| EchoSocket::open(ip, interface, mark)).transpose()?;
+        let from_uplink_address = EchoSocket::open(family.unspecified(), Some(interface), mark)?;
+        let from_mesh_address = path.mesh_address.map(|ip| EchoSocket::open(ip, Some(interface), mark)).transpose()?;
         let returned = from_mesh_address.as_ref().and_then(|echo| LoopSocket::open(echo).ok());
         Ok(Self { from_uplink_address, from_mesh_address, returned })
     }

@@ -22,8 +22,8 @@ pub struct EchoSocket {
 }
 
 impl EchoSocket {
-    /// It sends and hears on one interface alone, and its mark picks the next hop there. This needs CAP_NET_RAW.
-    pub fn open(source: IpAddr, interface: &str, mark: u32) -> io::Result<Self> {
+    /// With an interface it sends and hears there alone. Its mark picks the next hop. This needs CAP_NET_RAW.
+    pub fn open(source: IpAddr, interface: Option<&str>, mark: u32) -> io::Result<Self> {
         let is_ipv4 = source.is_ipv4();
         let (domain, protocol) =
             if is_ipv4 { (Domain::IPV4, Protocol::ICMPV4) } else { (Domain::IPV6, Protocol::ICMPV6) };
@@ -33,7 +33,7 @@ impl EchoSocket {
         // IPv6 shows the filter no IP header.
         socket.attach_filter(&if is_ipv4 { echo_filter(None, 0, token) } else { echo_filter(Some(0), 129, token) })?;
         socket.bind(&SocketAddr::new(source, 0).into())?;
-        socket.bind_device(Some(interface.as_bytes()))?;
+        socket.bind_device(interface.map(str::as_bytes))?;
         socket.set_mark(mark)?;
         let echo = Self { socket, is_ipv4, token, identifier };
         // What came before the filter is no answer.

@@ -6,7 +6,6 @@
 use std::{io, net::IpAddr};
 
 use qspn_hier::Prefix;
-use qspn_prefix::covers;
 use tracing::debug;
 
 use crate::{
@@ -17,7 +16,8 @@ use crate::{
         fib::KernelHop,
         message::IpFamily,
     },
-    prefix_kinds::{host_prefix, is_private, is_routable},
+    prefix_kinds::{host_prefix, is_private, is_routable, outermost},
+    tables::is_tunnel_mark,
 };
 
 /// A way to the Internet.
@@ -125,7 +125,8 @@ impl FlowCleaner {
             own: view.host.addresses.iter().map(|address| (address.ip, address.index)).collect(),
             mesh_address: view.mesh_address(family),
         };
-        Some(conntrack::select(family, &|flow| judge.is_stale(flow)))
+        // A connection in a tunnel stays with its gateway.
+        Some(conntrack::select(family, &|flow, mark| !is_tunnel_mark(mark) && judge.is_stale(flow)))
     }
 }
 
@@ -136,7 +137,8 @@ fn delete(stale: Selection) -> io::Result<()> {
 
 /// Whether any connection is translated to an address of this way, as a gateway's checks are.
 fn is_translating(family: IpFamily, exit: &Exit) -> bool {
-    let is_so = |flow: Flow| flow.reply_destination != flow.source && exit.addresses.contains(&flow.reply_destination);
+    let is_so =
+        |flow: Flow, _| flow.reply_destination != flow.source && exit.addresses.contains(&flow.reply_destination);
     conntrack::has_entries() && conntrack::select(family, &is_so).is_ok_and(|found| found.count() > 0)
 }
 
@@ -144,10 +146,8 @@ fn is_translating(family: IpFamily, exit: &Exit) -> bool {
 struct PrefixList(Vec<Prefix>);
 
 impl PrefixList {
-    fn new(mut prefixes: Vec<Prefix>) -> Self {
-        tiny_sort::unstable::sort(&mut prefixes);
-        prefixes.dedup_by(|later, earlier| covers(*earlier, *later));
-        Self(prefixes)
+    fn new(prefixes: Vec<Prefix>) -> Self {
+        Self(outermost(prefixes))
     }
 
     fn contains(&self, ip: IpAddr) -> bool {

@@ -11,6 +11,8 @@ mod bridges;
 pub mod client;
 mod client_pool;
 mod exporter;
+pub mod gateway_commands;
+mod gateways;
 mod gather;
 mod http;
 pub mod inquiries;

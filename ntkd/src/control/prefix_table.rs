@@ -6,7 +6,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use qspn_hier::Prefix;
+use qspn_hier::{Address, Prefix};
 use qspn_prefix::{MAX_ANNOUNCED, PrefixReport, PrefixState, Rejection};
 use tokio::{io::AsyncWriteExt, net::UnixStream, sync::Mutex, time::timeout};
 
@@ -141,6 +141,19 @@ impl PrefixDescriber {
         }
     }
 
+    fn gateway_name(&self, router: Address) -> Option<String> {
+        self.sharing
+            .choice
+            .gateways
+            .iter()
+            .find(|it| it.gateway.address == router)?
+            .gateway
+            .terms
+            .names
+            .first()
+            .cloned()
+    }
+
     fn source(&self, prefix: Prefix) -> Option<String> {
         let index = self.sharing.announced.binary_search_by_key(&prefix, |own| own.prefix).ok()?;
         Some(match &self.sharing.announced.get(index)?.source {
@@ -168,7 +181,7 @@ impl PrefixDescriber {
             next_hops: report.next_hops.iter().map(|&hop| self.labels.next_hop(hop)).collect(),
             holders: report.holders,
             router: router.map(|router| router.to_string()),
-            router_name: router.and_then(|router| self.labels.router(router)),
+            router_name: router.and_then(|router| self.labels.router(router).or_else(|| self.gateway_name(router))),
         }
     }
 }

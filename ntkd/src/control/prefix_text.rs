@@ -115,7 +115,12 @@ pub(super) fn internet(view: &InternetView) -> String {
     let gateway = view.gateway.as_ref().map(|gateway| format!("the gateway {}", owner(gateway)));
     let parts = match view.way {
         InternetWay::Uplink => [uplink, gateway.map(|gateway| format!("the mesh's traffic takes {gateway}"))],
-        InternetWay::Mesh => [gateway, uplink],
+        InternetWay::Mesh => match view.tunnel.as_ref().zip(gateway.as_ref()) {
+            Some((chosen, plain)) => {
+                [Some(format!("the gateway {chosen}, through a tunnel; the mesh's traffic takes {plain}")), uplink]
+            }
+            None => [gateway, uplink],
+        },
         InternetWay::None => [Some("none".into()), uplink],
     };
     format!("{}: {}", view.family.replace("ip", "IP"), Vec::from_iter(parts.into_iter().flatten()).join("; "))

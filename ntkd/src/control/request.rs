@@ -17,6 +17,11 @@ pub enum ControlCommand {
     Prefixes,
     Names,
     Resolve,
+    Gateways,
+    Drain,
+    EndDrain,
+    /// How a drain is going.
+    Draining,
     /// Questions for reports follow, as [`super::batches`] has it.
     Inquire,
 }

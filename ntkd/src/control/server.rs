@@ -22,7 +22,7 @@ use super::{
     backend::{Audience, Backend},
     batches::MeshPlan,
     client_pool::{ACCEPT_PAUSE, ClientPool},
-    gather,
+    gateways, gather,
     prefix_table::write_listing,
     reports,
     request::{ControlCommand, ControlRequest, answer_line},
@@ -122,6 +122,10 @@ async fn answer(line: &[u8], backend: &Backend, sequel: &mut Option<Sequel>) -> 
         ControlCommand::Resolve => {
             encode(gather::resolve(daemon, &address.context("the request names nothing")?).await?)
         }
+        ControlCommand::Gateways => encode(gateways::gateways(daemon).await?),
+        ControlCommand::Drain => encode(gateways::drain(daemon, Some(true)).await?),
+        ControlCommand::EndDrain => encode(gateways::drain(daemon, Some(false)).await?),
+        ControlCommand::Draining => encode(gateways::drain(daemon, None).await?),
         ControlCommand::Map => encode(gather::map(daemon).await?),
         ControlCommand::Watch => {
             *sequel = Some(Sequel::Events(watch::subscribe()?));

@@ -7,6 +7,7 @@ use qspn_identity::SystemReport;
 use qspn_prefix::{PrefixState, uplinks::UplinkState};
 
 use super::{
+    gateways,
     labels::Labels,
     prefix_table::{PrefixDescriber, PrefixSummary},
 };
@@ -54,6 +55,8 @@ pub(super) fn internet(summary: &PrefixSummary, describer: &PrefixDescriber) -> 
     let view = |report: &UplinksReport| {
         let mut defaults = summary.defaults_and_own.iter().filter(|it| it.prefix.start().is_ipv4() == report.is_ipv4);
         let gateway = defaults.find(|it| it.state == PrefixState::Taken);
+        let choice = &describer.sharing.choice;
+        let is_blocked = choice.exits[usize::from(!report.is_ipv4)] == qspn_gateway::Exit::Blocked;
         let hosts = report.uplinks.iter().find(|uplink| uplink.is_hosts);
         let main = shared(report).or(hosts).or(report.uplinks.first());
         InternetView {
@@ -61,13 +64,16 @@ pub(super) fn internet(summary: &PrefixSummary, describer: &PrefixDescriber) -> 
             way: match (hosts, gateway) {
                 (Some(uplink), _) if uplink.state == UplinkState::NoCarrier => InternetWay::None,
                 (Some(_), _) => InternetWay::Uplink,
-                (None, Some(_)) => InternetWay::Mesh,
-                (None, None) => InternetWay::None,
+                (None, Some(_)) if !is_blocked => InternetWay::Mesh,
+                (None, _) => InternetWay::None,
             },
             uplink: main.map_or(UplinkUse::None, |uplink| standing(uplink.state).1),
             interface: main.map(|uplink| uplink.interface.clone()),
             since_s: main.map_or(report.last_seen, |uplink| uplink.since).elapsed().as_secs(),
             gateway: gateway.map(|gateway| describer.view(gateway)),
+            tunnel: gateways::in_use(choice, report)
+                .filter(|_| gateways::is_tunnelled(choice, report))
+                .map(gateways::label),
             uplinks: report.uplinks.iter().map(uplink).collect(),
         }
     };
@@ -133,7 +139,8 @@ pub(super) fn problems(
     let lacks = |NextHopView { interface, via, name }: &NextHopView| {
         Problem::Neighbour(NeighbourFault::NoPrefixes, named(via, name), interface.clone().unwrap_or("?".into()))
     };
-    lacking.iter().map(lacks).chain(faults.into_iter().map(Problem::Sharing)).collect()
+    let drain = gateways::drain_problem(&describer.sharing.choice, &describer.labels);
+    lacking.iter().map(lacks).chain(faults.into_iter().map(Problem::Sharing)).chain(drain).collect()
 }
 
 /// What keeps this router's prefixes from others, or theirs from passing it.

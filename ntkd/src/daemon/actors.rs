@@ -16,6 +16,7 @@ use super::{
     dispatcher::Dispatcher,
     driver::Driver,
     event_log::EventLog,
+    gateways::Gateways,
     kernel::KernelActor,
     kernel_queue::KernelQueue,
     mailbox::Mailboxes,
@@ -99,7 +100,7 @@ impl Daemon {
         let clock = Clock::start();
         let timers = Timers::start(clock).context("cannot make a timer")?;
         let lans = state.file(&LANS);
-        let kernel = Kernel::open(KernelOptions {
+        let mut kernel = Kernel::open(KernelOptions {
             networks: plan.networks().collect(),
             level_bits: plan.levels().bits_from(0) as u8,
             protocol: settings.route_protocol,
@@ -108,6 +109,7 @@ impl Daemon {
             journal: with_suffix(&settings.socket, ".sysctls"),
             old_journal: (!state.hangs).then(|| settings.state_dir.join("sysctls")),
         })?;
+        kernel.start_gateways(plan);
 
         // These actors address each other, so their addresses are made before any of them.
         let (radar_context, system_context, ports_context) = (Context::new(), Context::new(), Context::new());
@@ -125,7 +127,7 @@ impl Daemon {
             system,
             plan.has_internal_addresses(),
             kernel,
-            settings.sharing.clone(),
+            settings.sharing_with_names(),
         );
         let probes = ProbeQueue::new(kernel.clone());
         let owners = Rc::new(Owners::new(probes.clone()));
@@ -133,6 +135,7 @@ impl Daemon {
             reports.clone(),
             owners.clone(),
             Rc::new(Forwarding(probes)),
+            Rc::new(Gateways(kernel.clone())),
             #[cfg(feature = "names")]
             names,
         ]);
@@ -191,6 +194,17 @@ impl Daemon {
         for link in links.iter().skip(turn * AT_ONCE).take(AT_ONCE) {
             link.send(qspn_core::link::Input::Measure);
         }
+    }
+
+    pub async fn set_draining(&self, is_draining: bool) {
+        call(&self.kernel, move |actor, context| actor.with_kernel(context, |it| it.set_draining(is_draining))).await;
+    }
+
+    /// Only saves the state. The kernel goes on forwarding, and the next daemon takes it over.
+    pub async fn stop_for_restart(&self) {
+        self.event_log.note_stopping();
+        self.state.hurry();
+        self.state.finish().await;
     }
 
     /// Says goodbye to the neighbours, cleans up the kernel, and saves the state.

@@ -124,6 +124,10 @@ impl KernelActor {
         self.kernel.as_ref().map(Kernel::sharing_report).unwrap_or_default()
     }
 
+    pub fn transit_packets(&self) -> i64 {
+        self.kernel.as_ref().map_or(0, Kernel::transit_packets)
+    }
+
     pub fn lans(&self) -> Vec<LanReport> {
         self.kernel.as_ref().map(Kernel::lans).unwrap_or_default()
     }
@@ -151,6 +155,9 @@ impl KernelActor {
         let result = work(kernel);
         for (port, features) in kernel.take_features() {
             self.system.send(Input::Features(port, features));
+        }
+        if let Some(terms) = kernel.take_terms() {
+            self.system.send(terms.into());
         }
         for input in kernel.take_prefix_inputs() {
             self.system.send(input.into());

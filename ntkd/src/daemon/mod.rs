@@ -24,6 +24,7 @@ mod clock;
 mod dispatcher;
 mod driver;
 mod event_log;
+mod gateways;
 mod heap;
 mod kernel;
 mod kernel_queue;

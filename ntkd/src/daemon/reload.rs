@@ -163,7 +163,7 @@ impl Reloader {
         self.radar.send(RadarInput::Keys(next.keys()));
         let interfaces = next.interfaces.clone();
         tell(&self.ports, |ports, context| ports.set_wanted(interfaces, context));
-        let sharing = next.sharing.clone();
+        let sharing = next.sharing_with_names();
         tell(&self.kernel, |kernel, context| kernel.set_sharing(sharing, context));
         for (setting, address) in [(&self.metrics_address, next.metrics), (&self.web_address, next.reporting.web)] {
             setting.send_if_modified(|old| std::mem::replace(old, address) != address);

@@ -69,6 +69,9 @@ pub struct RunFlags {
     /// Use and share an uplink only while one of these hosts answers pings over it; repeatable
     #[arg(long, value_name = "ADDRESS")]
     gateway_check: Vec<String>,
+    /// Keep an nftables table that masquerades shared uplinks, and keeps connections with their gateway
+    #[arg(long)]
+    firewall: bool,
     /// Give this interface a part of the node's own addresses, for its clients; repeatable
     #[arg(long, value_name = "IFACE")]
     lan: Vec<String>,
@@ -167,6 +170,7 @@ impl RunFlags {
             ("gateway", self.gateway.then_some("true")),
             ("gateway_interfaces", list(&self.gateway_interface).as_deref()),
             ("gateway_check", list(&self.gateway_check).as_deref()),
+            ("firewall", self.firewall.then_some("true")),
             ("lan", list(&self.lan).as_deref()),
             ("names", list(&self.name).as_deref()),
             ("dns", list(&self.dns).as_deref()),

@@ -143,7 +143,7 @@ impl WantedInterfaces {
     }
 }
 
-fn rate(bits: u64) -> String {
+pub(super) fn rate(bits: u64) -> String {
     let units = [(1_000_000_000, "g"), (1_000_000, "m"), (1000, "k")];
     let (scale, prefix) = units.into_iter().find(|&(scale, _)| bits.is_multiple_of(scale)).unwrap_or((1, ""));
     format!("\"{}{prefix}bit\"", bits / scale)

@@ -2,6 +2,7 @@
 
 mod announce;
 mod flags;
+mod gateways;
 mod interface;
 mod ipv4;
 mod keys;
@@ -75,6 +76,11 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// For the kernel's thread, which speaks for this router as a gateway.
+    pub fn sharing_with_names(&self) -> Sharing {
+        Sharing { names: self.naming.router_names(), ..self.sharing.clone() }
+    }
+
     pub fn load(flags: &RunFlags) -> Result<Self> {
         let mut layers = file_and_environment(flags.config.as_deref())?;
         flags.add_to(&mut layers)?;

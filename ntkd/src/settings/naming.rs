@@ -48,6 +48,10 @@ impl Naming {
         })
     }
 
+    pub(super) fn router_names(&self) -> Vec<String> {
+        self.claims.iter().filter(|claim| claim.hosts.is_empty()).map(|claim| claim.name.to_string()).collect()
+    }
+
     pub(super) fn entries(&self) -> Vec<TomlEntry> {
         let claim = |Claim { name, hosts, .. }: &Claim| match hosts.is_empty() {
             true => name.to_string(),

@@ -22,6 +22,10 @@ impl Naming {
         Ok(Self)
     }
 
+    pub(super) fn router_names(&self) -> Vec<String> {
+        Vec::new()
+    }
+
     pub(super) fn entries(&self) -> Vec<TomlEntry> {
         Vec::new()
     }

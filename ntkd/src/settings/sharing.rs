@@ -8,6 +8,7 @@ use qspn_prefix::{MAX_ANNOUNCED, Policy, PrefixRange, uplinks::MAX_UPLINKS};
 
 use super::{
     announce::{announcement, host_prefix, refuse_host_bits, unrouted_kind},
+    gateways,
     interface::{WantedInterfaces, name_or_pattern},
     layers::Section,
     toml::{TomlEntry, array},
@@ -37,7 +38,7 @@ pub(super) fn read(top: &mut Section, plan: &Plan, own_protocol: u8) -> Result<S
         ensure!(!(is_on && is_border), "with protocol:babel in `announce`, packets could loop: remove one of the two");
         Ok(is_on)
     })?;
-    Ok(Sharing {
+    let sharing = Sharing {
         replaces_babeld: replaces_babeld.unwrap_or(false),
         announce: announce.unwrap_or_default(),
         accept: top.get("accept", ranges)?.unwrap_or(Sharing::default().accept),
@@ -47,7 +48,9 @@ pub(super) fn read(top: &mut Section, plan: &Plan, own_protocol: u8) -> Result<S
         gateway_interfaces: gateway_interfaces.unwrap_or_default(),
         gateway_checks: gateway_checks.unwrap_or_default(),
         lans: top.get("lan", |text| distinct(text, MAX_LANS, "bridge some of them", &lan))?.unwrap_or_default(),
-    })
+        ..Sharing::default()
+    };
+    gateways::read(top, sharing)
 }
 
 /// The items of a list in their order, each once.
@@ -106,8 +109,8 @@ pub(super) fn refuse_lan_on_mesh(sharing: &Sharing, interfaces: &WantedInterface
     Ok(())
 }
 
-pub(super) fn entries(sharing: &Sharing) -> [TomlEntry; 9] {
-    [
+pub(super) fn entries(sharing: &Sharing) -> Vec<TomlEntry> {
+    let own = [
         ("announce", array(&sharing.announce)),
         ("accept", array(&range_words(&sharing.accept))),
         ("anycast", array(&range_words(&sharing.anycast))),
@@ -117,7 +120,8 @@ pub(super) fn entries(sharing: &Sharing) -> [TomlEntry; 9] {
         ("lan", array(&sharing.lans)),
         ("forwarding_test", sharing.tests_forwarding.to_string()),
         ("replace_babeld", sharing.replaces_babeld.to_string()),
-    ]
+    ];
+    own.into_iter().chain(gateways::entries(sharing)).collect()
 }
 
 /// The ranges, with the words that stand for several.

@@ -1,11 +1,13 @@
 //! What the daemon reports. These are the `--json` formats: fields may be added, never changed or removed.
 //! An added field has a default, so that the commands can still read a daemon of an earlier release.
 
+mod gateways;
 mod names;
 mod prefixes;
 
 use std::net::IpAddr;
 
+pub use gateways::*;
 pub use names::*;
 use ntkd_problems::{Diagnosis, NodeFault, Problem};
 pub use prefixes::*;

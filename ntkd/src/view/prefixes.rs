@@ -78,6 +78,9 @@ pub struct InternetView {
     /// All of the host's uplinks, the best first.
     #[serde(default)]
     pub uplinks: Vec<UplinkView>,
+    /// The gateway that the traffic of the host and its LANs takes through a tunnel, by address and name.
+    #[serde(default)]
+    pub tunnel: Option<String>,
 }
 
 /// One next hop of one of the host's default routes.

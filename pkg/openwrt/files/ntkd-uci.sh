@@ -86,7 +86,7 @@ ntkd_uci_to_toml() (
             ;;
         ntkd/interface) refuse "interface: there is no such setting: did you mean interfaces?" ;;
         ntkd/gateway | ntkd/key_optional | ntkd/internal_addresses | ntkd/signed | ntkd/replace_babeld | \
-            ntkd/forwarding_test)
+            ntkd/forwarding_test | ntkd/gateway_backup | ntkd/firewall)
             case $value in enabled) value=1 ;; disabled) value=0 ;; esac
             ;;
         ntkd/interfaces | ntkd/gateway_interfaces | ntkd/lan | ntkd/announce) ntkd_with_devices "$key" "$value" ;;

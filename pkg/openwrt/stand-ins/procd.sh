@@ -36,6 +36,8 @@ procd_end_instance() {
     [ ! -e $procd/pid ] || kill "$(cat $procd/pid)"
 }
 
+procd_send_signal() { kill -"$3" "$(cat $procd/pid)"; }
+
 procd_kill() {
     rm -f $procd/triggers
     procd_end_instance

@@ -12,7 +12,9 @@ use crate::{
 };
 
 /// Added while a link is suspect: more than any detour over links that work, even one with the highest fixed cost.
-pub(crate) const SUSPECT: Cost = Cost(4_000_000);
+/// Wiring between our own crates, and no promise.
+#[doc(hidden)]
+pub const SUSPECT: Cost = Cost(4_000_000);
 
 /// Names a link within its system.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -10,6 +10,12 @@ use super::{
 };
 use crate::{Endpoint, MAX_FRAME, load::sending_time};
 
+/// What a link of so many bits a second costs more. Wiring between our own crates, and no promise.
+#[doc(hidden)]
+pub fn cost_of_speed(bits: u64) -> Cost {
+    Cost((1_000_000_000 / bits.max(10_000)) as u32)
+}
+
 /// Added to a link that drops packets as large as its MTU: more than the worst loss, since TCP stalls there for good.
 const DROPS_LARGE_PACKETS: Cost = Cost(20_000);
 /// What a link of unknown speed is taken for, in bits a second. Most are radios or tunnels.
@@ -104,7 +110,7 @@ impl Meter {
 
     fn measured_cost(&self, findings: Option<Findings>) -> Cost {
         let bandwidth = self.bandwidth().or(self.distrusts_unknown_speed.then_some(UNKNOWN_SPEED));
-        let narrow = bandwidth.map_or(0, |bits| 1_000_000_000 / bits.max(10_000)) as u32;
+        let narrow = bandwidth.map_or(0, |bits| cost_of_speed(bits).0);
         let slow = self.settled.saturating_sub(FREE_RTT).as_millis().min(60_000) as u32;
         let graded = GRADES.iter().take(self.loss_out.into()).next_back().map_or(0, |grade| grade.cost);
         Cost::HOP + Cost(narrow + slow) + findings.map_or(Cost(graded), |findings| loss_cost(findings.loss_out))

@@ -35,6 +35,8 @@ pub(crate) use channel::LinkSetup;
 pub use machine::Link;
 pub use messages::*;
 
+#[doc(hidden)]
+pub use self::meter::cost_of_speed;
 pub use crate::{
     released::{LinkEvent, LinkInput, LinkOutput},
     trouble::Trouble,

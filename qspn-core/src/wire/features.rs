@@ -45,6 +45,10 @@ impl Features {
     pub const AVOID: Self = Self { bits: 1 << 11 };
     /// It has found that it drops packets which come in by this interface.
     pub const DROPS: Self = Self { bits: 1 << 12 };
+    /// It tells of gateways one by one.
+    pub const GATEWAYS: Self = Self { bits: 1 << 13 };
+    /// It is about to be worked on, and wants to know who depends on it.
+    pub const DRAINING: Self = Self { bits: 1 << 14 };
 
     /// Whether all of `other` is among these.
     pub fn contains(self, other: Self) -> bool {

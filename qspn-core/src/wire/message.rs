@@ -50,6 +50,9 @@ tagged! {
         /// What the overlay tells all neighbours.
         #[doc(hidden)]
         14 => Bulletin(Bulletin),
+        /// What a service tells all neighbours, behind its number.
+        #[doc(hidden)]
+        15 => Note(super::overlay::Payload),
     }
     untagged {
         /// Never sent. How the released link events say that messages were lost.
@@ -132,7 +135,7 @@ impl Message {
             Self::PrefixDigests(digests) => {
                 digests.sets.iter().all(|it| plan.allows(it.gnode.level(), it.gnode.position()))
             }
-            Self::PrefixRequest(_) | Self::PrefixContents(_) | Self::Consent(_) => true,
+            Self::PrefixRequest(_) | Self::PrefixContents(_) | Self::Consent(_) | Self::Note(_) => true,
             Self::Request(request) => request.fits(plan),
             Self::Response(response) => response.envelope.trail.len() <= MAX_TRAIL,
             Self::Bulletin(bulletin) => bulletin.fits(plan),

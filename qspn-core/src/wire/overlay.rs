@@ -26,6 +26,7 @@ impl ServiceNumber {
     pub const LANES: Self = Self(2);
     pub const REPORTS: Self = Self(3);
     pub const FORWARDING: Self = Self(4);
+    pub const GATEWAYS: Self = Self(5);
 }
 
 /// What a request and its response have in common.

@@ -13,15 +13,15 @@ pub(super) struct Avoidance {
     pub forwarding: Detours,
     /// It keeps a prefix from others.
     pub is_in_the_way: bool,
+    pub is_draining: bool,
 }
 
 impl Avoidance {
     pub fn features_on(&self, port: PortId) -> Features {
-        match (self.forwarding.dear_in.contains(&port), self.is_in_the_way) {
-            (true, _) => Features::AVOID | Features::DROPS,
-            (false, true) => Features::AVOID,
-            (false, false) => Features::NONE,
-        }
+        let when = |is_so, features| if is_so { features } else { Features::NONE };
+        when(self.forwarding.dear_in.contains(&port), Features::AVOID | Features::DROPS)
+            | when(self.is_draining, Features::AVOID | Features::DRAINING)
+            | when(self.is_in_the_way, Features::AVOID)
     }
 
     /// What our arcs over a link cost more. Our own dear arcs turn neighbours of any release away. But the cost to a
@@ -32,7 +32,8 @@ impl Avoidance {
         let dropping = count(&[!dear_out.is_empty(), dear_out.contains(&link.port), drops]);
         Cost(
             DETOUR.0 * dropping
-                + RELUCTANCE.0 * count(&[self.is_in_the_way, theirs.contains(Features::AVOID) && !drops]),
+                + RELUCTANCE.0
+                    * count(&[self.is_in_the_way || self.is_draining, theirs.contains(Features::AVOID) && !drops]),
         )
     }
 }

@@ -161,6 +161,7 @@ impl System {
         match event {
             SystemEvent::Link(link, event) => self.receive_link_event(cx, link, event),
             SystemEvent::Detours(detours) => neighbours.change_avoidance(|it| it.forwarding = detours),
+            SystemEvent::Draining(is_so) => neighbours.change_avoidance(|it| it.is_draining = is_so),
             SystemEvent::InTheWay(is_so) => neighbours.change_avoidance(|it| it.is_in_the_way = is_so),
             SystemEvent::Local(message) => self.receive_message(cx, LinkKey::LOCAL, message),
             SystemEvent::Advice(Advice::Meeting(delay)) => lifecycle.postpone_founding(cx.now, delay),

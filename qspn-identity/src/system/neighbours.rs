@@ -86,6 +86,10 @@ impl Adjacency {
         self.quality.via
     }
 
+    pub fn quality(&self) -> Quality {
+        self.quality
+    }
+
     pub fn roster(&self) -> Option<&Roster> {
         self.roster.as_ref()
     }

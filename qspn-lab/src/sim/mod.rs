@@ -231,6 +231,12 @@ impl<'a> Simulation<'a> {
         (&tests.forwarding, &tests.prefixes)
     }
 
+    /// What a node knows of gateways. For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
+    pub fn gateways(&self, node: usize) -> &qspn_gateway::View {
+        &self.engine.nodes[node].sharing.view
+    }
+
     /// What `ntkd neighbours` would list on a node.
     pub fn links(&self, node: usize) -> Vec<LinkReport> {
         let daemon = self.engine.nodes.get(node).and_then(|host| host.daemon.as_ref());

@@ -131,6 +131,10 @@ impl SimNode {
 
     /// Whether packets for an announced prefix that come here have arrived.
     pub fn delivers(&self, prefix: Prefix) -> bool {
+        // A line that is a last resort comes behind the mesh's default route.
+        if prefix.length() == 0 && self.sharing.terms.rank() > 0 && self.kernel.announced.contains_key(&prefix) {
+            return false;
+        }
         if self.os.is_some() && prefix.length() == 0 {
             return self.kernel.rules.shared.iter().any(|&line| self.sharing.works(line));
         }

@@ -53,6 +53,10 @@ pub struct Scenario {
     /// The nodes that know no reports, as releases 1 and 2 do not. For our own tests and benchmarks, and no promise.
     #[doc(hidden)]
     pub unreported: BTreeSet<usize>,
+    /// The nodes that route to gateways as to other prefixes, as release 2 does. For our own tests and benchmarks, and no
+    /// promise.
+    #[doc(hidden)]
+    pub without_offers: BTreeSet<usize>,
     /// The oracle has a node walk the mesh at the end. That takes time, so only the campaign asks for it.
     pub(super) judges_reports: bool,
     /// How long a name outlives its owner's silence.
@@ -98,6 +102,7 @@ impl Scenario {
             unwatched: BTreeSet::new(),
             nameless: BTreeSet::new(),
             unreported: BTreeSet::new(),
+            without_offers: BTreeSet::new(),
             judges_reports: false,
             name_time: NameSettings::NAME_TIME,
             traffic: Traffic::default(),

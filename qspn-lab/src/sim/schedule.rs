@@ -234,6 +234,28 @@ fn add_names(rng: &mut Rng, scenario: &mut Scenario, has_only_outages: bool) -> 
     Ok(())
 }
 
+/// Makes some gateways backups and drains some nodes, each at the time of another event. In a third of the schedules,
+/// any share of the nodes is of release 2.
+fn add_terms(rng: &mut Rng, scenario: &mut Scenario) {
+    let nodes = scenario.topology.names.len();
+    for Event { at, action } in scenario.events.clone() {
+        let action = match (action, rng.u8(..8)) {
+            (Action::Uplink(node, _), 0..=1) => Action::Backup(node, rng.u8(..4) > 0),
+            (Action::Uplink(node, _), 2) => Action::Drain(node, rng.u8(..4) > 0),
+            (Action::Uplink(..), 3) => Action::Drain(rng.usize(..nodes), true),
+            _ => continue,
+        };
+        scenario.events.push(Event { at, action });
+    }
+    scenario.events.sort_by_key(|event| event.at);
+    let older = if rng.u8(..3) == 0 { rng.usize(..=nodes) } else { 0 };
+    scenario.without_offers = rng.choose_multiple(0..nodes, older).into_iter().collect();
+    let is_older = |node| scenario.without_offers.contains(&node) || scenario.unwatched.contains(&node);
+    scenario
+        .events
+        .retain(|it| !matches!(it.action, Action::Backup(node, _) | Action::Drain(node, _) if is_older(node)));
+}
+
 /// One node's firewall drops for a while or for good, and two nodes may get LANs with one network.
 fn add_mistakes(rng: &mut Rng, scenario: &mut Scenario) -> anyhow::Result<()> {
     // Not before the first fault, since that may have to wait for the boot.
@@ -358,7 +380,10 @@ pub fn random_scenario(seed: u64) -> anyhow::Result<Scenario> {
         let mut rng = Rng::with_seed(!seed);
         scenario.hosts = slow_kernels(&mut rng, scenario.topology.names.len(), &scenario.events);
     }
-    if seed % 5 == 4 && scenario.unwatched.is_empty() {
+    if scenario.events.iter().any(|event| matches!(event.action, Action::Uplink(..))) {
+        add_terms(&mut Rng::with_seed(seed.rotate_left(16)), &mut scenario);
+    }
+    if seed % 5 == 4 && !has_only_outages && scenario.unwatched.is_empty() {
         add_mistakes(&mut Rng::with_seed(seed.rotate_left(32)), &mut scenario)?;
     }
     scenario.judges_reports = true;

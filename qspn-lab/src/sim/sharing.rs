@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use qspn_core::Time;
 use qspn_forwarding::Findings;
+use qspn_gateway::{Terms, View};
 use qspn_hier::Prefix;
 use qspn_prefix::{
     Policy, PrefixInput, PrefixRange,
@@ -44,6 +45,9 @@ pub(super) struct SimSharing {
     /// Its firewall forwards nothing.
     pub drops: bool,
     pub tests: TestState,
+    pub terms: Terms,
+    /// What its daemon last knew of gateways.
+    pub view: View,
 }
 
 impl SimSharing {
@@ -52,6 +56,8 @@ impl SimSharing {
             Action::Announce(_, prefix) => _ = self.own.insert(prefix),
             Action::Lan(_, prefix) => _ = (self.own.insert(prefix), self.lans.insert(prefix)),
             Action::Withdraw(_, prefix) => _ = (self.own.remove(&prefix), self.lans.remove(&prefix)),
+            Action::Backup(_, is_on) => self.terms.is_backup = is_on,
+            Action::Drain(_, is_on) => self.terms.is_draining = is_on,
             Action::Forward(_, is_on) => self.drops = !is_on,
             Action::Uplink(_, true) => _ = self.lines.insert(0, Line::Working),
             Action::Uplink(_, false) => _ = self.lines.remove(&0),

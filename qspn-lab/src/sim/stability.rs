@@ -37,7 +37,10 @@ impl AddressGuard {
     pub fn review(&mut self, now: Time, version: u64, scenario: &Scenario, nodes: &[SimNode]) {
         let all_bridge = (0..nodes.len()).all(|node| !scenario.settings_of(node).bridge_time.is_zero());
         let is_placed = |&node: &usize| nodes[node].kernel.current().is_some();
-        if all_bridge && matches!(&components(nodes)[..], [all] if all.iter().all(is_placed)) {
+        if all_bridge
+            && nodes.iter().all(|node| !node.sharing.drops)
+            && matches!(&components(nodes)[..], [all] if all.iter().all(is_placed))
+        {
             self.may_clash.extend((0..nodes.len()).filter(|&node| !nodes[node].is_alive() && may_clash(nodes, node)));
             self.since = Some(now);
         } else {
@@ -54,9 +57,11 @@ impl AddressGuard {
                 }
             }
             Action::Forget(node) | Action::Clone(_, node) => self.state_replaced(node),
-            Action::Migrate(..) => self.since = None,
+            // The way round a firewall is a split like any other, but one that a bridge need not span.
+            Action::Migrate(..) | Action::Forward(_, false) => self.since = None,
             Action::Cut(..) | Action::Restore(..) | Action::Kill(_) | Action::Start(_) | Action::Roam(..) => {}
             Action::Announce(..) | Action::Withdraw(..) | Action::Uplink(..) | Action::Filter(..) => {}
+            Action::Backup(..) | Action::Drain(..) => {}
             Action::Claim(..) | Action::Release(..) | Action::Lookup(..) | Action::Forward(..) | Action::Lan(..) => {}
         }
     }

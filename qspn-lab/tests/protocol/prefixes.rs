@@ -72,11 +72,12 @@ fn the_dump_has_each_nodes_next_hop_to_a_prefix() {
 fn an_owner_in_our_own_gnode_beats_a_cheaper_one_outside() {
     let scenario = generated("line:5", "4,4", 1);
     let mut simulation = arranged(&scenario, "0.0 0.1 0.2 0.3 1.0", &[]);
+    let lan = "192.168.7.0/24".parse().unwrap();
     for node in [0, 4] {
-        simulation.act(Action::Uplink(node, true));
+        simulation.act(Action::Announce(node, lan));
     }
     simulation.settle();
-    assert_eq!(owners(&simulation, 5, default_route()), [0, 0, 0, 0, 4].map(Some));
+    assert_eq!(owners(&simulation, 5, lan), [0, 0, 0, 0, 4].map(Some));
     sound(simulation);
 }
 

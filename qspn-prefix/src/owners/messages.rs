@@ -78,7 +78,7 @@ pub struct Surroundings<'a> {
 impl Surroundings<'_> {
     /// The neighbour that our packets for a prefix go to.
     pub(super) fn next_router(&self, prefix: Prefix) -> Option<Address> {
-        let hop = *self.router.routes.selection(prefix)?.next_hops()?.first()?;
+        let hop = *self.router.next_hops(prefix)?.first()?;
         (self.neighbours)().into_iter().find(|it| it.0 == hop).map(|it| it.1)
     }
 }

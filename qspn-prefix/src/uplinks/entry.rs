@@ -8,6 +8,8 @@ use super::monitor::{CheckAnswers, INTERVAL, SHORT_INTERVAL, STABLE, UplinkMonit
 
 /// The time between checks of a working uplink that nobody uses. It may well be metered.
 const STANDBY_INTERVAL: Duration = Duration::from_secs(5);
+/// The same for one that is known to be.
+const BACKUP_INTERVAL: Duration = Duration::from_secs(60);
 /// Sharing an uplink that leads back into the mesh makes a loop as soon as the neighbours follow. So extra checks go out
 /// then, at gaps that double from the first of these to the second. With no targets they go on at the second.
 const FIRST_LOOP_GAP: Duration = Duration::from_millis(50);
@@ -39,6 +41,14 @@ pub struct UplinkPolicy {
     pub has_mesh_address: bool,
     /// Another router offers a default route.
     pub has_mesh_gateway: bool,
+    /// The lines are metered, and so a last resort for the host too.
+    pub is_backup: bool,
+}
+
+impl UplinkPolicy {
+    pub(super) fn is_spared(self) -> bool {
+        self.is_backup && self.has_mesh_gateway
+    }
 }
 
 /// What has come in for an uplink since its last check.
@@ -64,6 +74,8 @@ pub(super) struct Entry {
     pub is_beneath_vpn: bool,
     pub may_share: bool,
     pub is_shared: bool,
+    /// It is a backup, and another gateway serves.
+    is_spared: bool,
     /// Set if it is to be checked against targets.
     pub monitor: Option<UplinkMonitor>,
     /// When it was found to lead back into the mesh.
@@ -94,6 +106,7 @@ impl Entry {
 
     /// Starts or stops the checks, after a change to the uplink or the policy.
     pub fn follow(&mut self, now: Time, policy: UplinkPolicy, may_share: bool) {
+        self.is_spared = policy.is_spared();
         // The two kinds of uplink are judged by different checks.
         let is_other_kind = mem::replace(&mut self.may_share, may_share) != may_share;
         if is_other_kind || !self.is_up() {
@@ -127,8 +140,12 @@ impl Entry {
 
     fn round_deadline(&self, is_in_use: bool) -> Option<Time> {
         let is_sound = |monitor: &UplinkMonitor| self.verdict() == UplinkVerdict::Working && !monitor.is_in_doubt();
-        let is_on_standby = !is_in_use && self.answers.is_some() && self.monitor.as_ref().is_some_and(is_sound);
-        Some(self.next_round? + if is_on_standby { STANDBY_INTERVAL - INTERVAL } else { Duration::ZERO })
+        let interval = match self.monitor.as_ref().filter(|_| self.answers.is_some()) {
+            Some(monitor) if self.is_spared && is_sound(monitor) => BACKUP_INTERVAL,
+            Some(monitor) if !is_in_use && is_sound(monitor) => STANDBY_INTERVAL,
+            _ => INTERVAL,
+        };
+        Some(self.next_round? + (interval - INTERVAL))
     }
 
     pub fn deadline(&self, is_in_use: bool) -> Option<Time> {
@@ -152,7 +169,7 @@ impl Entry {
         if let Some((_, gap)) = self.next_loop_check.take_if(|(at, _)| *at <= now) {
             kinds.from_mesh_address = true;
             if self.monitor.is_none() || 2 * gap < INTERVAL {
-                let gap = (2 * gap).min(LAST_LOOP_GAP);
+                let gap = (2 * gap).min(if self.is_spared { BACKUP_INTERVAL } else { LAST_LOOP_GAP });
                 self.next_loop_check = Some((now + gap, gap));
             }
         }

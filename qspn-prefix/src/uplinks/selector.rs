@@ -135,7 +135,7 @@ impl UplinkSelector {
     fn works_for_host(&self, entry: &Entry) -> bool {
         // An owner who has asked for nothing may count on a VPN that is down to keep all traffic in.
         let is_left_alone = entry.uplink.is_vpn && !self.policy.is_gateway && !self.policy.has_targets;
-        !entry.is_beneath_vpn && (entry.verdict() != UplinkVerdict::Dead || is_left_alone)
+        !entry.is_beneath_vpn && !self.policy.is_spared() && (entry.verdict() != UplinkVerdict::Dead || is_left_alone)
     }
 
     fn select(&mut self, now: Time) {

@@ -18,6 +18,7 @@ enum Line {
 const GATEWAY: UplinkPolicy = UplinkPolicy {
     is_gateway: true,
     has_list: false,
+    is_backup: false,
     has_targets: true,
     has_mesh_address: true,
     has_mesh_gateway: false,

@@ -3,6 +3,7 @@
 //! [`service`] has the trait, [`list`] runs all services and the overlay, and [`registry`] names them.
 
 mod forwarding;
+mod gateways;
 pub(crate) mod lanes;
 mod list;
 #[cfg(feature = "names")]

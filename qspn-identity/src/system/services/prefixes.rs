@@ -11,6 +11,7 @@ use qspn_core::{
     table::Reshape,
     wire::{Features, overlay::ServiceNumber},
 };
+use qspn_gateway::{Gateways, Terms};
 use qspn_hier::Prefix;
 use qspn_overlay::{Event, Overlay, PrefixWay};
 use qspn_prefix::{
@@ -18,7 +19,10 @@ use qspn_prefix::{
     owners::{OwnerInput, OwnerOutput, Owners, Surroundings},
 };
 
-use super::service::{Change, Service, ServiceContext};
+use super::{
+    gateways,
+    service::{Change, Service, ServiceContext},
+};
 use crate::{
     limits::Limit,
     messages::{Input, ServiceData, SystemEvent},
@@ -42,6 +46,7 @@ pub(crate) struct PrefixService {
     /// Until the driver's first input of each kind, we neither route prefixes nor ask about them.
     router: Option<Box<PrefixRouter>>,
     owners: Option<Box<Owners>>,
+    gateways: Option<Box<Gateways>>,
     seed: u64,
     /// What the driver wants announced, and which of that another LAN has.
     wanted: Vec<Prefix>,
@@ -50,7 +55,7 @@ pub(crate) struct PrefixService {
 
 impl PrefixService {
     pub fn new(seed: u64) -> Self {
-        Self { router: None, owners: None, seed, wanted: Vec::new(), withdrawn: Vec::new() }
+        Self { router: None, owners: None, gateways: None, seed, wanted: Vec::new(), withdrawn: Vec::new() }
     }
 
     pub fn report(&self, start: Option<Prefix>, limit: usize) -> Vec<PrefixReport> {
@@ -64,6 +69,14 @@ impl PrefixService {
         }
         let router = self.router.get_or_insert_with(|| start(cx));
         router.handle(cx.system.now, input, &mut |output| carry_out(cx, output));
+    }
+
+    fn set_terms(&mut self, cx: &mut ServiceContext, terms: Terms) {
+        let gateways = self.gateways.get_or_insert_with(|| Box::new(Gateways::new(self.seed)));
+        if terms.is_draining != gateways.is_draining() {
+            cx.tell_system(SystemEvent::Draining(terms.is_draining));
+        }
+        gateways.set_terms(cx.system.now, terms);
     }
 
     fn run_owners(&mut self, cx: &mut ServiceContext, step: impl FnOnce(&mut Owners, &mut Surroundings)) {
@@ -93,10 +106,13 @@ impl Service for PrefixService {
     }
 
     fn handle(&mut self, cx: &mut ServiceContext, input: ServiceData) {
-        if !input.is::<OwnerInput>() {
+        if input.is::<PrefixInput>() {
             return input.open().into_iter().for_each(|input| self.tell_router(cx, input));
         }
         self.router.get_or_insert_with(|| start(cx));
+        if input.is::<Terms>() {
+            return input.open().into_iter().for_each(|terms| self.set_terms(cx, terms));
+        }
         self.owners.get_or_insert_with(|| Box::new(Owners::new(self.seed)));
         if let Some(input) = input.open() {
             self.run_owners(cx, |owners, around| owners.handle(around, input));
@@ -115,6 +131,9 @@ impl Service for PrefixService {
         if let (Some(owners), Change::Arcs(_)) = (&mut self.owners, change) {
             owners.survey_soon(now);
         }
+        if let Some(machine) = &mut self.gateways {
+            gateways::follow(machine, cx, change);
+        }
         match change {
             Change::Identities(reshapes) => update_identities(cx, router, reshapes),
             Change::Arcs(links) => links.iter().for_each(|&link| update_arcs(cx, router, link)),
@@ -127,17 +146,36 @@ impl Service for PrefixService {
     }
 
     fn deadline(&self, _: &Overlay) -> Option<Time> {
-        earliest(&[self.router.as_ref()?.deadline(), self.owners.as_ref().and_then(|it| it.deadline())])
+        earliest(&[
+            self.router.as_ref()?.deadline(),
+            self.owners.as_ref().and_then(|it| it.deadline()),
+            self.gateways.as_ref().and_then(|it| it.deadline()),
+        ])
     }
 
     fn next_duty(&self, _: &Overlay) -> Option<Time> {
-        earliest(&[self.router.as_ref()?.next_duty(), self.owners.as_ref().and_then(|it| it.next_duty())])
+        earliest(&[
+            self.router.as_ref()?.next_duty(),
+            self.owners.as_ref().and_then(|it| it.next_duty()),
+            self.gateways.as_ref().and_then(|it| it.next_duty()),
+        ])
     }
 
     fn wake(&mut self, cx: &mut ServiceContext) {
         let (Some(router), now) = (&mut self.router, cx.system.now) else { return };
-        let has_work = router.next_duty().is_some_and(|at| at <= now);
+        let mut has_work = router.next_duty().is_some_and(|at| at <= now);
         router.wake(now, &mut |output| carry_out(cx, output));
+        if let Some(machine) = &mut self.gateways {
+            if has_work {
+                machine.note_change(now);
+            }
+            if machine.deadline().is_some_and(|at| at <= now) {
+                for (family, route) in gateways::wake(machine, cx, router) {
+                    router.set_offered(family, route, &mut |output| carry_out(cx, output));
+                    has_work = true;
+                }
+            }
+        }
         for change in router.take_gateway_changes(now) {
             cx.system.notice(Notice::Gateway(Box::new(change)));
         }
@@ -151,7 +189,11 @@ impl Service for PrefixService {
     }
 
     fn features(&self) -> Features {
-        if self.router.is_some() { Features::PREFIXES } else { Features::NONE }
+        match (&self.router, &self.gateways) {
+            (None, _) => Features::NONE,
+            (_, None) => Features::PREFIXES,
+            _ => Features::PREFIXES | Features::GATEWAYS,
+        }
     }
 
     fn way_to(&self, ip: IpAddr) -> PrefixWay {

@@ -19,6 +19,7 @@ use crate::{
         medium::{MTU, OVERHEAD},
         node::{MachineId, SimDaemon, Timed},
         roaming::{carry, for_both_ways},
+        scenario::Scenario,
         sharing::Line,
     },
 };
@@ -29,6 +30,9 @@ impl Engine<'_> {
         self.totals.version += 1;
         self.guard.acted(action, &self.nodes);
         self.act_on_names(action);
+        if matches!(action, Action::Uplink(..) | Action::Drain(..)) {
+            self.start_gateways();
+        }
         if matches!(action, Action::Forward(..) | Action::Lan(..)) && !std::mem::replace(&mut self.has_probes, true) {
             (0..self.nodes.len()).for_each(|node| self.configure_tests(node));
         }
@@ -61,6 +65,8 @@ impl Engine<'_> {
             | Action::Withdraw(node, _)
             | Action::Uplink(node, _)
             | Action::Lan(node, _)
+            | Action::Backup(node, _)
+            | Action::Drain(node, _)
             | Action::Filter(node, _) => {
                 self.nodes[node].sharing.apply(action);
                 self.configure_prefixes(node);
@@ -89,13 +95,25 @@ impl Engine<'_> {
         }
     }
 
+    fn start_gateways(&mut self) {
+        if !std::mem::replace(&mut self.has_gateways, true) {
+            (0..self.nodes.len()).for_each(|node| self.configure_prefixes(node));
+        }
+    }
+
     pub fn set_line(&mut self, node: usize, number: usize, line: Line) {
+        self.start_gateways();
         self.last_activity = self.now;
         self.nodes[node].sharing.lines.insert(number, line);
         self.configure_prefixes(node);
     }
 
     pub(super) fn configure_prefixes(&mut self, node: usize) {
+        // A large run that shares nothing would only pay for it.
+        let Scenario { unwatched, without_offers, .. } = self.scenario;
+        if self.has_gateways && !unwatched.contains(&node) && !without_offers.contains(&node) {
+            self.deliver(node, Output::System(self.nodes[node].sharing.terms.clone().into()));
+        }
         if self.nodes[node].os.is_some() {
             return self.review_host_soon(node);
         }

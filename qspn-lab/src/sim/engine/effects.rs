@@ -74,6 +74,7 @@ impl Engine<'_> {
             Output::LaneLinks(links) => self.set_lane_links(node, &links),
             Output::Service(ServiceNumber::REPORTS, data) => self.take_report_notice(node, data.open()?),
             Output::Service(ServiceNumber::FORWARDING, data) => self.take_forwarding_output(node, data.open()?),
+            Output::Service(ServiceNumber::GATEWAYS, data) => host.sharing.view = data.open()?,
             Output::Service(ServiceNumber::PREFIXES, data) => self.take_owner_output(node, data.open()?),
             Output::Service(_, data) => match data.open()? {
                 notice @ NameNotice::Claim(..) => self.take_notice(node, &Notice::Names(notice)),

@@ -108,6 +108,7 @@ pub(super) struct Engine<'a> {
     pub names: NameHistory,
     pub listener: Option<NoticeListener<'a>>,
     has_probes: bool,
+    has_gateways: bool,
     last_action: Time,
     /// The answers that the inquiry under way has not taken yet.
     outcomes: Vec<(u64, Outcome)>,
@@ -155,6 +156,7 @@ impl<'a> Engine<'a> {
             names: NameHistory::default(),
             listener: None,
             has_probes: false,
+            has_gateways: false,
             last_action: Time::ZERO,
             outcomes: Vec::new(),
             queue: EventQueue::new(),

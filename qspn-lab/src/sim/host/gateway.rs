@@ -60,6 +60,7 @@ impl SimGateway {
         let policy = UplinkPolicy {
             is_gateway: true,
             has_list: false,
+            is_backup: sharing.terms.is_backup,
             has_targets,
             has_mesh_address: kernel.current().is_some(),
             has_mesh_gateway: kernel.announced.keys().any(|prefix| prefix.length() == 0),

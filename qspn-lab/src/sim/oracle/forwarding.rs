@@ -5,7 +5,9 @@ use super::network::NetworkSnapshot;
 impl NetworkSnapshot<'_> {
     /// Whether any node may have made its arcs dear or dropped them, so that the links alone do not tell the best routes.
     pub(super) fn has_avoided_node(&self) -> bool {
-        self.engine.nodes.iter().any(|node| node.is_alive() && (node.sharing.drops || !node.sharing.lans.is_empty()))
+        self.engine.nodes.iter().any(|node| {
+            node.is_alive() && (node.sharing.drops || node.sharing.terms.is_draining || !node.sharing.lans.is_empty())
+        })
     }
 
     /// Whether a packet may be lost at a neighbour of this node although another way exists. No way is sought round a
