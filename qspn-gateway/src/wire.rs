@@ -2,10 +2,13 @@
 
 use qspn_core::{
     tagged,
-    wire::{SystemId, overlay::Ip},
+    wire::{
+        SystemId,
+        overlay::{Ip, Payload},
+    },
 };
 use qspn_hier::{Address, Cost, Plan};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
 
 pub const MAX_NAMES: usize = 4;
 pub const MAX_TARGETS: usize = 8;
@@ -62,6 +65,7 @@ pub struct Terms {
     /// It holds for a relay too.
     pub is_draining: bool,
     pub ends_tunnels: bool,
+    #[serde(serialize_with = "write_names", deserialize_with = "read_names")]
     pub names: Vec<String>,
     /// Hosts beyond its line that answer pings.
     pub targets: Vec<Ip>,
@@ -76,6 +80,18 @@ pub struct Gateway {
     /// Whether it shares an uplink just now, in IPv4 and in IPv6.
     pub shares: [bool; 2],
     pub terms: Terms,
+}
+
+/// As binary strings, since a frame has no others.
+fn write_names<S: Serializer>(names: &[String], serializer: S) -> Result<S::Ok, S::Error> {
+    Vec::from_iter(names.iter().map(|name| Payload(name.clone().into_bytes()))).serialize(serializer)
+}
+
+fn read_names<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    Vec::<Payload>::deserialize(deserializer)?
+        .into_iter()
+        .map(|name| String::from_utf8(name.0).map_err(D::Error::custom))
+        .collect()
 }
 
 impl Terms {

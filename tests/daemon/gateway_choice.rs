@@ -123,6 +123,7 @@ fn a_preferred_gateway_is_used_with_no_table_and_an_avoided_one_never() {
 fn the_owners_terms_move_the_plain_way_and_a_backup_is_its_own_routers_last_resort() {
     scenario(&["ip", "nft"], || {
         let net = with_firewalls("");
+        await_exit(&net, CLIENT, LEFT);
         for terms in ["gateway_cost = 1000", "gateway_bandwidth = '128kbit'", "gateway_backup = true"] {
             configure_gateway(&net, LEFT, "");
             reload(&net, LEFT);

@@ -147,7 +147,8 @@ impl Loader {
                     self.failures.reset();
                 }
                 failure => {
-                    return self.fail(now, failure.ok().and_then(Result::err).unwrap_or("no thread can run nft".into()));
+                    return self
+                        .fail(now, failure.ok().and_then(Result::err).unwrap_or("no thread can run nft".into()));
                 }
             }
         }

@@ -117,7 +117,8 @@ impl Ruleset {
 
     fn forward(&self) -> Vec<String> {
         const SYN: &str = "tcp flags & syn == syn";
-        let mut rules = vec![format!("{SYN} tcp option maxseg size set rt mtu")];
+        let mut rules =
+            vec![format!("iifname \"{GATEWAY_OUT}\" drop"), format!("{SYN} tcp option maxseg size set rt mtu")];
         // The answer comes the plain way, but tells what size the other end may send through the tunnel.
         for (family, headers) in [(IpFamily::V4, 40), (IpFamily::V6, 60)] {
             let (size, family) = (devices::mtu(self.outer) - headers, family.name());

@@ -7,7 +7,7 @@ use qspn_prefix::modes::RoutingMode;
 
 use super::transit::TransitPlan;
 use crate::{
-    interfaces::devices::{GATEWAY_IN, GATEWAY_OUT},
+    interfaces::devices::GATEWAY_IN,
     netlink::{fib::MAIN_TABLE, message::IpFamily},
     prefix_kinds::{LOCAL_TABLE, UPLINK_LENGTH, family_of, host_prefix},
     rules::prefixes::{
@@ -136,7 +136,6 @@ impl RulePlan<'_> {
         if self.tunnels.ends_tunnels {
             rules.extend([Lookup(self.tables.tunnelled()), Unreachable].map(|action| self.entry(GATEWAY_IN, action)));
         }
-        rules.extend(self.tunnels.chooses.then(|| self.entry(GATEWAY_OUT, Unreachable)));
     }
 
     /// Each tunnel's mark and table.
