@@ -41,8 +41,6 @@ fn set_up_gateway(net: &Net) {
         net.mesh.set_address(INTERNET, ip.parse().unwrap(), true).unwrap();
     }
     run_script(net, GATEWAY, "ip route add default via 198.51.100.1; ip route add default via 2001:db8::1");
-    let rules = write(net, GATEWAY, "nftables.conf", block("A gateway", "nft"));
-    net.run(GATEWAY, &format!("nft -f {}", rules.display()));
 }
 
 /// Makes `br-lan`, and starts dnsmasq with the section's configuration.

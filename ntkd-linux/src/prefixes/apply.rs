@@ -55,6 +55,7 @@ impl Prefixes {
             }
             if family == IpFamily::V4 {
                 self.error_sources.set_ipv4(!errors.is_empty(), view, netlink, tuning);
+                uplinks.shared().iter().for_each(|it| tuning.tune_yielding_uplink(it.hop.index, may_yield, interfaces));
             } else if !errors.is_empty() {
                 wanted_labels = icmp_errors::labels(view);
             }

@@ -75,6 +75,16 @@ impl Tuning {
         }
     }
 
+    /// A strict `rp_filter` would drop the answers on an uplink that the mesh's default route comes before.
+    pub fn tune_yielding_uplink(&mut self, index: u32, may_yield: bool, interfaces: &Interfaces) {
+        let key = key("ipv4", index, "rp_filter");
+        match (may_yield, sysctl::get(&key, interfaces)) {
+            (true, Some(1)) => self.sysctls.set(&[(key, 2)], interfaces),
+            (false, Some(2)) if self.sysctls.original(&key) == Some(1) => self.sysctls.set(&[(key, 1)], interfaces),
+            _ => {}
+        }
+    }
+
     pub fn tune_interface(&mut self, index: u32, interfaces: &Interfaces) {
         self.accept_ra.tune(index, &mut self.sysctls, interfaces);
     }
