@@ -209,8 +209,9 @@ fn set_up_uplink(net: &Net) {
     for provider in ["198.51.100.1", "2001:db8::1"] {
         net.run(GATEWAY, &format!("ip route add default via {provider} proto static"));
     }
-    let rules = write(net, GATEWAY, "nftables.conf", block("A gateway", "nft"));
-    net.run(GATEWAY, &format!("nft -f {}", rules.display()));
+    net.run(GATEWAY, "nft add table inet nat");
+    net.run(GATEWAY, "nft add chain inet nat out { type nat hook postrouting priority 100 ; }");
+    net.run(GATEWAY, "nft add rule inet nat out oifname eth0 masquerade");
 }
 
 #[track_caller]
