@@ -155,11 +155,14 @@ impl Tester {
         self.overdue.retain(|trial| self.verdicts.contains_key(&trial.crossing));
         self.waiting.retain(|(crossing, _)| self.verdicts.contains_key(crossing));
         for (crossing, method) in testable {
-            if !self.verdicts.contains_key(&crossing) {
-                self.verdicts.insert(crossing, Verdict::Unknown);
-                self.retry.1 = RETEST;
-            } else if !is_all_due && !(retries && self.verdicts.get(&crossing) == Some(&Verdict::Unknown)) {
-                continue;
+            match self.verdicts.get(&crossing) {
+                None => {
+                    self.verdicts.insert(crossing, Verdict::Unknown);
+                    self.retry.1 = RETEST;
+                }
+                Some(Verdict::Unknown) if retries => {}
+                Some(_) if is_all_due => {}
+                Some(_) => continue,
             }
             self.enqueue(crossing, method);
         }

@@ -40,13 +40,16 @@ const INET: NetfilterHeader = NetfilterHeader { family: 1, version: 0, resource:
 const RETRIES: Waits = Waits::new(Duration::from_secs(1), MESSAGE_LIFE);
 const REPAIRS: Waits = Waits::new(BATCH_GAP, Duration::from_secs(2));
 
+/// A run of `nft`: the table's text, where the outcome will arrive, and when it began.
+type Run = (Option<String>, Receiver<Result<(), String>>, Time);
+
 pub struct Loader {
     name: String,
     /// `None` for no table.
     wanted: Option<String>,
     /// What the table was last made from, and how many rules it had then. One of an earlier daemon's has no text.
     loaded: Option<(String, usize)>,
-    running: Option<(Option<String>, Receiver<Result<(), String>>, Time)>,
+    running: Option<Run>,
     next: Timer,
     failures: Backoff,
     repairs: Backoff,

@@ -56,7 +56,7 @@ fn reason(choice: &GatewaysReport, family: &UplinksReport) -> String {
         1.. => "no better one can be reached",
         _ if used.is_preferred => "`gateway_prefer` names it",
         _ if cheaper.is_empty() => "it is the cheapest",
-        _ if cheaper.iter().any(|&it| it == (Standing::Standby, 0)) => "it was in use, and no other is far cheaper",
+        _ if cheaper.contains(&(Standing::Standby, 0)) => "it was in use, and no other is far cheaper",
         _ => "the cheaper ones are backups, drained, avoided or out of reach",
     };
     format!("{}, since {why}", label(used))
