@@ -86,6 +86,8 @@ pub struct Chooser {
     vanished: Vec<(Gateway, Time)>,
     tunnels: [Option<Tunnel>; MAX_TUNNELS],
     exits: [Exit; 2],
+    /// For each family: the slot that an earlier daemon had chosen, and until when its gateway is waited for.
+    inherited: [Option<(usize, Time)>; 2],
     /// For each family, the gateways that were passed over, or are in use.
     standings: [Vec<(SystemId, Standing)>; 2],
 }
@@ -100,6 +102,13 @@ impl Chooser {
     pub fn inherit(&mut self, now: Time, slot: usize, key: u64) {
         if let Some(tunnel) = self.tunnels.get_mut(slot) {
             *tunnel = Some(Tunnel { key, kept_until: [Some(now + ABSENCE); 2], checks: Default::default() });
+        }
+    }
+
+    /// That daemon's choice stands until its gateway is in view again, since gateways come into view one by one.
+    pub fn inherit_exit(&mut self, now: Time, family: usize, slot: usize) {
+        if self.tunnels.get(slot).is_some_and(Option::is_some) {
+            self.inherited[family] = Some((slot, now + REPAIR));
         }
     }
 
@@ -166,7 +175,8 @@ impl Chooser {
             let expiries = it.kept_until.into_iter().flatten().filter(|_| is_absent);
             it.checks.iter().filter_map(|check| check.next.deadline()).chain(expiries).min()
         };
-        self.tunnels.iter().flatten().filter_map(of_tunnel).chain(self.vanished.iter().map(|it| it.1 + REPAIR)).min()
+        let waits = self.vanished.iter().map(|it| it.1 + REPAIR).chain(self.inherited.iter().flatten().map(|it| it.1));
+        self.tunnels.iter().flatten().filter_map(of_tunnel).chain(waits).min()
     }
 
     /// Gives the slots and families to send a check through. `has_answered` tells of the checks before.
@@ -269,6 +279,13 @@ impl Chooser {
                 break;
             }
         }
+        let awaited =
+            self.inherited[family].filter(|&(slot, until)| !is_free && now < until && self.gateway(slot).is_none());
+        self.inherited[family] = awaited;
+        if let Some((slot, _)) = awaited {
+            exit = Some(Exit::Tunnel(slot));
+            checked.push(slot);
+        }
         self.exits[family] = exit.unwrap_or(if may_be_plain { Exit::Plain } else { Exit::Blocked });
         let in_use = match self.exits[family] {
             Exit::Tunnel(slot) => self.gateway(slot).map(|it| it.id).inspect(|_| checked.push(slot)),
@@ -358,6 +375,23 @@ mod tests {
     #[test]
     fn a_router_that_asks_for_nothing_has_no_tunnel() {
         assert_eq!(Host::new(false, &[], &[]).run(1, &[&gateway(1, "near")], 0), (Some(0), vec![]));
+    }
+
+    #[test]
+    fn an_earlier_daemons_choice_stands_while_its_gateway_may_still_come_into_view() {
+        let [near, far] = [(1, "near"), (3, "far")].map(|(id, name)| gateway(id, name));
+        for returns in [true, false] {
+            let mut host = Host(Chooser::default(), Time::ZERO);
+            host.0.inherit(host.1, 2, 3);
+            host.0.inherit_exit(host.1, 0, 2);
+            host.0.set_wishes(host.1, Wishes { prefer: vec!["far".into()], ..Wishes::default() });
+            host.0.set_view(host.1, View { gateways: vec![near.clone()], ..View::default() });
+            assert_eq!(host.0.exits()[0], Exit::Tunnel(2));
+            match returns {
+                true => assert_eq!([0, 9].map(|seconds| host.run(seconds, &[&near, &far], 0).0), [Some(3); 2]),
+                false => assert_eq!(host.run(9, &[&near], 3), (Some(0), vec![])),
+            }
+        }
     }
 
     #[test]

@@ -95,6 +95,23 @@ fn connections_stay_through_a_drain_and_both_ends_restarts_and_move_when_the_lin
 }
 
 #[test]
+fn no_packet_takes_the_nearer_gateway_while_a_router_that_prefers_another_restarts() {
+    scenario(&["ip", "nft"], || {
+        let mut net = with_firewalls("gateway_prefer = ['right']");
+        await_exit(&net, CLIENT, RIGHT);
+        let flows = flows(&net);
+        net.signal(PRIVATE, Signal::SIGUSR2);
+        net.await_exit(PRIVATE);
+        net.start(PRIVATE);
+        for _ in 0..150 {
+            assert!(flows.iter().all(|(client, server)| ask(client, server).is_none_or(|it| it.0 == RIGHT)));
+            std::thread::sleep(std::time::Duration::from_millis(10));
+        }
+        assert_eq!(lines(&flows), [RIGHT; 2]);
+    });
+}
+
+#[test]
 fn a_preferred_gateway_is_used_with_no_table_and_an_avoided_one_never() {
     scenario(&["ip", "nft"], || {
         let net = with_firewalls("gateway_prefer = ['right']");

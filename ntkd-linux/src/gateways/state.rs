@@ -12,7 +12,12 @@ use crate::{
         devices::{GATEWAY_IN, GATEWAY_OUT},
         list::Interfaces,
     },
-    netlink::{conntrack, message::IpFamily, socket::NetlinkSocket},
+    netlink::{
+        conntrack,
+        fib::{self, RouteMessage},
+        message::IpFamily,
+        socket::NetlinkSocket,
+    },
     probes::neighbours,
     rules::prefixes::MARK_MASK,
     sysctls::tuning::Tuning,
@@ -30,6 +35,8 @@ pub struct TunnelPlan {
     /// For each family.
     pub slots: [Vec<usize>; 2],
     pub exits: [Exit; 2],
+    /// The sources of an earlier daemon's routes, which serve until this one has its addresses.
+    pub old_sources: [Option<IpAddr>; 2],
 }
 
 /// A next hop on that device.
@@ -56,15 +63,30 @@ pub struct Gateways {
     /// Those that have been given up, and whose tracked connections have yet to go.
     released: Vec<Connection>,
     checks: Vec<((usize, usize), EchoSocket)>,
+    old_sources: [Option<IpAddr>; 2],
     /// Why a device or an entry is missing.
     pub error: Option<io::Error>,
 }
 
 impl Gateways {
     pub fn new(tables: PrefixTables) -> Self {
-        let (plan, id, chooser, draining_since, terms, connections, released, checks, error) = Default::default();
+        let (plan, id, chooser, draining_since, terms, connections, released, checks, old_sources, error) =
+            Default::default();
         let firewall = Loader::new(tables.nftables());
-        Self { tables, plan, id, chooser, firewall, draining_since, terms, connections, released, checks, error }
+        Self {
+            tables,
+            plan,
+            id,
+            chooser,
+            firewall,
+            draining_since,
+            terms,
+            connections,
+            released,
+            checks,
+            old_sources,
+            error,
+        }
     }
 
     /// IPv4 has the smaller header.
@@ -82,6 +104,18 @@ impl Gateways {
             if let Some(slot) = (0..MAX_TUNNELS).find(|&slot| devices::next_hop(family, slot) == host.ip) {
                 self.chooser.inherit(now, slot, key);
                 self.connections.1.push(Connection { slot, family, key, remote: None });
+            }
+        }
+        let own = Some(netlink.protocol);
+        let routes =
+            fib::list(netlink, own, |it| Some(it).filter(|it| it.spec.hops.iter().any(|hop| hop.index == out)));
+        for RouteMessage { key, spec, .. } in routes.unwrap_or_default() {
+            let family = IpFamily::of(key.prefix.start());
+            self.old_sources[family.index()] = spec.source;
+            let is_its =
+                |&slot: &usize| spec.hops.iter().any(|hop| hop.gateway == Some(devices::next_hop(family, slot)));
+            if let Some(slot) = (0..MAX_TUNNELS).find(is_its).filter(|_| key.table == self.tables.chosen()) {
+                self.chooser.inherit_exit(now, family.index(), slot);
             }
         }
     }
@@ -152,10 +186,11 @@ impl Gateways {
         }
     }
 
-    pub fn tunnel_plan(&self) -> TunnelPlan {
+    pub fn tunnel_plan(&self, is_swept: bool) -> TunnelPlan {
         let slots = FAMILIES
             .map(|family| self.connections.1.iter().filter(|it| it.family == family).map(|it| it.slot).collect());
-        TunnelPlan { out: self.connections.0, slots, exits: self.chooser.exits() }
+        let old_sources = self.old_sources.map(|source| source.filter(|_| !is_swept));
+        TunnelPlan { out: self.connections.0, slots, exits: self.chooser.exits(), old_sources }
     }
 
     /// Once the rules have gone. A flow that kept its mark would follow the slot to its next gateway.

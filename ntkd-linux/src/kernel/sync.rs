@@ -211,7 +211,7 @@ impl Kernel {
             families: self.tuning.families().map(of_family).collect(),
             mesh_interfaces: devices.map(|device| device.interface.name.clone()).chain(lanes).collect(),
             neighbours,
-            tunnels: self.gateways.tunnel_plan(),
+            tunnels: self.gateways.tunnel_plan(self.takeover == Takeover::Swept),
             is_draining: self.gateways.draining_since.is_some(),
             is_swept: self.takeover == Takeover::Swept,
         }

@@ -29,7 +29,8 @@ pub fn build(
     };
     let through = |slot| {
         let hop = KernelHop { index: plan.out?, gateway: Some(next_hop(family, slot)) };
-        Some(RouteSpec::new(vec![(hop, 1)], Some(view.mesh_address(family)?), None))
+        let source = view.mesh_address(family).or(plan.old_sources[family.index()])?;
+        Some(RouteSpec::new(vec![(hop, 1)], Some(source), None))
     };
     let ends_tunnels = settings.gateway && settings.firewall;
     set(tables.tunnelled(), route_over(&uplinks.shared()).filter(|_| ends_tunnels));
