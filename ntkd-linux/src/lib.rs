@@ -8,6 +8,7 @@
 //! | `health` | what `status` is told |
 //! | `kernel` | all the parts, and the order of their work |
 //! | `prefixes` | what announced prefixes and gateways need besides their routes |
+//! | `dhcp` | the dnsmasq that serves the LANs' clients |
 //! | `gateways` | tunnels to gateways, and our own nftables table |
 //! | `probes` | the packets that test forwarding, and the firewall's changes |
 //! | `uplinks` | the ways to the Internet |
@@ -30,6 +31,7 @@
 mod addresses;
 pub mod blocking;
 mod clock;
+mod dhcp;
 pub mod draft;
 mod gateways;
 mod health;
@@ -43,6 +45,7 @@ mod packet_socket;
 mod prefix_kinds;
 mod prefixes;
 mod probes;
+mod program;
 mod report;
 mod routes;
 mod rules;
@@ -56,6 +59,7 @@ mod uplinks;
 
 pub use self::{
     addresses::clashes::find_clashes,
+    dhcp::{dnsmasq::is_installed as has_dnsmasq, leases::Lease, rivals::client_message as dhcp_client_message},
     health::lans::LanReport,
     interfaces::{
         counters::{CounterFile, InterfaceCounts, PacketCount},
@@ -65,10 +69,15 @@ pub use self::{
         wireguard::{AllowedIps, WireguardObstacle},
     },
     kernel::{
+        lans::LanFeeds,
         lifecycle::{DEFAULT_METRIC, DEFAULT_PROTOCOL, KernelOptions, check_capability},
         state::Kernel,
     },
-    lans::lan_numbers::LanNumbers,
+    lans::{
+        lan_numbers::LanNumbers,
+        pool::{DRAWN_LENGTH, LanPool},
+    },
+    prefix_kinds::is_private,
     probes::state::ProbeInput,
     report::{GatewayReport, GatewaysReport, PrefixSource, SharingReport, UplinkReport, UplinksReport},
     routes::lookup::{MatchedRoute, has_default_route, matching_route},

@@ -53,6 +53,8 @@ pub struct OwnPrefix {
 pub enum PrefixSource {
     /// An entry of `announce`.
     Setting(Announcement),
+    /// A LAN has drawn it.
+    Pool,
     /// It is the default route of a shared uplink.
     Gateway,
 }

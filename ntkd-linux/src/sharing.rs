@@ -1,6 +1,6 @@
 //! What this router shares with the mesh and takes from it, as the operator has set it.
 
-use std::{fmt, net::IpAddr};
+use std::{fmt, net::IpAddr, path::PathBuf};
 
 use qspn_core::link::cost_of_speed;
 use qspn_hier::{Cost, Prefix};
@@ -60,6 +60,28 @@ impl fmt::Display for Announcement {
     }
 }
 
+/// Where the daemon answers its own dnsmasq, and as a gateway the mesh's routers.
+pub const DNS_RELAY_PORT: u16 = 28278;
+/// It is private, and clear of home routers' networks, of carrier NAT, and of Docker's first seven networks.
+const DEFAULT_POOL: &str = "172.24.0.0/13";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PoolSetting {
+    /// The default pool, with `dhcp`.
+    Auto,
+    Off,
+    Given(Prefix),
+}
+
+/// What the owner keeps from the mesh.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LanPrivacy {
+    Off,
+    Names,
+    /// The names, and the mesh may open no connection to the LANs.
+    All,
+}
+
 /// All of it can change on reload.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Sharing {
@@ -85,8 +107,18 @@ pub struct Sharing {
     pub firewall: bool,
     /// What this router is called. It is a copy from the settings for names.
     pub names: Vec<String>,
-    /// The interfaces that get a part of this node's own prefixes.
+    /// The domain of the mesh's names, in a build that has them. It is a copy too.
+    pub domain: Option<String>,
+    /// The interfaces that face clients.
     pub lans: Vec<String>,
+    pub lan_pool: PoolSetting,
+    pub lan_privacy: LanPrivacy,
+    /// The LANs' clients get leases, router advertisements and DNS.
+    pub dhcp: bool,
+    /// The lease file of the system's own dnsmasq, which then serves in place of ours.
+    pub dhcp_leases: Option<PathBuf>,
+    /// It lists the host's own resolvers.
+    pub resolv_file: PathBuf,
     /// babeld's routes across the mesh's interfaces yield to announced prefixes. It is not the default, since a border
     /// router that announces such a route could get its packets back.
     pub replaces_babeld: bool,
@@ -96,6 +128,14 @@ pub struct Sharing {
 }
 
 impl Sharing {
+    pub fn pool(&self) -> Option<Prefix> {
+        match self.lan_pool {
+            PoolSetting::Given(pool) => Some(pool),
+            PoolSetting::Auto if self.dhcp => DEFAULT_POOL.parse().ok(),
+            _ => None,
+        }
+    }
+
     /// A line of a known speed counts as a link of that speed would.
     pub fn line_cost(&self) -> Cost {
         Cost(self.gateway_cost) + self.gateway_bandwidth.map_or(Cost(0), cost_of_speed)
@@ -119,7 +159,13 @@ impl Default for Sharing {
             gateway_avoid: Vec::new(),
             firewall: false,
             names: Vec::new(),
+            domain: None,
             lans: Vec::new(),
+            lan_pool: PoolSetting::Auto,
+            lan_privacy: LanPrivacy::Off,
+            dhcp: false,
+            dhcp_leases: None,
+            resolv_file: "/etc/resolv.conf".into(),
             replaces_babeld: false,
             tests_forwarding: true,
             anycast: Vec::new(),

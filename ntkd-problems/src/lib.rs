@@ -4,6 +4,7 @@
 //! subject's table and its code in docs/troubleshooting.md. A code that has been released keeps its meaning for good.
 #![doc(hidden)]
 
+mod dhcp;
 mod forwarding;
 mod gateways;
 mod host;
@@ -19,6 +20,7 @@ use qspn_core::Endpoint;
 use qspn_hier::Prefix;
 
 pub use self::{
+    dhcp::DhcpFault,
     forwarding::{ForwardingFault, PrefixFault},
     gateways::GatewayFault,
     host::{HostFault, LaneFault, RoutesFault},
@@ -42,6 +44,7 @@ table::subjects! {
     Lane(LaneFault, via: Endpoint, interface: String)
         => "internal addresses do not cross the link to {via} on {interface}: ";
     Lan(LanFault, name: String) => "LAN {name} ";
+    Dhcp(DhcpFault) => "";
     Forwarding(ForwardingFault, families: String, from: String, to: String)
         => "this router's firewall drops {families} packets from {from} to {to}, ";
     Prefix(PrefixFault, prefix: Prefix) => "{prefix} ";
@@ -61,7 +64,12 @@ impl Problem {
                 *error = "the latest reload has failed: `ntkd status` on that router says why".into();
                 [None, None]
             }
-            Self::Node(NodeFault::StateNotOurs { error, .. }) => [None, Some(error)],
+            Self::Node(NodeFault::StateNotOurs { error, .. }) | Self::Dhcp(DhcpFault::Failed { error }) => {
+                [None, Some(error)]
+            }
+            Self::Dhcp(DhcpFault::NoResolver { file, .. } | DhcpFault::NoResolverForMesh { file }) => {
+                [Some(file), None]
+            }
             Self::Node(NodeFault::StateRestless { path, .. }) | Self::Name(NameFault::Lost { key_file: path, .. }) => {
                 [Some(path), None]
             }

@@ -98,6 +98,13 @@ faults! {
         "is a port of {master}, which takes its packets", "put {master} in its place in `lan`";
     Ipv6Off = "lan_ipv6_off", "has IPv6 off", "set its sysctl disable_ipv6 to 0 and its MTU to 1280 or more";
     MetricTooLow = "lan_metric_too_low", "cannot be reached over IPv6", "set route_metric to 2 or more, and restart";
+    PoolFull { pool: qspn_hier::Prefix } = "lan_pool_full", "gets no IPv4 network, since all of {pool} is taken",
+        "give `lan_pool` a wider or another private range; `ntkd prefixes` shows who has this one";
+    Unrouted { network: qspn_hier::Prefix } = "lan_unrouted", "has {network}, to which the mesh has no way back",
+        "set firewall = true to masquerade it, or announce it, or take its address off the interface";
+    OtherServer { server: std::net::Ipv4Addr } = "other_dhcp_server",
+        "has another DHCP server, at {server}, whose clients may not get through this router",
+        "switch that server off, or set dhcp = false";
     LevelsLeaveNone { left: String, ipv6_length: u8, ipv4_length: u8 } = "lan_no_network",
         "gets no network, since the levels leave a node only {left}, and it needs a /{ipv6_length} of IPv6 or a \
          /{ipv4_length} of IPv4",

@@ -13,7 +13,7 @@ use clap::{Parser, Subcommand};
 use crate::lab;
 use crate::{
     control::{
-        client, gateway_commands,
+        client, clients, gateway_commands,
         inquiries::{self, MeshFlags, RemoteQuery},
         map::MapFormat,
         query::Query,
@@ -68,6 +68,8 @@ enum Command {
     Prefixes(RemoteQuery),
     /// List the gateways in view, and say why this one is in use
     Gateways(Query),
+    /// List the hosts that have a lease on this router's LANs
+    Clients(Query),
     /// Have traffic go round this router, before work on it
     Drain {
         /// Return only once its traffic has ebbed
@@ -181,6 +183,7 @@ fn run(command: Command) -> Result<()> {
         Command::Routes { all, query } => client::routes(&query, all),
         Command::Prefixes(query) => inquiries::prefixes(&query),
         Command::Gateways(query) => gateway_commands::gateways(&query),
+        Command::Clients(query) => clients::list(&query),
         Command::Drain { wait, end, query } => gateway_commands::drain(&query, wait, end),
         Command::Names(query) => client::names(&query),
         Command::Resolve { target, query } => client::resolve(&query, target),

@@ -18,7 +18,7 @@ use crate::{
     limits::{MAX_CACHED, MAX_LOOKUPS},
     messages::{NameNotice, Resolution},
     name::Name,
-    wire::{Answer, NamesOf, Question},
+    wire::{Answer, ClientName, NamesOf, Question},
 };
 
 /// So many routers are asked for display at once, and then one in each gap.
@@ -55,6 +55,11 @@ impl Directory {
         self.asked.open(cx.now, token, Purpose::Lookup(number));
     }
 
+    pub fn look_up_client(&mut self, cx: &mut Context, number: u64, router: Address, name: ClientName) {
+        let token = cx.ask(Destination::Node(router), Class::Lookup, &Question::Client(name));
+        self.asked.open(cx.now, token, Purpose::Lookup(number));
+    }
+
     pub fn prefetch(&mut self, cx: &mut Context, router: Address) {
         // A router is not asked again while its answer may still come.
         let is_recent = self.known.iter().any(|it| it.router == router && cx.now - it.at < MESSAGE_LIFE);
@@ -86,6 +91,11 @@ impl Directory {
         let resolution = match answer {
             Ok(Answer::Names(list)) if list.names.is_empty() => Resolution::Free,
             Ok(Answer::Names(list)) => Resolution::Named(list.names),
+            Ok(Answer::Addresses(list)) if list.ips.is_empty() => Resolution::Free,
+            Ok(Answer::Addresses(list)) => {
+                Resolution::Client(list.ips.iter().take(crate::MAX_HOSTS).map(|ip| ip.0).collect())
+            }
+            Ok(Answer::Client(name)) => Resolution::ClientNamed(name.client, name.router),
             Err(Failure::Outside) => Resolution::Outside,
             _ => Resolution::NoAnswer,
         };

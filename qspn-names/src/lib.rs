@@ -28,6 +28,7 @@
 #![warn(missing_docs)]
 
 mod claim;
+mod clients;
 mod context;
 mod directory;
 mod holder;
@@ -45,6 +46,8 @@ mod resolver;
 mod winners;
 mod wire;
 
+#[doc(hidden)]
+pub use self::clients::Client;
 pub use key::{KeyId, NameKey};
 pub use limits::{LOOKUP_RATE, MAX_CLAIMS, MAX_HOSTS, MAX_RECORDS};
 pub use machine::Names;

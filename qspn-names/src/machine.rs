@@ -1,27 +1,32 @@
 //! The machine for names: it gives each input to the part that it concerns.
 
-use std::time::Duration;
+use std::{net::IpAddr, time::Duration};
 
 use fastrand::Rng;
 use qspn_core::{
     Pace, Time,
     parts::earliest,
-    wire::{Nothing, overlay::Payload},
+    wire::{
+        Nothing,
+        overlay::{Ip, Payload},
+    },
 };
 use qspn_hier::Plan;
 use qspn_overlay::{Event, Failure, Incoming, Overlay};
 
 use crate::{
+    clients::Clients,
     context::{Context, Shared},
     directory::Directory,
     holder::{RecordStore, Role},
     limits::LOOKUP_RATE,
     lookup::Verdict,
     messages::{NameInput, NameNotice, Query, Resolution},
+    name::Name,
     owner::Claims,
     report::NamesReport,
     resolver::{Asker, Resolver},
-    wire::{Answer, Greeting, NameList, Question},
+    wire::{AddressList, Answer, ClientName, Greeting, NameList, Question},
 };
 
 /// The most names that are given for one address.
@@ -43,6 +48,7 @@ struct Parts {
     records: RecordStore,
     resolver: Resolver,
     directory: Directory,
+    clients: Clients,
     /// What the neighbours have been told.
     greeting: Option<Greeting>,
     lookup_pace: Pace,
@@ -72,6 +78,7 @@ impl Names {
                     (cx.out)(NameNotice::Resolved(number, resolution));
                 }
             }
+            NameInput::Clients(clients) => parts.clients = Clients(clients),
             NameInput::Prefetch(routers) => {
                 for router in routers {
                     if cx.overlay.is_in_use() && cx.shared.plan.admits(&router) {
@@ -153,13 +160,17 @@ impl Parts {
         let gap = Duration::from_secs(1) / LOOKUP_RATE + cx.overlay.lag() / 4;
         let mut admits = || self.lookup_pace.admits(now, 2 * LOOKUP_RATE, gap);
         match query {
-            Query::Name(name) => {
+            Query::Name(name) | Query::Client(_, name) => {
+                let asker = match query {
+                    Query::Client(client, _) => Asker::Client(number, client),
+                    _ => Asker::Driver(number),
+                };
                 let own = self.claims.held(name, router).cloned().map(Verdict::Found);
-                if let Some(verdict) = own.as_ref().or(self.resolver.cached(now, name)) {
-                    return Some(resolution(cx, verdict));
+                if let Some(verdict) = own.or(self.resolver.cached(now, name).cloned()) {
+                    return self.conclude(cx, name, asker, &verdict);
                 }
                 if !self.resolver.is_full() && (self.resolver.is_looking_up(name) || admits()) {
-                    self.resolver.look_up(cx, name, Asker::Driver(number), self.claims.winner(name).cloned());
+                    self.resolver.look_up(cx, name, asker, self.claims.winner(name).cloned());
                     return None;
                 }
             }
@@ -169,6 +180,9 @@ impl Parts {
                 {
                     return Some(Resolution::Named(names));
                 }
+                if let Some(name) = client_name(&self.clients, &self.claims, cx, ip, true) {
+                    return Some(Resolution::ClientNamed(name.client, name.router));
+                }
                 if !self.directory.is_full() && admits() {
                     self.directory.look_up(cx, number, ip);
                     return None;
@@ -177,6 +191,30 @@ impl Parts {
         }
         cx.shared.refused += 1;
         Some(Resolution::Busy)
+    }
+
+    /// What a verdict on a name comes to for the driver. `None` while a client's router is asked.
+    fn conclude(&mut self, cx: &mut Context, name: Name, asker: Asker, verdict: &Verdict) -> Option<Resolution> {
+        let (number, client, router) = match (asker, resolution(cx, verdict)) {
+            (Asker::Client(number, client), Resolution::Found(owner)) => (number, client, owner.router),
+            (_, resolution) => return Some(resolution),
+        };
+        let name = ClientName { client, router: name };
+        if Some(router) == cx.overlay.address() {
+            let addresses = self.client_addresses(cx, &name, true);
+            return Some(if addresses.is_empty() { Resolution::Free } else { Resolution::Client(addresses) });
+        }
+        if self.directory.is_full() {
+            return Some(Resolution::Busy);
+        }
+        self.directory.look_up_client(cx, number, router, name);
+        None
+    }
+
+    /// A name that stands for a host has no clients.
+    fn client_addresses(&self, cx: &Context, name: &ClientName, is_local: bool) -> Vec<IpAddr> {
+        let own = self.claims.names_of(&cx.shared.plan, cx.overlay.address(), None).unwrap_or_default();
+        if own.contains(&name.router) { self.clients.addresses(name.client, is_local) } else { Vec::new() }
     }
 
     /// `None` for a question that makes no sense.
@@ -192,11 +230,19 @@ impl Parts {
                 Answer::Done(Nothing {})
             }
             Question::NamesOf(question) => {
-                match self.claims.names_of(&cx.shared.plan, cx.overlay.address(), question.ip.map(|ip| ip.0)) {
-                    Some(names) => Answer::Names(NameList { names: names.into_iter().take(MAX_NAMES_OF).collect() }),
-                    None => Answer::Later(Nothing {}),
+                let ip = question.ip.map(|ip| ip.0);
+                let client = ip.and_then(|ip| client_name(&self.clients, &self.claims, cx, ip, false));
+                match (self.claims.names_of(&cx.shared.plan, cx.overlay.address(), ip), client) {
+                    (Some(names), Some(client)) if names.is_empty() => Answer::Client(client),
+                    (Some(names), _) => {
+                        Answer::Names(NameList { names: names.into_iter().take(MAX_NAMES_OF).collect() })
+                    }
+                    (None, _) => Answer::Later(Nothing {}),
                 }
             }
+            Question::Client(name) => Answer::Addresses(AddressList {
+                ips: self.client_addresses(cx, &name, false).into_iter().map(Ip).collect(),
+            }),
             Question::Unknown => return None,
         })
     }
@@ -215,9 +261,10 @@ impl Parts {
     fn advance(&mut self, cx: &mut Context) {
         for (name, asker, verdict) in self.resolver.take_verdicts() {
             match asker {
-                Asker::Driver(number) => {
-                    let resolution = resolution(cx, &verdict);
-                    (cx.out)(NameNotice::Resolved(number, resolution));
+                Asker::Driver(number) | Asker::Client(number, _) => {
+                    if let Some(resolution) = self.conclude(cx, name, asker, &verdict) {
+                        (cx.out)(NameNotice::Resolved(number, resolution));
+                    }
                 }
                 Asker::Claim => self.claims.polled(cx, name, &verdict),
             }
@@ -233,6 +280,11 @@ impl Parts {
             self.greeting = Some(greeting);
         }
     }
+}
+
+fn client_name(clients: &Clients, claims: &Claims, cx: &Context, ip: IpAddr, is_local: bool) -> Option<ClientName> {
+    let client = clients.name(ip, is_local)?;
+    Some(ClientName { client, router: *claims.names_of(&cx.shared.plan, cx.overlay.address(), None)?.first()? })
 }
 
 fn resolution(cx: &Context, verdict: &Verdict) -> Resolution {

@@ -5,6 +5,7 @@ use std::{fmt, net::IpAddr, time::Duration};
 use qspn_hier::Address;
 
 use crate::{
+    clients::Client,
     key::NameKey,
     name::Name,
     report::{ClaimState, Owner},
@@ -70,6 +71,9 @@ pub enum NameInput {
     /// Wiring between our own crates, and no promise.
     #[doc(hidden)]
     Prefetch(Vec<Address>),
+    /// This router's DHCP clients from now on. Wiring between our own crates, and no promise.
+    #[doc(hidden)]
+    Clients(Vec<Client>),
 }
 
 /// What can be looked up.
@@ -80,6 +84,8 @@ pub enum Query {
     Name(Name),
     /// An address's names.
     Address(IpAddr),
+    /// The addresses of a DHCP client, by its name and then its router's.
+    Client(Name, Name),
 }
 
 /// How a lookup has ended.
@@ -100,6 +106,10 @@ pub enum Resolution {
     Busy,
     /// The address is neither the mesh's nor in a prefix that is announced there.
     Outside,
+    /// A DHCP client's addresses, by its router's word. There is at least one.
+    Client(Vec<IpAddr>),
+    /// The address is a DHCP client's. It has the client's name, and then its router's.
+    ClientNamed(Name, Name),
 }
 
 /// What a driver is told.

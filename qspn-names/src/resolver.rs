@@ -24,6 +24,8 @@ const MEMORY: Duration = Duration::from_secs(60);
 pub(crate) enum Asker {
     /// With its number for the lookup.
     Driver(u64),
+    /// The same, for the client of this name at the router that is looked up.
+    Client(u64, Name),
     /// Our own lost claim.
     Claim,
 }

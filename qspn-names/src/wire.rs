@@ -24,6 +24,8 @@ tagged! {
         5 => NamesOf(NamesOf),
         /// To a holder: keep this record, and watch over the other holders, since its owner is away.
         6 => Entrust(Entrust),
+        /// To an owner: which addresses has this client of yours?
+        7 => Client(ClientName),
     }
 }
 
@@ -36,6 +38,9 @@ tagged! {
         5 => Names(NameList),
         /// To any question: ask again in a while.
         6 => Later(Nothing),
+        7 => Addresses(AddressList),
+        /// To `NamesOf`, for a client's address.
+        8 => Client(ClientName),
     }
 }
 
@@ -98,6 +103,17 @@ pub struct NameList {
     pub names: Vec<Name>,
 }
 
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ClientName {
+    pub client: Name,
+    pub router: Name,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct AddressList {
+    pub ips: Vec<Ip>,
+}
+
 /// What a router tells its neighbours, for their operators.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Greeting {
@@ -149,6 +165,9 @@ mod tests {
         assert_fixed(Answer::Done(Nothing {}), "9204 90");
         assert_fixed(Answer::Names(NameList { names: vec![name] }), "9205 91 91 c40161");
         assert_fixed(Answer::Later(Nothing {}), "9206 90");
+        assert_fixed(Question::Client(ClientName { client: name, router: name }), "9207 92 c40161 c40161");
+        assert_fixed(Answer::Addresses(AddressList { ips: vec![ip] }), "9207 91 91 c4040a000001");
+        assert_fixed(Answer::Client(ClientName { client: name, router: name }), "9208 92 c40161 c40161");
         assert_fixed(Greeting { router, name: Some(name) }, "92 9105 c40161");
         let (hosts, overrides) = (vec![ip], vec![8]);
         let statement =

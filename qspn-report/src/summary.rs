@@ -39,6 +39,9 @@ pub struct Summary {
     pub services: Vec<Offer>,
     /// To the address that the question named.
     pub way: Option<Way>,
+    /// How many hosts have a lease, if it serves DHCP.
+    #[serde(default)]
+    pub clients: Option<u32>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -192,7 +195,7 @@ impl Summary {
 
     /// Leaves out what the mesh can be mended without.
     pub(crate) fn reduce_to_basics(&mut self) {
-        (self.uptime_s, self.location, self.contact, self.services) = Default::default();
+        (self.uptime_s, self.location, self.contact, self.services, self.clients) = Default::default();
         for problem in &mut self.problems {
             (problem.cause, problem.cure) = Default::default();
         }

@@ -43,6 +43,8 @@ fn an_ordinary_user_sees_it_all_with_no_other_program() {
         let story = printed(tool(&format!("{user} env -i")).arg(copy).arg("demo").current_dir("/").output().unwrap());
         tells_the_whole_story(&story);
         assert!(story.contains("network namespace of its own") && story.contains("leaving 0 routes"), "{story}");
+        let has_dnsmasq = std::path::Path::new("/usr/sbin/dnsmasq").exists();
+        assert!(story.contains(if has_dnsmasq { "finds it as laptop.roof12" } else { "With dnsmasq" }), "{story}");
         assert_eq!(processes(), 0);
     });
 }

@@ -12,6 +12,7 @@ mod basic_control;
 mod basic_restarts;
 mod basic_routing;
 mod bridges;
+mod clients;
 mod demo;
 mod dns;
 mod doubled_networks;

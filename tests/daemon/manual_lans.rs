@@ -17,7 +17,7 @@ const INTERNET: usize = 5;
 const LINKS: &[(usize, usize)] =
     &[(HOME, GATEWAY), (HOME, OFFICE), (HOME, LAPTOP), (OFFICE, SERVER), (GATEWAY, INTERNET)];
 
-const OWN_LAN: &str = "A LAN on the node's own prefix";
+const OWN_LAN: &str = "A LAN";
 const ANNOUNCED_LAN: &str = "An announced LAN";
 const TARGETS: [&str; 2] = ["203.0.113.1", "2001:db8:1::1"];
 
@@ -107,14 +107,14 @@ fn await_service(net: &Net, laptop: &[IpAddr], server: &[IpAddr]) {
 
 #[test]
 fn a_laptop_reaches_a_server_and_the_internet() {
-    scenario(&["ip", "nft", "dnsmasq", "udhcpc", "ping", "sed", "sh"], || {
+    scenario(&["ip", "nft", "dnsmasq", "udhcpc", "ping", "sh"], || {
         let levels = block("IPv4", "toml");
         // The flag only repeats the block, for `seat` to read.
         let mut net = Net::new(LINKS, Wired, &format!("--levels {}", levels.split('"').nth(1).unwrap()));
         net.seat(&[[1, 2, 1], [1, 3, 1], [1, 2, 2]]);
         set_up_gateway(&net);
-        let _dnsmasqs = [set_up_lan(&net, HOME, "mesh2", OWN_LAN), set_up_lan(&net, OFFICE, "mesh1", ANNOUNCED_LAN)];
-        let _script = serve(&net, HOME, &mut shell(&net, HOME, block("IPv4", "sh")));
+        let _dnsmasq = set_up_lan(&net, OFFICE, "mesh1", ANNOUNCED_LAN);
+        run_script(&net, HOME, "ip link add br-lan up type bridge; ip link set mesh2 master br-lan");
         run_script(&net, OFFICE, block(ANNOUNCED_LAN, "sh"));
         net.configure(GATEWAY, &[levels, block("A gateway", "toml"), block("What a router takes", "toml")].concat());
         net.configure(OFFICE, &[levels, block(ANNOUNCED_LAN, "toml")].concat());
@@ -148,9 +148,6 @@ fn a_laptop_reaches_a_server_and_the_internet() {
         until("the router moves", || net.ntkd(HOME, "migrate").status.success());
         until("the LAN is renumbered", || home_networks(&net).iter().all(|it| !networks.contains(it)));
         // As at the end of its lease. For IPv6 the laptop has to do nothing.
-        until("the script serves the new range", || {
-            net.log(HOME).contains(&format!("IP range {}10 ", home_networks(&net)[0].trim_end_matches("0/24")))
-        });
         let _laptop_lease = lease(&net, LAPTOP);
         let laptop = await_addresses(&net, LAPTOP, &home_networks(&net));
         await_service(&net, &laptop, &server);
@@ -173,7 +170,7 @@ fn one_interface_has_an_announced_ipv4_network_beside_its_own_prefix() {
         net.seat(&[[1, 2, 1], [1, 2, 2], [1, 2, 3], [0; 3], [1, 3, 1]]);
         let _dnsmasq = set_up_lan(&net, middle, "mesh2", ANNOUNCED_LAN);
         run_script(&net, middle, block(ANNOUNCED_LAN, "sh").lines().next().unwrap());
-        net.configure(middle, &[block(OWN_LAN, "toml"), block(ANNOUNCED_LAN, "toml")].concat());
+        net.configure(middle, &["lan = ['br-lan']\n", block(ANNOUNCED_LAN, "toml")].concat());
         net.start_with(middle, "mesh0 mesh1 mesh3");
         for host in [0, 2, 4] {
             net.start(host);

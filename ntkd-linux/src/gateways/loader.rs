@@ -57,19 +57,13 @@ pub struct Loader {
 }
 
 fn nft(script: &str) -> Result<(), String> {
-    let start = |program| {
-        Command::new(program)
-            .args(["-f", "-"])
-            .stdin(Stdio::piped())
-            .stdout(Stdio::null())
-            .stderr(Stdio::piped())
-            .spawn()
+    let set_up = |command: &mut Command| {
+        command.args(["-f", "-"]).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped());
     };
-    let is_missing =
-        |started: &io::Result<_>| started.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound);
-    // A user's PATH often lacks its folder.
-    let started = ["nft", "/usr/sbin/nft", "/sbin/nft"].into_iter().map(start).find(|it| !is_missing(it));
-    let mut child = started.ok_or("nft is not installed")?.map_err(|error| format!("nft cannot be run: {error}"))?;
+    let mut child = crate::program::start("nft", &set_up).map_err(|error| match error.kind() {
+        io::ErrorKind::NotFound => "nft is not installed".into(),
+        _ => format!("nft cannot be run: {error}"),
+    })?;
     let _ = child.stdin.take().map(|mut input| input.write_all(script.as_bytes()));
     let output = child.wait_with_output().map_err(|error| error.to_string())?;
     // The first line has the cause, and the second the rule.

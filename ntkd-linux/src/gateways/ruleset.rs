@@ -12,6 +12,7 @@ use crate::{
     prefix_kinds::{family_of, outermost},
     probes::packet::{FIRST_PORT, LAST_PORT},
     rules::prefixes::MARK_MASK,
+    sharing::DNS_RELAY_PORT,
     tables::PrefixTables,
 };
 
@@ -34,6 +35,11 @@ pub struct Ruleset {
     pub ipv6_sources: Vec<Prefix>,
     /// In bits a second, each way.
     pub limit: Option<u64>,
+    /// The LANs' IPv4 networks that the mesh has no route to, and the address that they hide behind.
+    pub masqueraded: Vec<(String, Prefix)>,
+    pub mesh_ipv4: Option<IpAddr>,
+    /// The LANs that the mesh may open no connection to.
+    pub private: Vec<String>,
 }
 
 fn set(items: impl IntoIterator<Item = impl Display>) -> Option<String> {
@@ -73,7 +79,7 @@ impl Ruleset {
             ("forward", Some(("filter", "forward", -200)), [self.forward(), offered].concat()),
             ("forwarded", Some(("filter", "forward", 1000)), passed),
             ("remember", Some(("filter", "postrouting", -150)), self.remember()),
-            ("postrouting", Some(("nat", "postrouting", 100)), self.masquerading()),
+            ("postrouting", Some(("nat", "postrouting", 100)), [self.hiding(), self.masquerading()].concat()),
         ];
         for (chain, hook, rules) in chains.into_iter().filter(|it| !it.2.is_empty()) {
             let hook = hook.map(|(kind, hook, priority)| format!("type {kind} hook {hook} priority {priority};"));
@@ -110,6 +116,7 @@ impl Ruleset {
             names(self.mesh.iter().map(String::as_str)).map_or(String::new(), |mesh| format!("iifname != {mesh} "));
         vec![
             format!("{others}udp dport {PORT} drop"),
+            format!("{others}iifname != \"lo\" meta l4proto {{ tcp, udp }} th dport {DNS_RELAY_PORT} drop"),
             format!("iifname \"{GATEWAY_IN}\" meta l4proto != {{ icmp, icmpv6 }} drop"),
             format!("iifname \"{GATEWAY_OUT}\" drop"),
         ]
@@ -127,6 +134,8 @@ impl Ruleset {
             ));
         }
         let mesh = names(self.mesh.iter().map(String::as_str).chain([GATEWAY_IN])).unwrap_or_default();
+        let private = names(self.private.iter().map(String::as_str));
+        rules.extend(private.map(|lans| format!("iifname {mesh} oifname {lans} ct direction original reject")));
         let uplinks = names(self.uplinks.iter().map(String::as_str));
         let private = PRIVATE.iter().filter_map(|text| text.parse().ok());
         let outside = outermost(private.chain(self.home.iter().copied()).collect());
@@ -166,6 +175,19 @@ impl Ruleset {
             ));
         }
         rules
+    }
+
+    /// The address is named, since the mesh's interfaces have none that `masquerade` could take.
+    fn hiding(&self) -> Vec<String> {
+        let mesh = names(self.mesh.iter().map(String::as_str).chain([GATEWAY_OUT])).unwrap_or_default();
+        let rule = |(lan, network): &(String, Prefix)| {
+            Some(format!(
+                "iifname {} oifname {mesh} ip saddr {network} snat ip to {}",
+                names([&**lan])?,
+                self.mesh_ipv4?
+            ))
+        };
+        self.masqueraded.iter().filter_map(rule).collect()
     }
 
     fn masquerading(&self) -> Vec<String> {

@@ -12,6 +12,7 @@ use crate::{
         lan_subnets::{IPV4_LONGEST, IPV6_LENGTH, network_of},
         store::{LanObstacle, Lans, NodeBlocks, find_device},
     },
+    netlink::message::IpFamily,
 };
 
 /// An entry of the setting `lan`, and what its interface has now.
@@ -35,6 +36,20 @@ impl Kernel {
             report
         };
         self.lans.list.iter().map(report).collect()
+    }
+
+    pub(super) fn client_problems(&self) -> Vec<Problem> {
+        let (mut problems, status) = (self.dhcp.state.borrow().problems.clone(), self.prefixes.status());
+        for (lan, pool) in self.lans.pool.starved().iter().zip(self.lans.range.into_iter().cycle()) {
+            problems.push(Problem::Lan(LanFault::PoolFull { pool }, lan.clone()));
+        }
+        let has_uplink = status.families.iter().any(|it| it.family == IpFamily::V4 && !it.uplinks.hosts().is_empty());
+        if status.settings.dhcp && !status.settings.firewall && !has_uplink {
+            for (lan, network) in self.lan_routing.borrow().unannounced.iter().cloned() {
+                problems.push(Problem::Lan(LanFault::Unrouted { network }, lan));
+            }
+        }
+        problems
     }
 }
 
@@ -69,12 +84,13 @@ fn device_fault(lans: &Lans, lan: &NumberedLan, interfaces: &Interfaces) -> Opti
 
 /// A family in which no LAN at all fits is no problem while the other has room, since that is so with the defaults.
 fn lack_of_room(lans: &Lans, lan: &NumberedLan) -> Option<LanFault> {
-    if lans.blocks.iter().all(|blocks| blocks.capacity() == 0) {
+    if lans.range.is_none() && lans.blocks.iter().all(|blocks| blocks.capacity() == 0) {
         let left = Vec::from_iter(lans.blocks.iter().map(|it| format!("a /{} of {}", it.length, it.network)));
         let left = left.join(" and ");
         return Some(LanFault::LevelsLeaveNone { left, ipv6_length: IPV6_LENGTH, ipv4_length: IPV4_LONGEST });
     }
-    let full = lans.blocks.iter().find(|&&blocks| blocks.capacity() > 0 && !has_room(blocks, lan))?;
+    let has_pool = |blocks: NodeBlocks| blocks.network.start().is_ipv4() && lans.range.is_some();
+    let full = lans.blocks.iter().find(|&&it| it.capacity() > 0 && !has_room(it, lan) && !has_pool(it))?;
     let family = if full.network.start().is_ipv4() { "IPv4" } else { "IPv6" };
     Some(LanFault::NodeFull { family, length: full.length, capacity: full.capacity() })
 }

@@ -34,7 +34,8 @@ impl Kernel {
         let mut announced = Vec::new();
         for &prefix in modes.announced() {
             let setting = own.prefixes.get(&prefix).and_then(|&number| settings.announce.get(number));
-            let source = setting.cloned().map_or(PrefixSource::Gateway, PrefixSource::Setting);
+            let other = if own.prefixes.contains_key(&prefix) { PrefixSource::Pool } else { PrefixSource::Gateway };
+            let source = setting.cloned().map_or(other, PrefixSource::Setting);
             let at = announced.partition_point(|other: &OwnPrefix| other.prefix < prefix);
             announced.insert(at, OwnPrefix { prefix, source });
         }

@@ -32,6 +32,7 @@ impl Kernel {
         problems.extend(self.routes.lasting_faults(now).into_iter().filter_map(|it| missing_routes(it, interfaces)));
         blocked_lanes(&self.lanes, interfaces, now, &mut problems);
         lan_problems(&self.lans, interfaces, &mut problems);
+        problems.extend(self.client_problems());
         problems.extend(self.forwarding_problems());
         prefix_problems(self.prefixes.status(), interfaces, &mut problems);
         problems.extend(self.uplinks_in_announced());

@@ -11,6 +11,7 @@ use crate::{
     interfaces::devices::GATEWAY_IN,
     netlink::message::IpFamily,
     prefix_kinds::{family_of, is_private, overlap},
+    sharing::LanPrivacy,
 };
 
 impl Kernel {
@@ -69,6 +70,7 @@ impl Kernel {
             self.gateways.sync(&mut self.netlink, &mut self.interfaces, &mut self.tuning, is_gateway);
         }
         self.review_prefixes();
+        self.review_dns_gateways();
         self.gateways.forget_released();
         self.retry_failures();
     }
@@ -103,6 +105,13 @@ impl Kernel {
             targets: status.settings.gateway_checks.clone(),
             ipv6_sources: Vec::from_iter("fc00::/7".parse().ok().filter(|_| has_private_range)),
             limit: status.settings.gateway_limit,
+            masqueraded: self.lan_routing.borrow().unannounced.clone(),
+            mesh_ipv4: self.addresses.source(IpFamily::V4.unspecified()),
+            private: if status.settings.lan_privacy == LanPrivacy::All {
+                status.settings.lans.clone()
+            } else {
+                Vec::new()
+            },
             mesh,
         }
     }

@@ -14,10 +14,11 @@ use super::{
 };
 use crate::{
     addresses::{clashes::Clashes, store::Addresses},
+    dhcp::supervisor::Dhcp,
     gateways::state::Gateways,
     interfaces::{devices::LaneSlot, list::Interfaces},
     lanes::state::Lanes,
-    lans::{lan_numbers::LanNumbers, store::Lans},
+    lans::{lan_numbers::LanNumbers, pool::LanPool, store::Lans},
     netlink::{
         fib,
         headers::InterfaceHeader,
@@ -48,6 +49,9 @@ pub struct KernelOptions {
     pub protocol: u8,
     pub metric: u32,
     pub lan_numbers: LanNumbers,
+    pub lan_pool: LanPool,
+    /// The control socket, beside which dnsmasq's files lie.
+    pub socket: PathBuf,
     /// The file for the sysctls' original values, and the one that earlier releases kept them in.
     pub journal: PathBuf,
     pub old_journal: Option<PathBuf>,
@@ -70,7 +74,17 @@ pub fn check_capability() -> Result<()> {
 impl Kernel {
     /// Makes the host a router. What an earlier daemon left stays until the protocol asks for the sweep.
     pub fn open(options: KernelOptions) -> Result<Self> {
-        let KernelOptions { networks, level_bits, protocol, metric, lan_numbers, journal, old_journal } = options;
+        let KernelOptions {
+            networks,
+            level_bits,
+            protocol,
+            metric,
+            lan_numbers,
+            lan_pool,
+            socket,
+            journal,
+            old_journal,
+        } = options;
         let reserved = protocol <= libc::RTPROT_STATIC || protocol == RTPROT_RA;
         ensure!(!reserved, "route protocol {protocol} is the system's: use a free number such as {DEFAULT_PROTOCOL}");
         ensure!(metric > 0, "route metric 0 would overwrite static routes: use one such as {DEFAULT_METRIC}");
@@ -90,7 +104,10 @@ impl Kernel {
             routes: RouteStore::new(metric),
             lanes: Lanes::default(),
             probes: Probes::default(),
-            lans: Lans::new(&networks, level_bits, metric, lan_numbers),
+            lans: Lans::new(&networks, level_bits, metric, lan_numbers, lan_pool),
+            dhcp: Dhcp::new(&socket),
+            is_serving: true,
+            lan_routing: Default::default(),
             clashes: Clashes::new(&networks),
             takeover: Takeover::Sparing { has_routes: false },
         };
@@ -122,6 +139,7 @@ impl Kernel {
 
     /// Removes all that has our mark, and restores the sysctls.
     pub fn close(mut self) {
+        self.stop_dhcp();
         self.gateways.close(&mut self.netlink, &self.interfaces);
         self.addresses.want(&[]);
         self.lans.close();

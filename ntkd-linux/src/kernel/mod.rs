@@ -2,6 +2,7 @@
 
 mod gateways;
 mod lanes;
+pub mod lans;
 pub mod lifecycle;
 pub mod monitor;
 mod notifications;

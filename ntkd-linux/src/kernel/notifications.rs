@@ -49,7 +49,7 @@ impl Kernel {
 
     /// Returns true if the notifications call for a repair.
     fn read_notifications(&mut self) -> bool {
-        let Self { monitor, interfaces, addresses, routes, netlink, clashes, lanes, prefixes, .. } = self;
+        let Self { monitor, interfaces, addresses, routes, netlink, clashes, lanes, lans, prefixes, .. } = self;
         let (protocol, mut needs_repair) = (netlink.protocol, false);
         let mut last = LastStates::default();
         let (mut updated, mut routes_may_be_gone) = (Vec::new(), false);
@@ -84,6 +84,9 @@ impl Kernel {
                     routes_may_be_gone = true;
                     needs_repair |= interfaces.note_disruption(address.index);
                 }
+                // A LAN may have got an IPv4 network of its own, or the host one that a LAN has drawn.
+                needs_repair |=
+                    address.ip.is_ipv4() && !lans.list.is_empty() && !(exists && prefixes.knows_address(&address));
                 // A tunnel needs a link-local address.
                 needs_repair |= lanes.tunnels.obstacles.contains_key(&address.index);
                 if clashes.concerns_address(&address) {

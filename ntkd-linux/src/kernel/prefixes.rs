@@ -9,8 +9,8 @@ use crate::sharing::Sharing;
 impl Kernel {
     /// Takes the operator's settings, at the start and on each reload.
     pub fn set_sharing(&mut self, sharing: Sharing) {
-        if self.lans.set_names(&sharing.lans) {
-            self.lans.sync(&mut self.netlink, &self.interfaces, &self.addresses, &mut self.tuning);
+        if self.lans.configure(&sharing.lans, sharing.pool()) {
+            self.sync_lans();
         }
         self.prefixes.set_settings(sharing);
         // An operator may reload to have a change tested that nothing tells of.

@@ -11,6 +11,7 @@ use crate::{
     clock,
     netlink::message::IpFamily,
     probes::{firewall, neighbours, state::ProbeInput},
+    sharing::LanPrivacy,
 };
 
 /// Between two looks for a host on each LAN.
@@ -91,9 +92,11 @@ impl Kernel {
                 interfaces.device(index).is_some_and(|it| status.settings.lans.contains(&it.interface.name));
             let is_announced = status.own.lans.iter().any(|lan| lan.device == index && lan.prefix.contains(ip));
             let is_uplink = status.host.routes.uplink_indexes.contains(&index);
+            let is_private = has_subnet && status.settings.lan_privacy == LanPrivacy::All;
             (is_announced || (has_subnet && status.networks.iter().any(|&it| it.contains(ip))))
                 && !interfaces.is_attached(index)
                 && !is_uplink
+                && !is_private
         };
         for host in neighbours::list(&mut self.netlink, &is_client) {
             if hosts.iter().all(|known| (known.device, known.host.is_ipv4()) != (host.index, host.ip.is_ipv4())) {

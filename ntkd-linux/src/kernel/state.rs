@@ -2,9 +2,12 @@
 
 use std::os::fd::{AsFd, BorrowedFd};
 
-use super::{monitor::NetlinkMonitor, repairs::Repairs};
+use tokio::sync::watch;
+
+use super::{lans::LanRouting, monitor::NetlinkMonitor, repairs::Repairs};
 use crate::{
     addresses::{clashes::Clashes, store::Addresses},
+    dhcp::supervisor::Dhcp,
     gateways::state::Gateways,
     interfaces::list::{Interface, Interfaces},
     lanes::state::Lanes,
@@ -38,6 +41,10 @@ pub struct Kernel {
     pub(crate) routes: RouteStore,
     pub(crate) lanes: Lanes,
     pub(crate) lans: Lans,
+    pub(crate) dhcp: Dhcp,
+    /// False once the daemon is ending.
+    pub(crate) is_serving: bool,
+    pub(crate) lan_routing: watch::Sender<LanRouting>,
     pub(crate) clashes: Clashes,
     pub(crate) takeover: Takeover,
     pub(crate) prefixes: Prefixes,

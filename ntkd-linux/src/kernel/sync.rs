@@ -87,6 +87,9 @@ impl Kernel {
             }
         }
         self.sync(scope);
+        if self.lans.pool.follows_prefixes() {
+            self.review_lans();
+        }
         if scope.addresses {
             // The prefix that is the host's to use has changed.
             self.clashes.review(&mut self.netlink, &self.addresses);
@@ -130,7 +133,7 @@ impl Kernel {
         // Neighbours may be sending along a new default route already, so its rules do not wait for a large batch.
         self.review_prefixes();
         self.sync_routes(SyncPhase::Main);
-        let Self { netlink, interfaces, addresses, .. } = self;
+        let Self { netlink, addresses, .. } = self;
         if scope.addresses {
             if self.takeover == (Takeover::Sparing { has_routes: true })
                 && addresses.surplus().next().is_some()
@@ -138,9 +141,10 @@ impl Kernel {
             {
                 netlink.note_failure(&"read the kernel's routes", &error);
             }
-            self.lans.sync(netlink, interfaces, addresses, &mut self.tuning);
-            addresses.retire(netlink, ipv6);
+            self.sync_lans();
+            self.addresses.retire(&mut self.netlink, ipv6);
         }
+        let Self { netlink, interfaces, .. } = self;
         if scope.lanes || scope.ports {
             self.lanes.macvlans.sync(
                 netlink,
@@ -158,7 +162,7 @@ impl Kernel {
         if scope.ports && self.lanes.tunnels.prune(&mut self.netlink, &self.interfaces) {
             self.refresh_devices();
         }
-        if scope.lanes || scope.ports {
+        if scope != SyncScope::default() {
             self.review_prefixes();
         }
     }
@@ -188,6 +192,7 @@ impl Kernel {
         let inputs = self.review_inputs();
         let Self { netlink, tuning, interfaces, addresses, routes, .. } = self;
         if self.prefixes.review(inputs, OtherParts { netlink, tuning, interfaces, addresses, routes }) {
+            self.review_clients();
             self.review_firewall();
         }
     }
@@ -212,6 +217,7 @@ impl Kernel {
             mesh_interfaces: devices.map(|device| device.interface.name.clone()).chain(lanes).collect(),
             neighbours,
             tunnels: self.gateways.tunnel_plan(self.takeover == Takeover::Swept),
+            drawn: self.lans.drawn().collect(),
             is_draining: self.gateways.draining_since.is_some(),
             is_swept: self.takeover == Takeover::Swept,
         }

@@ -17,6 +17,7 @@ impl Kernel {
             self.prefixes.deadline(),
             self.probes.deadline(),
             self.gateways.deadline(),
+            self.lans.pool.deadline(),
         ])
         .map(clock::instant)
     }
@@ -29,6 +30,9 @@ impl Kernel {
         self.wake_probes(now);
         if self.repairs.schedule.is_due(now) {
             self.repair();
+        }
+        if self.lans.pool.wake(now) {
+            self.review_lans();
         }
         if self.gateways.deadline().is_some_and(|at| at <= now) {
             self.wake_gateways(now);

@@ -6,16 +6,20 @@ use std::{io, net::IpAddr};
 
 use qspn_core::kernel::HostAddress;
 use qspn_hier::Prefix;
+use qspn_prefix::owners::Lan;
 
 use super::{
     lan_addresses::{LanAddress, LanAddressChange, LanAddressState},
     lan_numbers::{LanNumbers, NumberedLan},
     lan_subnets::{self, network_of},
+    pool::{DRAWN_LENGTH, LanPool, Occupied},
 };
 use crate::{
     addresses::store::{AddressMessage, Addresses},
+    clock,
     interfaces::list::{Interfaces, LOOPBACK},
     netlink::{fib, socket::NetlinkSocket},
+    prefix_kinds::is_routable,
     sysctls::tuning::Tuning,
 };
 
@@ -51,6 +55,11 @@ pub struct Lans {
     /// In the order of the setting.
     pub list: Vec<NumberedLan>,
     numbers: LanNumbers,
+    pub pool: LanPool,
+    /// The range to draw from, if LANs draw at all.
+    pub range: Option<Prefix>,
+    /// The IPv4 addresses that the LANs have from others than us, with room for clients.
+    pub kept: Vec<LanAddress>,
     pub blocks: Vec<NodeBlocks>,
     /// One below that of our routes, so that a LAN which is the node's whole prefix wins over its `unreachable` route.
     pub metric: u32,
@@ -77,11 +86,14 @@ pub fn find_device(name: &str, interfaces: &Interfaces) -> Result<LanDevice, Lan
 }
 
 impl Lans {
-    pub fn new(networks: &[Prefix], level_bits: u8, route_metric: u32, numbers: LanNumbers) -> Self {
+    pub fn new(networks: &[Prefix], level_bits: u8, route_metric: u32, numbers: LanNumbers, pool: LanPool) -> Self {
         let blocks = |&network: &Prefix| NodeBlocks { network, length: network.length().saturating_add(level_bits) };
         Self {
             list: Vec::new(),
             numbers,
+            pool,
+            range: None,
+            kept: Vec::new(),
             blocks: networks.iter().map(blocks).collect(),
             metric: route_metric.saturating_sub(1),
             held: None,
@@ -92,10 +104,12 @@ impl Lans {
         }
     }
 
-    /// Takes the setting, and returns true if it has changed.
-    pub fn set_names(&mut self, names: &[String]) -> bool {
+    /// Takes the settings, and returns true if they have changed.
+    pub fn configure(&mut self, names: &[String], range: Option<Prefix>) -> bool {
+        let range = range.filter(|_| self.blocks.iter().any(|it| it.network.start().is_ipv4()));
+        let is_new_range = std::mem::replace(&mut self.range, range) != range;
         if self.list.iter().map(|lan| &lan.name).eq(names) {
-            return false;
+            return is_new_range;
         }
         let capacity = self.blocks.iter().map(|blocks| blocks.capacity()).filter(|&capacity| capacity > 0).min();
         self.list = self.numbers.assign(names, capacity.unwrap_or(0));
@@ -126,20 +140,68 @@ impl Lans {
         !self.list.iter().map(|lan| find_device(&lan.name, interfaces)).eq(self.devices.iter().copied())
     }
 
-    /// Reads the LANs' addresses, and sends the difference from those that are wanted.
+    /// The LANs whose interfaces are up.
+    pub fn usable(&self) -> impl Iterator<Item = (&NumberedLan, LanDevice)> {
+        self.list.iter().zip(&self.devices).filter_map(|(lan, device)| Some((lan, (*device).ok()?)))
+    }
+
+    /// The router's IPv4 address for a LAN's clients. One that the LAN had already comes first.
+    pub fn ipv4(&self, index: u32) -> Option<LanAddress> {
+        let ours = self.installed.iter().filter(|it| it.1 == LanAddressState::Current).map(|it| &it.0);
+        self.kept.iter().chain(ours).find(|it| it.index == index && it.ip.is_ipv4()).copied()
+    }
+
+    /// The networks from the pool that are in place.
+    pub fn drawn(&self) -> impl Iterator<Item = Lan> {
+        self.usable().filter_map(|(lan, LanDevice { index, .. })| {
+            let prefix = self.pool.network(&lan.name)?;
+            let is_installed = self.installed.iter().any(|(it, _)| it.index == index && it.ip == prefix.host());
+            is_installed.then_some(Lan { prefix, device: index })
+        })
+    }
+
+    /// Whether a LAN has IPv4 neither from the node's own prefix nor from anybody else.
+    fn needs_pool(&self, lan: &NumberedLan, index: u32) -> bool {
+        let has_room = |it: &NodeBlocks| it.network.start().is_ipv4() && usize::from(lan.number) < it.capacity();
+        self.range.is_some() && !self.blocks.iter().any(has_room) && self.kept.iter().all(|it| it.index != index)
+    }
+
+    fn draw(&mut self, foreign: &[LanAddress], announced: &dyn Fn() -> Vec<Prefix>) {
+        let is_usable = |it: &LanAddress| {
+            it.ip.is_ipv4()
+                && it.length <= lan_subnets::IPV4_LONGEST
+                && network_of(it.ip, it.length).is_some_and(is_routable)
+        };
+        let is_on_lan = |it: &LanAddress| self.usable().any(|(_, device)| device.index == it.index);
+        self.kept = foreign.iter().copied().filter(|it| is_usable(it) && is_on_lan(it)).collect();
+        if self.held.iter().flatten().any(|address| address.current) {
+            let wanting = self.usable().filter(|(lan, device)| self.needs_pool(lan, device.index));
+            let names = Vec::from_iter(wanting.map(|(lan, _)| lan.name.clone()));
+            let host = Vec::from_iter(foreign.iter().filter_map(|it| network_of(it.ip, it.length)));
+            let names = Vec::from_iter(names.iter().map(String::as_str));
+            self.pool.review(clock::now(), self.range, &names, Occupied { host: &host, announced });
+        }
+    }
+
+    /// Reads the LANs' addresses, and sends the difference from those that are wanted. `announced` gives other routers'
+    /// prefixes.
     pub fn sync(
         &mut self,
         netlink: &mut NetlinkSocket,
         interfaces: &Interfaces,
         host: &Addresses,
         tuning: &mut Tuning,
+        announced: &dyn Fn() -> Vec<Prefix>,
     ) {
         self.tune(interfaces, tuning);
         if self.is_clean && self.list.is_empty() {
             return;
         }
         match self.read(netlink, interfaces, host) {
-            Ok(foreign) => self.commit(netlink, &foreign),
+            Ok(foreign) => {
+                self.draw(&foreign, announced);
+                self.commit(netlink, &foreign);
+            }
             Err(error) => netlink.note_failure(&"read the LANs' addresses", &error),
         }
     }
@@ -162,7 +224,10 @@ impl Lans {
 
     /// Before Linux 5.18 an address keeps no protocol, so there its metric is the mark.
     fn is_ours(&self, address: &AddressMessage, protocol: u8) -> bool {
-        let has_our_metric = || address.metric == Some(self.metric) && self.own_prefix(address.ip).is_some();
+        let could_be_ours = |ip| {
+            self.own_prefix(ip).is_some() || self.pool.has_drawn(ip) || self.installed.iter().any(|it| it.0.ip == ip)
+        };
+        let has_our_metric = || address.metric == Some(self.metric) && could_be_ours(address.ip);
         address.index != LOOPBACK && address.protocol.map_or_else(has_our_metric, |mark| mark == protocol)
     }
 
@@ -209,6 +274,13 @@ impl Lans {
                     wanted.push(LanAddress { index: device.index, ip: subnet.host(), length: subnet.length() });
                 }
             }
+        }
+        for (lan, LanDevice { index, .. }) in self.usable().filter(|(lan, device)| self.needs_pool(lan, device.index)) {
+            wanted.extend(self.pool.network(&lan.name).map(|it| LanAddress {
+                index,
+                ip: it.host(),
+                length: DRAWN_LENGTH,
+            }));
         }
         wanted
     }

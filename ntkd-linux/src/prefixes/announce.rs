@@ -15,6 +15,8 @@ use crate::{
 
 /// Each prefix, with the number of the first entry of `announce` that yields it.
 pub type OwnPrefixes = BTreeMap<Prefix, usize>;
+/// In place of that number, for a network that a LAN has drawn.
+pub const FROM_POOL: usize = usize::MAX;
 
 /// What `announce` yields just now. A default route is never among it, since only `gateway` shares one.
 pub fn own_prefixes(view: HostView, families: &[IpFamily]) -> OwnPrefixes {

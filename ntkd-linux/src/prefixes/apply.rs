@@ -3,7 +3,10 @@
 use std::mem;
 
 use qspn_core::Time;
-use qspn_prefix::modes::{Acceptance, FamilyFacts, HostFacts, RoutingMode};
+use qspn_prefix::{
+    modes::{Acceptance, FamilyFacts, HostFacts, RoutingMode},
+    owners::Lan,
+};
 
 use super::{
     announce, icmp_errors,
@@ -27,7 +30,10 @@ impl Prefixes {
         let is_supported =
             |&family: &IpFamily| rules.has_policy_routing(family) && (family == IpFamily::V4 || interfaces.has_ipv6());
         let supported = Vec::from_iter(families.iter().map(|state| state.family).filter(is_supported));
-        let own = announce::own_prefixes(view, &supported);
+        let mut own = announce::own_prefixes(view, &supported);
+        let is_announced = |lan: &&Lan| supported.contains(&IpFamily::V4) && view.is_running(lan.device);
+        let drawn = Vec::from_iter(inputs.drawn.iter().filter(is_announced).copied());
+        own.extend(drawn.iter().map(|lan| (lan.prefix, announce::FROM_POOL)));
         let facts = HostFacts {
             families: update_uplinks(now, families, inputs, view, &supported),
             own: own.keys().copied().collect(),
@@ -98,7 +104,9 @@ impl Prefixes {
             state.flows.delete_listed();
         }
 
-        let lans = announce::lans(view, &own);
+        let mut lans = announce::lans(view, &own);
+        lans.retain(|lan| !drawn.contains(lan));
+        lans.extend(drawn);
         self.own =
             OwnState { prefixes: own, lans, unrouted: transit.unrouted, without_carrier: transit.without_carrier };
         let answers = self.kernel_answers(may_yield);

@@ -58,6 +58,8 @@ pub struct ReviewInputs {
     pub mesh_interfaces: Vec<String>,
     pub neighbours: Vec<KernelHop>,
     pub tunnels: TunnelPlan,
+    /// The LANs' networks from the pool.
+    pub drawn: Vec<Lan>,
     pub is_draining: bool,
     pub is_swept: bool,
 }

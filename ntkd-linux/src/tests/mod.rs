@@ -30,7 +30,7 @@ use qspn_hier::{IdentityId, Plan};
 use qspn_lab::mesh::{Leftovers, Medium, Mesh, isolated};
 use tracing::{Event, Level, Metadata, Subscriber, field::Field, span};
 
-use crate::{DEFAULT_METRIC, DEFAULT_PROTOCOL, Kernel, KernelOptions, LanNumbers};
+use crate::{DEFAULT_METRIC, DEFAULT_PROTOCOL, Kernel, KernelOptions, LanNumbers, LanPool};
 
 const LANE: Lane = Lane(IdentityId(0x11_2233_4455));
 
@@ -42,6 +42,8 @@ fn options(mesh: &Mesh, host: usize) -> KernelOptions {
         level_bits: 24,
         protocol: DEFAULT_PROTOCOL,
         metric: DEFAULT_METRIC,
+        lan_pool: LanPool::new(b"", 1, drop),
+        socket: mesh.folder(host).join("socket"),
         lan_numbers: LanNumbers::new(&fs::read(&lans).unwrap_or_default(), move |it| fs::write(&lans, it).unwrap()),
         journal: mesh.folder(host).join("sysctls"),
         old_journal: None,

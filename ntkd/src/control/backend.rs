@@ -1,8 +1,13 @@
 //! What requests are answered from: the daemon, and the state of the listeners themselves.
 
-use std::{cell::RefCell, net::SocketAddr, rc::Rc, time::Duration};
+use std::{
+    cell::RefCell,
+    net::SocketAddr,
+    rc::Rc,
+    time::{Duration, Instant},
+};
 
-use ntkd_problems::{NodeFault, Problem};
+use ntkd_problems::{DhcpFault, NodeFault, Problem};
 use tokio::sync::watch;
 use tracing::{info, warn};
 
@@ -10,6 +15,8 @@ use super::{bind::is_foreign, link_setup::LinkSetup, prefix_table::PrefixTable};
 use crate::daemon::Daemon;
 
 const RETRY: Duration = Duration::from_secs(1);
+/// Only queries show whether a resolver answers, so that problem lasts so long after the last of them.
+const RESOLVER_MEMORY: Duration = Duration::from_secs(300);
 
 /// Why a listener is not open, if it is not.
 #[derive(Default)]
@@ -17,8 +24,7 @@ pub struct ListenerTrouble(RefCell<Option<Problem>>);
 
 impl ListenerTrouble {
     /// Records a trouble, logs it if it is new, and waits until the next try.
-    pub async fn back_off(&self, fault: NodeFault) {
-        let trouble = Problem::Node(fault);
+    pub async fn back_off(&self, trouble: Problem) {
         if self.0.replace(Some(trouble.clone())).as_ref() != Some(&trouble) {
             warn!("{trouble}");
         }
@@ -64,6 +70,8 @@ pub struct Backend {
     pub metrics: Rc<HttpPort>,
     pub web: Rc<HttpPort>,
     pub dns_troubles: RefCell<Vec<(SocketAddr, Rc<ListenerTrouble>)>>,
+    pub relay_troubles: RefCell<Vec<Rc<ListenerTrouble>>>,
+    pub resolver_trouble: RefCell<Option<(DhcpFault, Instant)>>,
     pub(super) prefixes: PrefixTable,
     pub(super) link_setup: LinkSetup,
 }
@@ -77,6 +85,8 @@ impl Backend {
             daemon,
             control_trouble: ListenerTrouble::default(),
             dns_troubles: RefCell::default(),
+            relay_troubles: RefCell::default(),
+            resolver_trouble: RefCell::default(),
             prefixes: PrefixTable::default(),
             link_setup: LinkSetup::default(),
         }
@@ -90,6 +100,9 @@ impl Backend {
         for (address, trouble) in self.dns_troubles.borrow().iter() {
             problems.extend(trouble.problem("DNS", "dns", *address));
         }
+        problems.extend(self.relay_troubles.borrow().iter().filter_map(|trouble| trouble.0.borrow().clone()));
+        let resolver = self.resolver_trouble.borrow().clone().filter(|it| it.1.elapsed() < RESOLVER_MEMORY);
+        problems.extend(resolver.map(|it| Problem::Dhcp(it.0)));
         problems
     }
 }

@@ -4,7 +4,7 @@
 use std::{future::poll_fn, io, net::SocketAddr, path::PathBuf, pin::pin, rc::Rc};
 
 use actix_rt::task::JoinHandle;
-use ntkd_problems::NodeFault;
+use ntkd_problems::{NodeFault, Problem};
 use tracing::info;
 
 use super::{
@@ -51,7 +51,7 @@ async fn serve_control(backend: Rc<Backend>, path: PathBuf, first_try: io::Resul
             Err(error) => error,
         };
         let trouble = NodeFault::ControlClosed { path: path.display().to_string(), error: error.to_string() };
-        backend.control_trouble.back_off(trouble).await;
+        backend.control_trouble.back_off(Problem::Node(trouble)).await;
         let path = path.clone();
         outcome = blocking::run(move || Server::bind(&path)).await.flatten();
     }
@@ -94,7 +94,7 @@ async fn serve_site(port: &HttpPort, site: Rc<dyn Site>, address: SocketAddr) ->
             "web" => NodeFault::WebClosed { address, error: error.to_string(), cure },
             _ => NodeFault::MetricsClosed { address, error: error.to_string(), cure },
         };
-        port.trouble.back_off(fault).await;
+        port.trouble.back_off(Problem::Node(fault)).await;
     };
     port.trouble.note_open(&format!("the {key} port"));
     if is_foreign(address) {

@@ -10,6 +10,7 @@ mod bind;
 mod bridges;
 pub mod client;
 mod client_pool;
+pub mod clients;
 mod exporter;
 pub mod gateway_commands;
 mod gateways;

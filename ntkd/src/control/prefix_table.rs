@@ -158,6 +158,7 @@ impl PrefixDescriber {
         let index = self.sharing.announced.binary_search_by_key(&prefix, |own| own.prefix).ok()?;
         Some(match &self.sharing.announced.get(index)?.source {
             PrefixSource::Setting(announcement) => announcement.to_string(),
+            PrefixSource::Pool => "lan_pool".into(),
             PrefixSource::Gateway => "gateway".into(),
         })
     }

@@ -18,6 +18,7 @@ pub enum ControlCommand {
     Names,
     Resolve,
     Gateways,
+    Clients,
     Drain,
     EndDrain,
     /// How a drain is going.

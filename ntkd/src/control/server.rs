@@ -22,7 +22,7 @@ use super::{
     backend::{Audience, Backend},
     batches::MeshPlan,
     client_pool::{ACCEPT_PAUSE, ClientPool},
-    gateways, gather,
+    clients, gateways, gather,
     prefix_table::write_listing,
     reports,
     request::{ControlCommand, ControlRequest, answer_line},
@@ -123,6 +123,7 @@ async fn answer(line: &[u8], backend: &Backend, sequel: &mut Option<Sequel>) -> 
             encode(gather::resolve(daemon, &address.context("the request names nothing")?).await?)
         }
         ControlCommand::Gateways => encode(gateways::gateways(daemon).await?),
+        ControlCommand::Clients => encode(clients::views(daemon)?),
         ControlCommand::Drain => encode(gateways::drain(daemon, Some(true)).await?),
         ControlCommand::EndDrain => encode(gateways::drain(daemon, Some(false)).await?),
         ControlCommand::Draining => encode(gateways::drain(daemon, None).await?),

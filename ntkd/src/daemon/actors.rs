@@ -33,7 +33,7 @@ use super::{
 };
 use crate::{
     draft::with_suffix,
-    kernel::{Kernel, KernelOptions, LanNumbers},
+    kernel::{Kernel, KernelOptions, LanFeeds, LanNumbers, LanPool},
     settings::{RunFlags, Settings},
     state, task,
 };
@@ -56,6 +56,13 @@ const LANS: FileKind = FileKind {
     unsaved: "cannot store the LANs' numbers, so a restart may swap their networks",
     unread: "LANs may swap their networks",
     check: LanNumbers::check,
+};
+const POOL: FileKind = FileKind {
+    name: "lans.pool",
+    is_private: false,
+    unsaved: "cannot store the LANs' IPv4 networks, so a restart would change them",
+    unread: "LANs may draw new IPv4 networks",
+    check: LanPool::check,
 };
 
 /// The state folder as the daemon finds it at its start.
@@ -80,6 +87,7 @@ pub struct Daemon {
     pub mailboxes: Rc<Mailboxes>,
     pub ports: Addr<PortsActor>,
     pub kernel: Addr<KernelActor>,
+    pub lans: LanFeeds,
     pub state: StateFolder,
     pub event_log: Rc<EventLog>,
     pub services: Services,
@@ -99,17 +107,20 @@ impl Daemon {
         let plan = settings.protocol.plan;
         let clock = Clock::start();
         let timers = Timers::start(clock).context("cannot make a timer")?;
-        let lans = state.file(&LANS);
+        let (lans, pool) = (state.file(&LANS), state.file(&POOL));
         let mut kernel = Kernel::open(KernelOptions {
             networks: plan.networks().collect(),
             level_bits: plan.levels().bits_from(0) as u8,
             protocol: settings.route_protocol,
             metric: settings.route_metric,
             lan_numbers: LanNumbers::new(&state.load(&lans).unwrap_or_default(), move |bytes| lans.save(bytes)),
+            lan_pool: LanPool::new(&state.load(&pool).unwrap_or_default(), !radar_seed, move |bytes| pool.save(bytes)),
+            socket: settings.socket.clone(),
             journal: with_suffix(&settings.socket, ".sysctls"),
             old_journal: (!state.hangs).then(|| settings.state_dir.join("sysctls")),
         })?;
         kernel.start_gateways(plan);
+        let lans = kernel.lan_feeds();
 
         // These actors address each other, so their addresses are made before any of them.
         let (radar_context, system_context, ports_context) = (Context::new(), Context::new(), Context::new());
@@ -170,6 +181,7 @@ impl Daemon {
             mailboxes,
             ports,
             kernel,
+            lans,
             state,
             event_log,
             services,
@@ -200,10 +212,12 @@ impl Daemon {
         call(&self.kernel, move |actor, context| actor.with_kernel(context, |it| it.set_draining(is_draining))).await;
     }
 
-    /// Only saves the state. The kernel goes on forwarding, and the next daemon takes it over.
+    /// Only ends dnsmasq and saves the state. The kernel goes on forwarding, and the next daemon takes it over.
     pub async fn stop_for_restart(&self) {
         self.event_log.note_stopping();
         self.state.hurry();
+        let stop_dhcp = call(&self.kernel, |actor, context| actor.with_kernel(context, Kernel::stop_dhcp));
+        let _ = timeout(CLEANUP_PATIENCE, stop_dhcp).await;
         self.state.finish().await;
     }
 

@@ -115,6 +115,11 @@ impl Service for Owners {
             Some(OwnerOutput::Probe(order)) => self.probes.send(order),
             Some(OwnerOutput::Findings(findings)) => {
                 let old = self.problems_naming(&|router| router.to_string());
+                let yielded =
+                    Vec::from_iter(findings.iter().filter(|it| it.kind == FindingKind::Yielded).map(|it| it.prefix));
+                tell(&self.probes.kernel, move |actor, context| {
+                    _ = actor.with_kernel(context, |it| it.note_yielded(&yielded))
+                });
                 self.findings.replace(findings);
                 log_changes(
                     &old,

@@ -16,6 +16,7 @@ use super::{
 use crate::{
     blocking, log,
     settings::{RunFlags, Settings},
+    sharing::Sharing,
     transport::{self, TransportKind},
     view::{KeyUse, Reloaded},
 };
@@ -39,6 +40,7 @@ pub struct Reloader {
     /// Where to listen, now and after each reload that changes it.
     pub metrics_address: watch::Sender<Option<SocketAddr>>,
     pub web_address: watch::Sender<Option<SocketAddr>>,
+    pub sharing: watch::Sender<Sharing>,
 }
 
 impl Reloader {
@@ -55,6 +57,7 @@ impl Reloader {
             flags: Arc::new(flags).into(),
             metrics_address: watch::Sender::new(settings.metrics),
             web_address: watch::Sender::new(settings.reporting.web),
+            sharing: watch::Sender::new(settings.sharing.clone()),
             in_force: settings.into(),
             trouble: RefCell::default(),
             radar,
@@ -163,6 +166,7 @@ impl Reloader {
         self.radar.send(RadarInput::Keys(next.keys()));
         let interfaces = next.interfaces.clone();
         tell(&self.ports, |ports, context| ports.set_wanted(interfaces, context));
+        self.sharing.send_replace(next.sharing.clone());
         let sharing = next.sharing_with_names();
         tell(&self.kernel, |kernel, context| kernel.set_sharing(sharing, context));
         for (setting, address) in [(&self.metrics_address, next.metrics), (&self.web_address, next.reporting.web)] {

@@ -27,6 +27,8 @@ type Buffer = StaticCompressor<Vec<u8>>;
 pub enum Finding {
     Addresses(Vec<IpAddr>),
     Names(Vec<Name>),
+    /// A client's name, and its router's.
+    Client(Name, Name),
     Absent,
     Unknown,
     Outside,
@@ -37,6 +39,8 @@ impl From<Resolution> for Finding {
         match resolution {
             Resolution::Found(owner) => Self::Addresses(owner.addresses),
             Resolution::Named(names) => Self::Names(names),
+            Resolution::Client(addresses) => Self::Addresses(addresses),
+            Resolution::ClientNamed(client, router) => Self::Client(client, router),
             Resolution::Free => Self::Absent,
             Resolution::Outside => Self::Outside,
             _ => Self::Unknown,
@@ -68,6 +72,11 @@ impl Request {
         // A part of a set would be taken for all of it (RFC 2181), so the client gets none, and asks again by TCP.
         start.header_mut().set_tc(true);
         Some((code, self.finish(start.authority(), code)?))
+    }
+
+    /// The reply if no other server has one.
+    pub fn failure(&self) -> Option<Vec<u8>> {
+        self.finish(self.start(OptRcode::SERVFAIL)?.authority(), OptRcode::SERVFAIL)
     }
 
     fn start(&self, code: OptRcode) -> Option<AnswerBuilder<Buffer>> {
@@ -113,6 +122,12 @@ impl Request {
             (ZoneNode::Lookup(_), Finding::Names(names)) if wants(Rtype::PTR) => {
                 for name in names {
                     let target = DomainName::from_chars(format!("{name}.{}", zones.domain).chars()).ok()?;
+                    message.push((owner, TTL, Ptr::new(&target))).ok()?;
+                }
+            }
+            (ZoneNode::Lookup(_), Finding::Client(client, router)) if wants(Rtype::PTR) => {
+                // With a long domain, the name may not fit.
+                if let Ok(target) = DomainName::from_chars(format!("{client}.{router}.{}", zones.domain).chars()) {
                     message.push((owner, TTL, Ptr::new(&target))).ok()?;
                 }
             }

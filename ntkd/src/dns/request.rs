@@ -62,6 +62,11 @@ impl Request {
         Some(Self { header, question, edns, size: size.into(), place })
     }
 
+    /// Whether it is a sound query for a name that is none of the mesh's.
+    pub fn is_for_others(&self) -> bool {
+        self.place.is_err_and(|code| code == OptRcode::REFUSED) && self.question.as_ref().is_some_and(is_ordinary)
+    }
+
     /// What has to be looked up before the reply. That goes for any type, to tell an empty answer from NXDOMAIN.
     pub fn lookup(&self) -> Option<Query> {
         match self.place {
@@ -89,8 +94,12 @@ fn read_edns(message: &Message<&[u8]>) -> Result<Option<Edns>, Malformed> {
 }
 
 /// No router has a whole zone, so none can be transferred.
+fn is_ordinary(question: &Question<DomainName>) -> bool {
+    [Class::IN, Class::ANY].contains(&question.qclass()) && ![Rtype::AXFR, Rtype::IXFR].contains(&question.qtype())
+}
+
 fn locate(question: &Question<DomainName>, zones: &Zones) -> Option<ZonePlace> {
-    if ![Class::IN, Class::ANY].contains(&question.qclass()) || [Rtype::AXFR, Rtype::IXFR].contains(&question.qtype()) {
+    if !is_ordinary(question) {
         return None;
     }
     let labels = question.qname().iter().filter(|label| !label.is_root());

@@ -83,7 +83,7 @@ fn only_what_is_known_to_be_free_or_cannot_be_claimed_is_denied() {
     for resolution in [qspn_names::Resolution::NoAnswer, qspn_names::Resolution::Busy] {
         assert_eq!(outcome(&query("roof.ntk.internal", A), &resolution.into()), "SERVFAIL");
     }
-    for name in ["_dmarc.ntk.internal", "www.roof.ntk.internal", "dächer.ntk.internal", "*.ntk.internal"] {
+    for name in ["_dmarc.ntk.internal", "a.www.roof.ntk.internal", "dächer.ntk.internal", "*.ntk.internal"] {
         assert_eq!((lookup(name), outcome(&query(name, A), &Finding::Unknown)), (None, DENIED.into()));
     }
 }

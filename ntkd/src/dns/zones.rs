@@ -36,6 +36,10 @@ impl Zones {
             let node = match below {
                 [] => ZoneNode::Apex,
                 [label] => label.parse().map_or(ZoneNode::Impossible, |name| ZoneNode::Lookup(Query::Name(name))),
+                [client, router] => match (client.parse(), router.parse()) {
+                    (Ok(client), Ok(router)) => ZoneNode::Lookup(Query::Client(client, router)),
+                    _ => ZoneNode::Impossible,
+                },
                 _ => ZoneNode::Impossible,
             };
             return Some(ZonePlace { depth: below.len(), node });

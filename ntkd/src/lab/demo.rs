@@ -12,10 +12,14 @@ use qspn_lab::{mesh, sim::Scenario, topology::Topology};
 use qspn_names::Name;
 
 use super::{
+    laptop,
     proxy::Proxy,
     testbed::{RealDaemons, SERVER, SimulatedDaemons, Testbed},
 };
-use crate::{control::table::with_header, stdout};
+use crate::{
+    control::{client::direct, table::with_header},
+    kernel, stdout,
+};
 
 /// Not a multiple of the lowest level's size, so that some g-node always has room for a migration.
 const NODES: usize = 13;
@@ -29,6 +33,8 @@ const PICTURE: &str = "\
     |
   uplink";
 const GATEWAYS: [usize; 2] = [3, 8];
+/// The node that has the laptop, if dnsmasq is installed.
+const HOME: usize = 12;
 const TIMEOUT: Duration = Duration::from_secs(60);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
@@ -57,10 +63,20 @@ pub fn run(Flags { web }: &Flags) -> Result<()> {
                 flags.extend(proxy.iter().flat_map(|_| page_flags(node)));
                 flags
             };
-            let testbed = &mut RealDaemons::start(NODES, &links, &GATEWAYS, mesh::Medium::Wired, &flags)?;
+            let lan_at = kernel::has_dnsmasq().then_some(HOME);
+            let testbed = &mut RealDaemons::start(NODES, &links, &GATEWAYS, lan_at, mesh::Medium::Wired, &flags)?;
             match proxy {
                 Some(proxy) => show_page(testbed, &links, &proxy),
-                None => narrate(testbed, &links),
+                None => {
+                    narrate(testbed, &links)?;
+                    match lan_at {
+                        Some(_) => plug_in_a_laptop(testbed)?,
+                        None => say!("\nWith dnsmasq installed, a laptop would now get a lease and the Internet."),
+                    }
+                    let leftovers = testbed.stop()?;
+                    say!("\nAll daemons have stopped, leaving {leftovers} routes, addresses or rules behind.");
+                    Ok(())
+                }
             }
         }
         Err(forbidden) => {
@@ -148,10 +164,23 @@ fn narrate(testbed: &mut dyn Testbed, links: &[(usize, usize)]) -> Result<()> {
     say!("{}", with_header(&["NODE", "G-NODE", "ADDRESS", "IPV4", "IPV6"], (0..NODES).filter_map(row)));
     cut_a_link(testbed, links)?;
     fail_an_uplink(testbed)?;
-    move_a_node(testbed)?;
-    if let Some(leftovers) = testbed.stop()? {
-        say!("\nAll daemons have stopped, leaving {leftovers} routes, addresses or rules behind.");
+    move_a_node(testbed)
+}
+
+fn plug_in_a_laptop(testbed: &mut RealDaemons) -> Result<()> {
+    say!("\nNode {HOME} runs with --lan and --dhcp, and a laptop is plugged in there.");
+    let (host, since) = (testbed.mesh.size() - 1, testbed.elapsed());
+    let (leased, name) = (laptop::join(&testbed.mesh, host)?, format!("{}.{}", laptop::NAME, name(HOME)?));
+    let is_known =
+        |testbed: &RealDaemons| direct::resolve(&testbed.socket(0), &name).is_ok_and(|it| it.addresses == [leased]);
+    while !(testbed.is_online(host)? && is_known(testbed)) {
+        ensure!(testbed.elapsed() - since < TIMEOUT, "the laptop is still not online after a minute");
+        testbed.pause(POLL_INTERVAL)?;
     }
+    let seconds = (testbed.elapsed() - since).as_secs_f64();
+    say!(
+        "After {seconds:.1} s it has a lease of {leased} and reaches {SERVER}. Node 0 finds it as {name}.ntk.internal."
+    );
     Ok(())
 }
 

@@ -3,6 +3,7 @@
 pub mod console;
 pub mod demo;
 pub mod explore;
+mod laptop;
 mod memory;
 mod output;
 mod prompt;

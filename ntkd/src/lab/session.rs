@@ -34,7 +34,7 @@ pub(super) struct LabSession {
 impl LabSession {
     pub fn start(topology: Topology, medium: Medium, flags: &[String]) -> Result<Self> {
         let links: Vec<_> = topology.links.iter().map(|link| (link.a, link.b)).collect();
-        let daemons = RealDaemons::start(topology.names.len(), &links, &[], medium, &|_| flags.to_vec())?;
+        let daemons = RealDaemons::start(topology.names.len(), &links, &[], None, medium, &|_| flags.to_vec())?;
         let bin = daemons.mesh.folder(0).join("bin");
         (fs::create_dir_all(&bin).and_then(|()| symlink(env::current_exe()?, bin.join("ntkd"))))
             .context("cannot put ntkd on the nodes' PATH")?;

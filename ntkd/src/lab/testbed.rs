@@ -63,9 +63,6 @@ pub trait Testbed {
 
     /// The addresses that a node finds for a name: none, if it finds none.
     fn resolve(&mut self, node: usize, name: Name) -> Vec<IpAddr>;
-
-    /// Stops all nodes, and says what they left behind, where that can be known.
-    fn stop(&mut self) -> Result<Option<usize>>;
 }
 
 struct Uplink {
@@ -87,10 +84,12 @@ pub struct RealDaemons {
 }
 
 impl RealDaemons {
+    /// The node `lan_at` serves a LAN with one client, which is the mesh's last host.
     pub fn start(
         nodes: usize,
         links: &[(usize, usize)],
         gateways: &[usize],
+        lan_at: Option<usize>,
         medium: Medium,
         flags_of: &dyn Fn(usize) -> Vec<String>,
     ) -> Result<Self> {
@@ -99,7 +98,8 @@ impl RealDaemons {
             uplinks.push(Uplink { gateway, provider, link: links.len() });
             links.push((gateway, provider));
         }
-        let mesh = Mesh::new(nodes + uplinks.len(), &links, medium)?;
+        links.extend(lan_at.map(|router| (router, nodes + uplinks.len())));
+        let mesh = Mesh::new(nodes + uplinks.len() + usize::from(lan_at.is_some()), &links, medium)?;
         for uplink in &uplinks {
             mesh.set_up_uplink(uplink.gateway, uplink.provider, SERVER)?;
         }
@@ -110,6 +110,8 @@ impl RealDaemons {
                 // All its interfaces but the last, which is the uplink.
                 flags.extend(mesh.interfaces(node).iter().rev().skip(1).map(ToString::to_string));
                 flags.extend(["--gateway".into(), format!("--gateway-check={SERVER}")]);
+            } else if let Some((lan, others)) = mesh.interfaces(node).split_last().filter(|_| lan_at == Some(node)) {
+                flags.extend(others.iter().cloned().chain([format!("--lan={lan}"), "--dhcp".into()]));
             } else {
                 flags.push("mesh*".into());
             }
@@ -136,6 +138,16 @@ impl RealDaemons {
         Ok(())
     }
 
+    /// Stops all nodes, and counts what they left behind.
+    pub fn stop(&mut self) -> Result<usize> {
+        for mut daemon in self.daemons.iter_mut().filter_map(Option::take) {
+            daemon.terminate(Duration::from_secs(5))?;
+        }
+        let leftovers =
+            self.bare.iter().enumerate().map(|(node, &bare)| Ok(self.mesh.leftovers(node)?.total().abs_diff(bare)));
+        leftovers.sum()
+    }
+
     /// With SIGKILL.
     pub fn kill(&mut self, node: usize) {
         self.daemons[node] = None;
@@ -148,6 +160,12 @@ impl RealDaemons {
     /// IPv4, unless the mesh runs without.
     fn family(&self) -> Family {
         if self.mesh.address(0, Family::V4).is_ok_and(|ip| ip.is_some()) { Family::V4 } else { Family::V6 }
+    }
+
+    /// Whether a packet from a host that runs no daemon reaches [`SERVER`].
+    pub fn is_online(&self, host: usize) -> Result<bool> {
+        let pairs = Vec::from_iter(self.uplinks.iter().map(|uplink| (host, uplink.provider)));
+        Ok(self.mesh.probe(&pairs, Family::V4, PROBE_TIMEOUT)?.iter().any(Option::is_some))
     }
 
     pub fn socket(&self, node: usize) -> PathBuf {
@@ -221,15 +239,6 @@ impl Testbed for RealDaemons {
 
     fn resolve(&mut self, node: usize, name: Name) -> Vec<IpAddr> {
         direct::resolve(&self.socket(node), name.as_str()).map(|found| found.addresses).unwrap_or_default()
-    }
-
-    fn stop(&mut self) -> Result<Option<usize>> {
-        for mut daemon in self.daemons.iter_mut().filter_map(Option::take) {
-            daemon.terminate(Duration::from_secs(5))?;
-        }
-        let leftovers =
-            self.bare.iter().enumerate().map(|(node, &bare)| Ok(self.mesh.leftovers(node)?.total().abs_diff(bare)));
-        leftovers.sum::<Result<usize>>().map(Some)
     }
 }
 
@@ -308,9 +317,5 @@ impl Testbed for SimulatedDaemons<'_> {
             Some((Resolution::Found(owner), _)) => owner.addresses,
             _ => Vec::new(),
         }
-    }
-
-    fn stop(&mut self) -> Result<Option<usize>> {
-        Ok(None)
     }
 }

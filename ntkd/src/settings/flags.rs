@@ -75,6 +75,15 @@ pub struct RunFlags {
     /// Give this interface a part of the node's own addresses, for its clients; repeatable
     #[arg(long, value_name = "IFACE")]
     lan: Vec<String>,
+    /// With --lan: give its clients leases, router advertisements and DNS, by dnsmasq
+    #[arg(long)]
+    dhcp: bool,
+    /// The range from which each LAN without IPv4 draws a /24, or `off` [default: with --dhcp, 172.24.0.0/13]
+    #[arg(long, value_name = "PREFIX")]
+    lan_pool: Option<String>,
+    /// What to keep from the mesh: clients' `names`, or with --firewall `all` of the LANs [default: off]
+    #[arg(long, value_name = "WHAT")]
+    lan_privacy: Option<String>,
     /// Claim a name for this router, or with NAME=ADDRESS[,ADDRESS] for a host on its LAN; repeatable
     #[arg(long)]
     name: Vec<String>,
@@ -172,6 +181,9 @@ impl RunFlags {
             ("gateway_check", list(&self.gateway_check).as_deref()),
             ("firewall", self.firewall.then_some("true")),
             ("lan", list(&self.lan).as_deref()),
+            ("dhcp", self.dhcp.then_some("true")),
+            ("lan_pool", self.lan_pool.as_deref()),
+            ("lan_privacy", self.lan_privacy.as_deref()),
             ("names", list(&self.name).as_deref()),
             ("dns", list(&self.dns).as_deref()),
             ("domain", self.domain.as_deref()),

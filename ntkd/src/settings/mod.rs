@@ -1,6 +1,7 @@
 //! The daemon's settings: defaults, then the configuration file, then `NTKD_*` variables, then flags.
 
 mod announce;
+mod clients;
 mod flags;
 mod gateways;
 mod interface;
@@ -76,9 +77,9 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// For the kernel's thread, which speaks for this router as a gateway.
+    /// For the kernel's thread, which speaks for this router as a gateway and to its clients.
     pub fn sharing_with_names(&self) -> Sharing {
-        Sharing { names: self.naming.router_names(), ..self.sharing.clone() }
+        Sharing { names: self.naming.router_names(), domain: self.naming.own_domain(), ..self.sharing.clone() }
     }
 
     pub fn load(flags: &RunFlags) -> Result<Self> {

@@ -52,6 +52,10 @@ impl Naming {
         self.claims.iter().filter(|claim| claim.hosts.is_empty()).map(|claim| claim.name.to_string()).collect()
     }
 
+    pub(super) fn own_domain(&self) -> Option<String> {
+        Some(self.domain.clone())
+    }
+
     pub(super) fn entries(&self) -> Vec<TomlEntry> {
         let claim = |Claim { name, hosts, .. }: &Claim| match hosts.is_empty() {
             true => name.to_string(),

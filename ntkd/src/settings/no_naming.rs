@@ -26,6 +26,10 @@ impl Naming {
         Vec::new()
     }
 
+    pub(super) fn own_domain(&self) -> Option<String> {
+        None
+    }
+
     pub(super) fn entries(&self) -> Vec<TomlEntry> {
         Vec::new()
     }

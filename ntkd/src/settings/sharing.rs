@@ -8,7 +8,7 @@ use qspn_prefix::{MAX_ANNOUNCED, Policy, PrefixRange, uplinks::MAX_UPLINKS};
 
 use super::{
     announce::{announcement, host_prefix, refuse_host_bits, unrouted_kind},
-    gateways,
+    clients, gateways,
     interface::{WantedInterfaces, name_or_pattern},
     layers::Section,
     toml::{TomlEntry, array},
@@ -50,7 +50,8 @@ pub(super) fn read(top: &mut Section, plan: &Plan, own_protocol: u8) -> Result<S
         lans: top.get("lan", |text| distinct(text, MAX_LANS, "bridge some of them", &lan))?.unwrap_or_default(),
         ..Sharing::default()
     };
-    gateways::read(top, sharing)
+    let sharing = gateways::read(top, sharing)?;
+    clients::read(top, plan, sharing)
 }
 
 /// The items of a list in their order, each once.
@@ -121,7 +122,7 @@ pub(super) fn entries(sharing: &Sharing) -> Vec<TomlEntry> {
         ("forwarding_test", sharing.tests_forwarding.to_string()),
         ("replace_babeld", sharing.replaces_babeld.to_string()),
     ];
-    own.into_iter().chain(gateways::entries(sharing)).collect()
+    own.into_iter().chain(gateways::entries(sharing)).chain(clients::entries(sharing)).collect()
 }
 
 /// The ranges, with the words that stand for several.
@@ -164,5 +165,6 @@ pub(super) fn caveats(sharing: &Sharing, plan: &Plan) -> Vec<String> {
         }
         _ => {}
     }
+    caveats.extend(clients::caveats(sharing, plan));
     caveats
 }

@@ -1,12 +1,14 @@
 //! What the daemon reports. These are the `--json` formats: fields may be added, never changed or removed.
 //! An added field has a default, so that the commands can still read a daemon of an earlier release.
 
+mod clients;
 mod gateways;
 mod names;
 mod prefixes;
 
 use std::net::IpAddr;
 
+pub use clients::*;
 pub use gateways::*;
 pub use names::*;
 use ntkd_problems::{Diagnosis, NodeFault, Problem};

@@ -86,7 +86,7 @@ ntkd_uci_to_toml() (
             ;;
         ntkd/interface) refuse "interface: there is no such setting: did you mean interfaces?" ;;
         ntkd/gateway | ntkd/key_optional | ntkd/internal_addresses | ntkd/signed | ntkd/replace_babeld | \
-            ntkd/forwarding_test | ntkd/gateway_backup | ntkd/firewall)
+            ntkd/forwarding_test | ntkd/gateway_backup | ntkd/firewall | ntkd/dhcp)
             case $value in enabled) value=1 ;; disabled) value=0 ;; esac
             ;;
         ntkd/interfaces | ntkd/gateway_interfaces | ntkd/lan | ntkd/announce) ntkd_with_devices "$key" "$value" ;;
@@ -156,5 +156,10 @@ $lines"
     printf '# Made from /etc/config/ntkd. Changes to this file are lost.\n%s' "$general"
     printf %s "$general" | grep -q '^state_dir = ' || echo 'state_dir = "/etc/ntkd/state"'
     printf %s "$general" | grep -q '^socket = ' || echo 'socket = "/var/run/ntkd.sock"'
+    if printf %s "$general" | grep -q '^dhcp = '; then
+        # The system's dnsmasq serves the LANs. /etc/resolv.conf names that, which would ask ntkd back.
+        printf %s "$general" | grep -q '^dhcp_leases = ' || echo 'dhcp_leases = "/tmp/dhcp.leases"'
+        printf %s "$general" | grep -q '^resolv_file = ' || echo 'resolv_file = "/tmp/resolv.conf.d/resolv.conf.auto"'
+    fi
     printf %s "$tables"
 )

@@ -17,16 +17,22 @@ impl Mesh {
     #[doc(hidden)]
     pub fn set_up_uplink(&self, gateway: usize, provider: usize, server: Ipv4Addr) -> Result<()> {
         for (host, own, other) in [(gateway, CUSTOMER, PROVIDER), (provider, PROVIDER, CUSTOMER)] {
-            let interface = self.interfaces(host).pop().with_context(|| format!("host {host} has no link"))?;
-            let (netlink, family) = (&self.host(host)?.space.netlink, libc::AF_INET as u8);
-            let header = [[family, 24, 0, 0], self.index(host, &interface)?.to_ne_bytes()].concat();
-            let done = netlink.ask(libc::RTM_NEWADDR, 0, &[header, attribute(libc::IFA_LOCAL, own.octets())]);
-            done.with_context(|| format!("cannot give host {host} the address of its uplink"))?;
-            let kind = [libc::RT_TABLE_MAIN, libc::RTPROT_STATIC, libc::RT_SCOPE_UNIVERSE, libc::RTN_UNICAST];
-            let route = [[[family, 0, 0, 0], kind, [0; 4]].concat(), attribute(libc::RTA_GATEWAY, other.octets())];
-            let done = netlink.ask(libc::RTM_NEWROUTE, NLM_F_CREATE, &route);
-            done.with_context(|| format!("cannot give host {host} a default route"))?;
+            self.set_up_ipv4(host, own, other)?;
         }
         self.set_address(provider, server.into(), true)
+    }
+
+    /// Gives a host's last interface an address in a /24, and the host a default route by `router`.
+    #[doc(hidden)]
+    pub fn set_up_ipv4(&self, host: usize, own: Ipv4Addr, router: Ipv4Addr) -> Result<()> {
+        let interface = self.interfaces(host).pop().with_context(|| format!("host {host} has no link"))?;
+        let (netlink, family) = (&self.host(host)?.space.netlink, libc::AF_INET as u8);
+        let header = [[family, 24, 0, 0], self.index(host, &interface)?.to_ne_bytes()].concat();
+        let done = netlink.ask(libc::RTM_NEWADDR, 0, &[header, attribute(libc::IFA_LOCAL, own.octets())]);
+        done.with_context(|| format!("cannot give host {host} an address"))?;
+        let kind = [libc::RT_TABLE_MAIN, libc::RTPROT_STATIC, libc::RT_SCOPE_UNIVERSE, libc::RTN_UNICAST];
+        let route = [[[family, 0, 0, 0], kind, [0; 4]].concat(), attribute(libc::RTA_GATEWAY, router.octets())];
+        let done = netlink.ask(libc::RTM_NEWROUTE, NLM_F_CREATE, &route);
+        done.map(drop).with_context(|| format!("cannot give host {host} a default route"))
     }
 }

@@ -48,6 +48,7 @@ pub struct RouterView {
     pub location: Option<LocationView>,
     pub contact: Option<String>,
     pub services: Vec<ServiceView>,
+    pub clients: Option<u32>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -146,6 +147,7 @@ impl RouterView {
             prefixes: summary.prefixes.iter().map(|network| network.0.to_string()).collect(),
             keys: summary.keys.iter().map(|key| format!("{key:08x}")).collect(),
             location: place.map(|(latitude, longitude)| LocationView { latitude, longitude }),
+            clients: summary.clients,
             contact: text(&summary.contact),
             services: services.map(|it| ServiceView { title: it.title.to_string(), url: it.url.to_string() }).collect(),
             ..Self::bare(plan, Some(summary.id), summary.address, &summary.name)

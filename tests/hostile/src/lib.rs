@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 
 #[path = "../../../ntkd/src/dns/mod.rs"]
+#[expect(dead_code, reason = "only the daemon forwards queries")]
 mod dns;
 pub mod fuzz;
 pub mod fuzz_dns;

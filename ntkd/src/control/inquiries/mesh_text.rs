@@ -27,7 +27,9 @@ fn headline(mesh: &MeshView) -> String {
     for same in mesh.routers.chunk_by(|a, b| a.state == b.state) {
         text += &format!(", {} {}", same.len(), state(&same[0]));
     }
-    format!("{text}; links: {}, {} bad\n", mesh.links.len(), mesh.links.iter().filter(|it| it.is_bad()).count())
+    text += &format!("; links: {}, {} bad", mesh.links.len(), mesh.links.iter().filter(|it| it.is_bad()).count());
+    let clients = mesh.routers.iter().filter_map(|it| it.clients).reduce(u32::saturating_add);
+    text + &clients.map_or(String::new(), |count| format!("; clients: {count}")) + "\n"
 }
 
 pub(super) fn text(mesh: &MeshView) -> String {
@@ -54,6 +56,7 @@ pub(super) fn text(mesh: &MeshView) -> String {
             or_dash(uptime),
             state(it).into(),
             gateway,
+            or_dash(it.clients),
             it.prefixes.join(" "),
         ]);
         row
@@ -63,7 +66,7 @@ pub(super) fn text(mesh: &MeshView) -> String {
             [label(&it.source), or_dash(it.interface.as_ref()), label(&it.target), or_dash(it.interface_back.as_ref())];
         ends.into_iter().chain(figures(it)).collect()
     };
-    let router_header = ["NAME", "ADDRESS", "IP", "ID", "VERSION", "UPTIME", "STATE", "GATEWAY", "PREFIXES"];
+    let router_header = ["NAME", "ADDRESS", "IP", "ID", "VERSION", "UPTIME", "STATE", "GATEWAY", "CLIENTS", "PREFIXES"];
     let link_header = ["FROM", "ON", "TO", "ON", "COST", "LOSS", "LOSS-BACK", "RTT", "SPEED"];
     let parts = [
         headline(mesh),

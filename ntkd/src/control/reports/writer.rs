@@ -13,7 +13,7 @@ use super::privacy::Privacy;
 use crate::{
     control::{
         backend::{Audience, Backend},
-        gather, machines, outside,
+        clients, gather, machines, outside,
         prefix_table::{PrefixCursor, PrefixDescriber},
         request::{ControlCommand, ControlRequest, answer_line},
     },
@@ -116,6 +116,7 @@ impl Writer<'_> {
             has_uplink: it.way == InternetWay::Uplink && it.uplink != UplinkUse::Dead,
             link: None,
         }));
+        summary.clients = clients::count_for_others(daemon);
         summary.keys = daemon.settings.key_ids();
         let settings = daemon.reports.settings.borrow().clone();
         (summary.location, summary.contact, summary.services) =

@@ -1,14 +1,24 @@
 //! Keeps the DNS responder's sockets open, and answers their queries. [`crate::dns`] knows the packets.
 
+mod forwarder;
+mod relay;
 mod tcp;
 mod udp;
 
-use std::{cell::RefCell, io, net::SocketAddr, rc::Rc, time::Duration};
+use std::{
+    cell::RefCell,
+    io,
+    net::{IpAddr, SocketAddr},
+    rc::Rc,
+    time::Duration,
+};
 
 use actix_rt::task::JoinHandle;
-use ntkd_problems::NodeFault;
+use ntkd_problems::{DhcpFault, NodeFault, Problem};
 use qspn_hier::Prefix;
+use qspn_names::Query;
 
+use self::forwarder::Forwarder;
 use super::{
     backend::{Backend, ListenerTrouble},
     bind,
@@ -28,23 +38,57 @@ const MAX_QUERY: usize = 1232;
 struct Responder {
     names: Rc<Names>,
     zones: RefCell<Zones>,
+    forwarder: Option<Forwarder>,
+}
+
+/// The reverse names of private addresses are nobody else's business (RFC 6303).
+fn is_public(query: Query) -> bool {
+    let Query::Address(ip) = query else { return false };
+    Prefix::around(ip, if ip.is_ipv4() { 32 } else { 128 }).is_some_and(|host| !crate::kernel::is_private(host))
 }
 
 impl Responder {
-    fn read(&self, bytes: &[u8], carrier: Carrier) -> Option<Request> {
-        Request::read(bytes, carrier, &self.zones.borrow())
+    fn new(backend: &Backend, names: Rc<Names>, forwarder: Option<Forwarder>) -> Self {
+        let zones = Zones { domain: String::new(), networks: backend.daemon.plan.networks().collect() };
+        Self { names, zones: zones.into(), forwarder }
     }
 
-    async fn answer(&self, request: &Request) -> Option<Vec<u8>> {
-        match request.lookup() {
-            Some(query) => self.reply(request, &self.names.look_up(query, LOOKUP_PATIENCE).await.into()),
-            None => self.answer_at_once(request),
+    fn follow_domain(&self) {
+        self.zones.borrow_mut().domain.clone_from(&self.names.naming().borrow().domain);
+    }
+
+    /// `None` for what gets no reply.
+    fn read(&self, bytes: &[u8], carrier: Carrier, peer: IpAddr) -> Option<Request> {
+        let is_admitted = self.forwarder.as_ref().is_none_or(|forwarder| forwarder.admits(peer));
+        is_admitted.then(|| Request::read(bytes, carrier, &self.zones.borrow()))?
+    }
+
+    fn has_to_wait(&self, request: &Request) -> bool {
+        request.lookup().is_some() || (self.forwarder.is_some() && request.is_for_others())
+    }
+
+    async fn answer(&self, request: &Request, bytes: &[u8], carrier: Carrier, peer: IpAddr) -> Option<Vec<u8>> {
+        let finding = match request.lookup() {
+            Some(query) => self.names.look_up(query, LOOKUP_PATIENCE).await.into(),
+            None => Finding::Unknown,
+        };
+        let is_outside = matches!(finding, Finding::Outside);
+        match &self.forwarder {
+            Some(forwarder) if request.is_for_others() || (is_outside && request.lookup().is_some_and(is_public)) => {
+                forwarder.forward(bytes, carrier, peer).await.or_else(|| request.failure())
+            }
+            Some(_) if is_outside => self.reply(request, &Finding::Absent),
+            _ => self.reply(request, &finding),
         }
     }
 
-    /// With SERVFAIL, if it needs a lookup.
+    /// With SERVFAIL, if it would have to wait.
     fn answer_at_once(&self, request: &Request) -> Option<Vec<u8>> {
-        self.reply(request, &Finding::Unknown)
+        if self.has_to_wait(request) && request.is_for_others() {
+            request.failure()
+        } else {
+            self.reply(request, &Finding::Unknown)
+        }
     }
 
     fn reply(&self, request: &Request, finding: &Finding) -> Option<Vec<u8>> {
@@ -86,12 +130,15 @@ impl Drop for SocketTasks {
 pub async fn follow_settings(backend: Rc<Backend>) {
     let as_names = |service: &Rc<_>| (Rc::clone(service) as Rc<dyn std::any::Any>).downcast::<Names>().ok();
     let Some(names) = backend.daemon.services.iter().find_map(as_names) else { return };
-    let networks: Vec<Prefix> = backend.daemon.plan.networks().collect();
+    let _relay = SocketTasks(vec![
+        task::spawn(relay::follow_settings(backend.clone(), names.clone())),
+        task::spawn(relay::follow_leases(backend.clone(), names.clone())),
+    ]);
     let (mut setting, mut addresses, mut tasks) = (names.naming(), Vec::new(), SocketTasks::default());
-    let responder = Rc::new(Responder { names, zones: Zones { domain: String::new(), networks }.into() });
+    let responder = Rc::new(Responder::new(&backend, names, None));
     loop {
         let naming = setting.borrow_and_update().clone();
-        responder.zones.borrow_mut().domain = naming.domain;
+        responder.follow_domain();
         if naming.dns != addresses {
             tasks.close().await;
             addresses = naming.dns;
@@ -122,7 +169,12 @@ async fn serve(responder: Rc<Responder>, address: SocketAddr, only_v6: bool, tro
             io::ErrorKind::PermissionDenied => "grant CAP_NET_BIND_SERVICE, or give `dns` a port above 1023 and reload",
             _ => "change `dns` and reload",
         };
-        trouble.back_off(NodeFault::DnsClosed { address, error: error.to_string(), cure }).await;
+        let error = error.to_string();
+        let problem = match responder.forwarder {
+            Some(_) => Problem::Dhcp(DhcpFault::RelayClosed { port: address.port(), error }),
+            None => Problem::Node(NodeFault::DnsClosed { address, error, cure }),
+        };
+        trouble.back_off(problem).await;
     };
     trouble.note_open("the DNS port");
     let (mut by_udp, mut by_tcp) =

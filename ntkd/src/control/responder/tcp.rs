@@ -51,9 +51,10 @@ async fn receive(stream: &mut TcpStream) -> io::Result<Option<Vec<u8>>> {
 
 async fn serve_client(mut stream: TcpStream, responder: Rc<Responder>) -> io::Result<()> {
     stream.set_nodelay(true)?;
+    let peer = stream.peer_addr()?.ip();
     while let Some(query) = timeout(IDLE_TIME, receive(&mut stream)).await?? {
-        let request = responder.read(&query, Carrier::Tcp).ok_or(io::ErrorKind::InvalidData)?;
-        let reply = responder.answer(&request).await.ok_or(io::ErrorKind::InvalidData)?;
+        let request = responder.read(&query, Carrier::Tcp, peer).ok_or(io::ErrorKind::InvalidData)?;
+        let reply = responder.answer(&request, &query, Carrier::Tcp, peer).await.ok_or(io::ErrorKind::InvalidData)?;
         timeout(IDLE_TIME, stream.write_all(&[&(reply.len() as u16).to_be_bytes()[..], &reply].concat())).await??;
         yield_now().await;
     }

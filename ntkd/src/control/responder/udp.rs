@@ -81,12 +81,16 @@ pub(super) async fn serve(socket: UdpSocket, responder: &Rc<Responder>) {
 }
 
 fn answer(socket: &Rc<UdpSocket>, responder: &Rc<Responder>, query: &[u8], path: ReturnPath) {
-    let Some(request) = responder.read(query, Carrier::Udp) else { return };
+    let ipv4 = path.client.as_sockaddr_in().map(|it| it.ip().into());
+    let Some(peer) = ipv4.or(path.client.as_sockaddr_in6().map(|it| it.ip().into())) else { return };
+    let Some(request) = responder.read(query, Carrier::Udp, peer) else { return };
     // Each query that waits has a weak reference, which counts them and does not keep a closed port taken.
-    if request.lookup().is_some() && Rc::weak_count(socket) < MAX_WAITING {
-        let (socket, responder) = (Rc::downgrade(socket), responder.clone());
+    if responder.has_to_wait(&request) && Rc::weak_count(socket) < MAX_WAITING {
+        let (socket, responder, query) = (Rc::downgrade(socket), responder.clone(), query.to_vec());
         task::spawn(async move {
-            if let (Some(reply), Some(socket)) = (responder.answer(&request).await, socket.upgrade()) {
+            if let (Some(reply), Some(socket)) =
+                (responder.answer(&request, &query, Carrier::Udp, peer).await, socket.upgrade())
+            {
                 send(&socket, &reply, path);
             }
         });

@@ -106,6 +106,10 @@ impl Names {
         }
     }
 
+    pub fn set_clients(&self, clients: Vec<qspn_names::Client>) {
+        self.send(NameInput::Clients(clients));
+    }
+
     /// The settings, now and after each reload.
     pub fn naming(&self) -> watch::Receiver<Naming> {
         self.naming.subscribe()

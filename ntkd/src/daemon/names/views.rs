@@ -1,19 +1,26 @@
 //! Reads what an operator asks about names, and turns the machine's answers into views.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use qspn_names::{ClaimReport, ClaimState, Name, Owner, Query, Resolution};
 
 use crate::view::{ClaimStanding, ClaimView, OwnerView, ResolutionOutcome, ResolutionView};
 
-/// An IP address, or a name with or without the domain.
+/// An IP address, or a router's, host's or client's name with or without the domain.
 pub fn query(text: &str, domain: &str) -> Result<Query> {
     if let Ok(ip) = text.parse::<std::net::IpAddr>() {
         return Ok(Query::Address(ip.to_canonical()));
     }
     let whole = text.strip_suffix('.').unwrap_or(text);
-    let (label, rest) = whole.split_once('.').unwrap_or((whole, domain));
-    ensure!(rest.eq_ignore_ascii_case(domain), "{text:?} is neither an address nor a name directly under {domain}");
-    Ok(Query::Name(label.parse().with_context(|| format!("{text:?} is neither an address nor a name"))?))
+    let whole = whole.to_ascii_lowercase();
+    let below = whole.strip_suffix(domain).and_then(|below| below.strip_suffix('.')).unwrap_or(&whole);
+    let name = |label: &str| label.parse().with_context(|| format!("{text:?} is neither an address nor a name"));
+    match Vec::from_iter(below.split('.'))[..] {
+        [label] => Ok(Query::Name(name(label)?)),
+        [client, router] => Ok(Query::Client(name(client)?, name(router)?)),
+        _ => {
+            bail!("{text:?} is neither an address nor a name directly under {domain}, nor a client's as in laptop.roof")
+        }
+    }
 }
 
 fn owner(owner: &Owner) -> OwnerView {
@@ -46,6 +53,7 @@ pub fn resolution(query: Query, resolution: Resolution, domain: &str) -> Resolut
     let (mut names, mut addresses, mut found) = (Vec::new(), Vec::new(), None);
     match query {
         Query::Name(name) => names.push(whole(&name)),
+        Query::Client(client, router) => names.push(format!("{client}.{}", whole(&router))),
         Query::Address(ip) => addresses.push(ip),
         _ => {}
     }
@@ -56,6 +64,14 @@ pub fn resolution(query: Query, resolution: Resolution, domain: &str) -> Resolut
         }
         Resolution::Named(given) => {
             names = given.iter().map(whole).collect();
+            ResolutionOutcome::Found
+        }
+        Resolution::Client(leased) => {
+            addresses = leased;
+            ResolutionOutcome::Found
+        }
+        Resolution::ClientNamed(client, router) => {
+            names = vec![format!("{client}.{}", whole(&router))];
             ResolutionOutcome::Found
         }
         Resolution::Reserved(winner) => {

@@ -35,6 +35,7 @@ function facts(router) {
     IPv4: router.ipv4,
     IPv6: router.ipv6,
     Announces: router.prefixes.join(", "),
+    Clients: router.clients?.toString(),
     Running: uptime !== null && (uptime < 120 ? "for under two minutes" : `for ${span(uptime)}`),
     Version: release && `release ${release}${version ? ` (${version})` : ""}`,
     Contact: router.contact,

@@ -21,6 +21,7 @@ interface Router {
   prefixes: string[];
   location: { latitude: number; longitude: number } | null;
   contact: string | null;
+  clients: number | null;
   services: { title: string; url: string }[];
 }
 
