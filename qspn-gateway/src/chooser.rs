@@ -108,7 +108,7 @@ impl Chooser {
     /// That daemon's choice stands until its gateway is in view again, since gateways come into view one by one.
     pub fn inherit_exit(&mut self, now: Time, family: usize, slot: usize) {
         if self.tunnels.get(slot).is_some_and(Option::is_some) {
-            self.inherited[family] = Some((slot, now + REPAIR));
+            self.inherited[family] = Some((slot, now + 2 * REPAIR));
         }
     }
 

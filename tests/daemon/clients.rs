@@ -125,7 +125,8 @@ fn clients_get_the_internet_and_all_names_across_a_failover_and_can_be_kept_priv
         await_answer(&net, near, "roof1.ntk.internal", &net.ip(HOMES[1], V4).to_string());
         await_answer(&net, near, "laptop.roof1.ntk.internal", &peer);
         await_answer(&net, near, &format!("-x {peer}"), "laptop.roof1.ntk.internal.");
-        assert!(dig(&net, near, "+noshort nobody.roof1.ntk.internal").contains("NXDOMAIN"));
+        let reply = dig(&net, near, "+noshort +comments nobody.roof1.ntk.internal");
+        assert!(reply.contains("NXDOMAIN"), "{reply}");
         await_ping(&net, near, &peer);
         until("it has IPv6", || net.mesh.address(near, V6).unwrap().is_some());
         assert_eq!(net.list(HOMES[1], "clients")[0]["name"], "laptop");

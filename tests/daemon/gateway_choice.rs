@@ -99,6 +99,7 @@ fn no_packet_takes_the_nearer_gateway_while_a_router_that_prefers_another_restar
     scenario(&["ip", "nft"], || {
         let mut net = with_firewalls("gateway_prefer = ['right']");
         await_exit(&net, CLIENT, RIGHT);
+        await_tunnels(&net, PRIVATE);
         let flows = flows(&net);
         net.signal(PRIVATE, Signal::SIGUSR2);
         net.await_exit(PRIVATE);

@@ -148,6 +148,11 @@ fn a_laptop_reaches_a_server_and_the_internet() {
         until("the router moves", || net.ntkd(HOME, "migrate").status.success());
         until("the LAN is renumbered", || home_networks(&net).iter().all(|it| !networks.contains(it)));
         // As at the end of its lease. For IPv6 the laptop has to do nothing.
+        until("dnsmasq serves the new range", || {
+            let range = format!("range={}10,", home_networks(&net)[0].trim_end_matches("0/24"));
+            let mut all = std::fs::read_dir("/proc").unwrap().flatten();
+            all.any(|it| std::fs::read_to_string(it.path().join("cmdline")).is_ok_and(|it| it.contains(&range)))
+        });
         let _laptop_lease = lease(&net, LAPTOP);
         let laptop = await_addresses(&net, LAPTOP, &home_networks(&net));
         await_service(&net, &laptop, &server);

@@ -26,6 +26,8 @@ pub struct DhcpPlan {
     pub router_name: Option<String>,
     /// If the system's own server has the job.
     pub foreign_leases: Option<PathBuf>,
+    /// The IPv6 networks from before a renumbering. A dnsmasq that has seen them go tells the clients by itself.
+    pub deprecated: Vec<Prefix>,
 }
 
 /// The first and last address to lease. A network that has room keeps some at each end for fixed hosts.
@@ -37,6 +39,10 @@ fn range(network: Prefix) -> Option<[Ipv4Addr; 2]> {
 }
 
 impl DhcpPlan {
+    pub fn calls_for_restart(&self, old: &Self) -> bool {
+        Self { deprecated: old.deprecated.clone(), ..self.clone() } != *old
+    }
+
     /// They are arguments and not lines of a file, so that no name or path needs quoting.
     pub fn options(&self) -> Vec<String> {
         const FIXED: [&str; 17] = [
@@ -67,6 +73,8 @@ impl DhcpPlan {
             let range = ipv4.and_then(|(_, network)| range(network));
             options.extend(range.map(|[first, last]| format!("dhcp-range={first},{last},1h")));
         }
+        options
+            .extend(self.deprecated.iter().map(|it| format!("dhcp-range={},ra-stateless,64,deprecated", it.start())));
         if let Some(domain) = &self.domain {
             let own = self.router_name.as_ref().map(|name| format!("{name}.{domain}"));
             let search = own.as_ref().map_or(domain.clone(), |own| format!("{own},{domain}"));

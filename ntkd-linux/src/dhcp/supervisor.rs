@@ -112,7 +112,12 @@ impl Supervisor {
             let leases = leases::read(plan.foreign_leases.as_ref().unwrap_or(&files.leases), &plan.lans);
             publish(state, DhcpState { leases, problems: self.problems(&plan) });
             match plans.recv_timeout(TURN) {
-                Ok(next) => (plan, self) = (plans.try_iter().last().unwrap_or(next), Self::default()),
+                Ok(next) => {
+                    let old = std::mem::replace(&mut plan, plans.try_iter().last().unwrap_or(next));
+                    if plan.calls_for_restart(&old) {
+                        self = Self::default();
+                    }
+                }
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return,
             }
@@ -121,7 +126,6 @@ impl Supervisor {
 
     fn keep_running(&mut self, now: Time, plan: &DhcpPlan, files: &RunFiles) {
         let outcome = match &mut self.dnsmasq {
-            // Only one that has lasted a turn has got past its start.
             Some(dnsmasq) => dnsmasq.check().map(|()| self.fault = None),
             None if plan.foreign_leases.is_some() || plan.lans.is_empty() || now < self.next_start => Ok(()),
             None => Dnsmasq::start(plan, files).map(|dnsmasq| self.dnsmasq = Some(dnsmasq)),

@@ -93,6 +93,12 @@ impl Kernel {
             domain: status.settings.domain.clone(),
             router_name: status.settings.names.first().cloned(),
             foreign_leases: status.settings.dhcp_leases.clone(),
+            deprecated: self
+                .lans()
+                .into_iter()
+                .flat_map(|it| it.deprecated)
+                .filter(|it| it.start().is_ipv6())
+                .collect(),
         });
         self.dhcp.want(plan);
         let is_routed = |network| status.own.prefixes.keys().chain(status.networks).any(|&it| overlap(it, network));

@@ -42,7 +42,12 @@ fn exchange(socket: &UdpSocket, transaction: u32, options: &[u8]) -> Result<(Ipv
 /// Gets a lease for a host, and puts it to use. The server is taken for the router.
 pub fn join(mesh: &Mesh, host: usize) -> Result<Ipv4Addr> {
     let socket = mesh.inside(host, || Socket::new(Domain::IPV4, Type::DGRAM, None))??;
-    socket.bind_device(mesh.interfaces(host).first().map(String::as_bytes))?;
+    let interface = mesh.interfaces(host).concat();
+    // A host with no address has no way back to the server, so this filter would drop the offer.
+    for name in ["all", &interface] {
+        mesh.inside(host, || std::fs::write(format!("/proc/sys/net/ipv4/conf/{name}/rp_filter"), "0"))??;
+    }
+    socket.bind_device(Some(interface.as_bytes()))?;
     socket.set_broadcast(true)?;
     socket.set_read_timeout(Some(Duration::from_secs(1)))?;
     socket.bind(&SocketAddr::from((Ipv4Addr::UNSPECIFIED, 68)).into())?;

@@ -2,7 +2,8 @@
 # The section dhcp.ntkd records each change, so that what the owner has set is never removed.
 # shellcheck shell=dash
 
-ntkd_option() { uci -q get "ntkd.@ntkd[0].$1" | tr , ' '; }
+# uci quotes a list's item that has spaces.
+ntkd_option() { uci -q get "ntkd.@ntkd[0].$1" | tr ",'" '  '; }
 
 # Whether the listing $1, from `ntkd check`, has the switch $2 on.
 ntkd_is_on() { grep -qsx "$2 = true" "$1"; }
