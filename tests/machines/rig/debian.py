@@ -8,8 +8,8 @@ from .host import Fault, run
 
 SUITE = "bookworm"
 PACKAGES = """
-    adduser dbus iproute2 iputils-ping iw kmod nftables procps strace systemd systemd-resolved systemd-sysv udev
-    wireguard-tools wireless-regdb
+    adduser busybox dbus dnsmasq-base iproute2 iputils-ping iw kmod nftables procps strace systemd systemd-resolved
+    systemd-sysv udev wireguard-tools wireless-regdb
 """.split()
 
 

@@ -93,6 +93,29 @@ def _gives_names(service: Service, neighbour: Node) -> None:
     service.until_well()
 
 
+def _serves_a_lan(service: Service, neighbour: Node) -> None:
+    """dnsmasq and nft run inside the unit's limits, and a restart keeps the lease."""
+    laptop = Host(service.machine)
+    service.cable(laptop, "lan0")
+    service.configure("names = 'hall'\nlan = 'lan0'\ndhcp = true\nfirewall = true")
+    take_lease = '[ "$1" != bound ] || { ip address add "$ip/$mask" dev lan0; ip route add default via "$router"; }'
+    service.machine.write("/tmp/take-lease", f"#!/bin/sh\n{take_lease}")
+    service.sh("chmod +x /tmp/take-lease")
+    ask = "busybox udhcpc -f -q -n -i lan0 -x hostname:laptop -s /tmp/take-lease"
+    until("the laptop has a lease", lambda: laptop.attempt(ask)[0])
+    router = laptop.sh("ip route show default").split()[2]
+    address = neighbour.status()["ipv4"]
+    laptop.pings(address)
+    look_up = f"busybox nslookup -type=a roof.ntk.internal {router}"
+    until("the laptop knows the neighbour's name", lambda: address in laptop.attempt(look_up)[1])
+    service.sh("systemctl restart ntkd")
+    until("the neighbour knows the laptop's name", lambda: neighbour.order("resolve laptop.hall"))
+    service.until_well()
+    expect(service.sh("ps -C dnsmasq -o user=") == "ntkd", "there is not just one dnsmasq, or it runs as another user")
+    service.configure("")
+    until("dnsmasq has ended", lambda: not service.attempt("ps -C dnsmasq")[0])
+
+
 def _comes_back(service: Service, neighbour: Node) -> None:
     """From more crashes than systemd allows by default, and from a protocol thread that hangs."""
     address = service.status()["ipv4"]
@@ -138,6 +161,7 @@ def package(logs: Path) -> None:
         _reloads(service, neighbour)
         _shares_an_uplink(service, neighbour)
         _gives_names(service, neighbour)
+        _serves_a_lan(service, neighbour)
         _comes_back(service, neighbour)
         # These need the rest of the unit's capabilities, address families and calls.
         rest = "transport = 'raw'\ninternal_addresses = true\nsigned = true"
