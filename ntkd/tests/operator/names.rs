@@ -95,7 +95,7 @@ fn the_commands_take_and_show_names() {
         for free in ["cellar", "192.0.2.1"] {
             until("it is known to be free", || node.ask(&["resolve", free]).status.code() == Some(3));
         }
-        assert!(failure(node.ask(&["resolve", "example.org"])).contains("directly under ntk.internal"));
+        assert!(failure(node.ask(&["resolve", "www.example.org"])).contains("directly under ntk.internal"));
         assert!(failure(node.ask(&["route", "cellar"])).contains("cellar.ntk.internal"));
         assert!(!node.folder.join("names.key").exists());
         assert_eq!(fs::metadata(roof.folder.join("names.key")).unwrap().mode() & 0o777, 0o600);
