@@ -113,6 +113,20 @@ fn no_packet_takes_the_nearer_gateway_while_a_router_that_prefers_another_restar
 }
 
 #[test]
+fn a_reverse_path_filter_that_is_turned_on_later_stays_off_the_tunnel() {
+    scenario(&["ip", "nft"], || {
+        let net = with_firewalls("gateway_prefer = ['right']");
+        await_exit(&net, CLIENT, RIGHT);
+        let filter = |device| net.proc(RIGHT, &format!("sys/net/ipv4/conf/{device}/rp_filter"));
+        for device in ["all", "ntkg-in"] {
+            net.set_sysctl(RIGHT, &format!("ipv4/conf/{device}/rp_filter"), "1");
+            until("the filter is off again", || filter(device) == "0\n");
+            assert_eq!(filter("ntkg-in"), "0\n");
+        }
+    });
+}
+
+#[test]
 fn a_preferred_gateway_is_used_with_no_table_and_an_avoided_one_never() {
     scenario(&["ip", "nft"], || {
         let net = with_firewalls("gateway_prefer = ['right']");

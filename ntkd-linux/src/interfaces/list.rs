@@ -213,6 +213,12 @@ impl Interfaces {
         self.devices.values().find(|device| device.tunnel.is_some_and(|tunnel| tunnel.parent == parent))
     }
 
+    /// Those of lanes and of gateways.
+    pub fn own_tunnels(&self) -> impl Iterator<Item = &Interface> {
+        let own = self.devices.values().filter(|it| it.tunnel.is_some() || is_gateway_tunnel(&it.interface.name));
+        own.map(|device| &device.interface)
+    }
+
     pub fn tunnel_parents(&self) -> impl Iterator<Item = u32> {
         self.devices.values().filter_map(|device| Some(device.tunnel?.parent))
     }

@@ -13,7 +13,7 @@ use crate::{
         plan::{DhcpPlan, ServedLan},
         supervisor::DhcpState,
     },
-    lans::{lan_numbers::NumberedLan, lan_subnets::network_of, store::LanDevice},
+    lans::{lan_numbers::NumberedLan, lan_subnets::network_of, routing::LanRouting, store::LanDevice},
     netlink::message::IpFamily,
     prefix_kinds::overlap,
     tables::TableId,
@@ -24,14 +24,6 @@ use crate::{
 pub struct LanFeeds {
     pub dhcp: watch::Receiver<DhcpState>,
     pub routing: watch::Receiver<LanRouting>,
-}
-
-#[derive(Clone, Default, PartialEq, Eq)]
-pub struct LanRouting {
-    /// The mesh addresses of the gateways to ask for public names, the one in use first.
-    pub gateways: Vec<IpAddr>,
-    /// The LANs' IPv4 networks that the mesh has no route to, by their interfaces.
-    pub unannounced: Vec<(String, Prefix)>,
 }
 
 impl Kernel {

@@ -115,7 +115,8 @@ impl Kernel {
                 rules_changed = true;
             }
             RTM_NEWNETCONF => {
-                let ours = |index| index == NETCONFA_IFINDEX_ALL || interfaces.is_attached(index);
+                let is_tunnel = |index| interfaces.own_tunnels().any(|tunnel| tunnel.index == index);
+                let ours = |index| index == NETCONFA_IFINDEX_ALL || interfaces.is_attached(index) || is_tunnel(index);
                 sysctls_changed = true;
                 needs_repair |= stops_forwarding(message).is_some_and(ours);
             }

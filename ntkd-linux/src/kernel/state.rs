@@ -4,14 +4,14 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use tokio::sync::watch;
 
-use super::{lans::LanRouting, monitor::NetlinkMonitor, repairs::Repairs};
+use super::{monitor::NetlinkMonitor, repairs::Repairs};
 use crate::{
     addresses::{clashes::Clashes, store::Addresses},
     dhcp::supervisor::Dhcp,
     gateways::state::Gateways,
     interfaces::list::{Interface, Interfaces},
     lanes::state::Lanes,
-    lans::store::Lans,
+    lans::{routing::LanRouting, store::Lans},
     netlink::socket::NetlinkSocket,
     prefixes::state::Prefixes,
     probes::state::Probes,

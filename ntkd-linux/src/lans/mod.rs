@@ -4,4 +4,5 @@ pub mod lan_addresses;
 pub mod lan_numbers;
 pub mod lan_subnets;
 pub mod pool;
+pub mod routing;
 pub mod store;

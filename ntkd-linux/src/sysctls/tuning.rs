@@ -64,6 +64,9 @@ impl Tuning {
             values.extend([(ALL_RP_FILTER.into(), 0), ("ipv4/conf/all/send_redirects".into(), 0)]);
         }
         self.sysctls.set(&values, interfaces);
+        for tunnel in interfaces.own_tunnels() {
+            self.sysctls.write(&format!("ipv4/conf/{}/rp_filter", tunnel.name), 0);
+        }
         self.tune_interfaces(interfaces);
     }
 
@@ -170,6 +173,8 @@ impl Tuning {
 
     /// Sets up one of our macvlans or tunnels. `ipv6` is whether its parent has IPv6 on.
     pub fn tune_lane(&mut self, device: &str, ipv6: bool) {
+        // A value that was never written follows `default`. The writes below report any failure.
+        let _ = std::fs::write(format!("/proc/sys/net/ipv4/conf/{device}/rp_filter"), "0");
         // A packet's internal source address may be this host's own in another g-node.
         for (setting, value) in PORT_SYSCTLS.into_iter().chain([("accept_local", 1)]) {
             self.sysctls.write(&format!("ipv4/conf/{device}/{setting}"), value);

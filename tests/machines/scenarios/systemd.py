@@ -76,8 +76,7 @@ def _shares_an_uplink(service: Service, neighbour: Node) -> None:
     service.sh("ip address add 203.0.113.2/24 dev eth0 && ip route add default via 203.0.113.1")
     service.configure("gateway = true\ngateway_check = '203.0.113.1'")
     service.until_problem("masquerading is missing")
-    service.machine.write("/tmp/rules", manual.recipe("sharing.md", "table inet gateway"))
-    service.sh("nft -f /tmp/rules")
+    service.configure("gateway = true\ngateway_check = '203.0.113.1'\nfirewall = true")
     neighbour.pings("203.0.113.1")
     service.until_well()
 

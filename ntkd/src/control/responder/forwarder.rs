@@ -19,7 +19,7 @@ use tokio::{
     time::{Instant, timeout, timeout_at},
 };
 
-use super::{LOOKUP_PATIENCE, SocketTasks};
+use super::tasks::{LOOKUP_PATIENCE, SocketTasks};
 use crate::{blocking, control::backend::Backend, dns::Carrier, sharing::DNS_RELAY_PORT, task};
 
 const DNS_PORT: u16 = 53;

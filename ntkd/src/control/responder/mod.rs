@@ -2,6 +2,7 @@
 
 mod forwarder;
 mod relay;
+mod tasks;
 mod tcp;
 mod udp;
 
@@ -10,15 +11,16 @@ use std::{
     io,
     net::{IpAddr, SocketAddr},
     rc::Rc,
-    time::Duration,
 };
 
-use actix_rt::task::JoinHandle;
 use ntkd_problems::{DhcpFault, NodeFault, Problem};
 use qspn_hier::Prefix;
 use qspn_names::Query;
 
-use self::forwarder::Forwarder;
+use self::{
+    forwarder::Forwarder,
+    tasks::{LOOKUP_PATIENCE, SocketTasks},
+};
 use super::{
     backend::{Backend, ListenerTrouble},
     bind,
@@ -29,8 +31,6 @@ use crate::{
     task,
 };
 
-/// Stub resolvers wait 5 s, so SERVFAIL reaches them before they give up.
-const LOOKUP_PATIENCE: Duration = Duration::from_secs(4);
 /// A longer query is not read to its end. An ordinary one has under 300 bytes.
 const MAX_QUERY: usize = 1232;
 
@@ -103,26 +103,6 @@ impl Responder {
         } += 1;
         self.names.dns_replies.set(counts);
         Some(bytes)
-    }
-}
-
-/// The tasks that hold the sockets. They end when this is dropped.
-#[derive(Default)]
-struct SocketTasks(Vec<JoinHandle<()>>);
-
-impl SocketTasks {
-    /// Returns when the ports are free.
-    async fn close(&mut self) {
-        while let Some(task) = self.0.pop() {
-            task.abort();
-            let _ = task.await;
-        }
-    }
-}
-
-impl Drop for SocketTasks {
-    fn drop(&mut self) {
-        self.0.iter().for_each(JoinHandle::abort);
     }
 }
 

@@ -11,7 +11,7 @@ use std::{
 
 use qspn_names::Client;
 
-use super::{Responder, SocketTasks, forwarder::Forwarder, serve};
+use super::{Responder, forwarder::Forwarder, serve, tasks::SocketTasks};
 use crate::{
     control::backend::{Backend, ListenerTrouble},
     daemon::Names,
