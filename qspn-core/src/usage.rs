@@ -79,6 +79,10 @@ pub(crate) struct PortUsage {
     /// The sum of what each link may be carrying, in packets a second.
     pub claimed: u32,
     pub stations: Vec<(Endpoint, u64)>,
+    /// The bits a second that queues have shown it to carry.
+    pub capacity: Option<u64>,
+    /// Until then our own stream may fill it.
+    pub congested_until: Time,
     /// The neighbours at whose address a newer link has come up, until their own links have read that.
     pub succeeded: Vec<Sender>,
     pub serials: Serials,
@@ -107,6 +111,9 @@ pub(crate) struct UsageView {
     pub packet_size: Option<PacketSize>,
     /// The bits a second that the radio expects of the neighbour.
     pub station_rate: Option<u64>,
+    pub capacity: Option<u64>,
+    /// Otherwise the capacity may be any link's.
+    pub is_only_link: bool,
     /// The traffic makes a test with large packets worth its bytes.
     pub may_send_large: bool,
     /// A newer link has come up at the neighbour's address. A link reads this only once.
@@ -121,6 +128,8 @@ impl PortUsage {
             serials: self.serials,
             packet_size: self.packet_size,
             station_rate: self.stations.iter().find(|(station, _)| *station == endpoint).map(|&(_, bits)| bits),
+            capacity: self.capacity,
+            is_only_link: self.links == 1,
             may_send_large: sent.packets > 0 && (self.streak >= LASTING || are_large),
             has_successor: self.succeeded.extract_if(.., |other| *other == peer).count() > 0,
         }
@@ -160,9 +169,15 @@ impl PortUsage {
         self.packets(now).max(self.latest(now).received.packets)
     }
 
+    /// One link's part of the bits a second in the busier direction, whose queue delays an exchange too.
+    pub fn users_rate(&self, now: Time) -> u64 {
+        let Traffic { sent, received } = self.latest(now);
+        sent.bytes.max(received.bytes).saturating_mul(8) / u64::from(self.links.max(1))
+    }
+
     /// Whether we send nearly all that the interface can take.
     pub fn is_saturated(&self, now: Time, bandwidth: Option<u64>) -> bool {
-        self.latest(now).sent.fills(bandwidth, 75)
+        now < self.congested_until || self.latest(now).sent.fills(bandwidth, 75)
     }
 
     /// Whether a silent neighbour's frames may be waiting behind the packets that do come in.

@@ -1,7 +1,5 @@
 //! The machine in the system: it keeps both families' plain ways and the directory, and tells the neighbours of them.
 
-use std::time::Duration;
-
 use qspn_core::{
     PortId, Time,
     link::LinkKey,
@@ -22,8 +20,6 @@ use crate::{
     wire::{Distance, Gateway, Note, Offer, Resend, Terms, WayNote},
 };
 
-/// The neighbours hear of a new next hop only once the kernel has it, or their packets could come back to them.
-const KERNEL_TIME: Duration = BATCH_GAP;
 /// So many fit a frame.
 const ACKS_PER_NOTE: usize = 128;
 const MAX_DEPENDED_ON: usize = 32;
@@ -53,7 +49,6 @@ pub struct Gateways {
     resends: Vec<(PortId, bool)>,
     review: Timer,
     listing: Throttle,
-    sending: Timer,
     /// While a neighbour drains.
     poll: Timer,
     told: Told,
@@ -63,7 +58,7 @@ pub struct Gateways {
 impl Gateways {
     pub fn new(seed: u64) -> Self {
         let (terms, address, has_shared, directory, depends, heard_depends, links, resends) = Default::default();
-        let (review, listing, sending, poll, told, view) = Default::default();
+        let (review, listing, poll, told, view) = Default::default();
         let ways = [Way::new(Family::V4, seed as u32), Way::new(Family::V6, (seed >> 32) as u32)];
         Self {
             terms,
@@ -77,7 +72,6 @@ impl Gateways {
             resends,
             review,
             listing,
-            sending,
             poll,
             told,
             view,
@@ -126,7 +120,7 @@ impl Gateways {
 
     pub fn next_duty(&self) -> Option<Time> {
         let [ipv4, ipv6] = self.ways.each_ref().map(Way::deadline);
-        earliest(&[self.review.deadline(), self.listing.deadline(), self.sending.deadline(), ipv4, ipv6])
+        earliest(&[self.review.deadline(), self.listing.deadline(), ipv4, ipv6])
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -146,11 +140,7 @@ impl Gateways {
         if is_listing {
             self.review_directory(cx);
         }
-        if self.sending.fire(cx.now) || !self.sending.is_set() {
-            self.send(cx, is_listing);
-        } else if is_listing {
-            self.listing.request(cx.now, LINK_ROUND_TRIP);
-        }
+        self.send(cx, is_listing);
         self.publish(cx);
     }
 
@@ -163,11 +153,6 @@ impl Gateways {
             let before = way.route.clone();
             way.review(cx, own, is_only);
             if way.route != before {
-                let is_new_way =
-                    way.route.as_ref().map(OfferedRoute::next_hops) != before.as_ref().map(OfferedRoute::next_hops);
-                if is_new_way && way.offer.is_some() {
-                    self.sending.set_by(cx.now + KERNEL_TIME);
-                }
                 cx.out.push(Output::Route(family, way.route.clone()));
             }
         }

@@ -5,14 +5,16 @@
 //! waits until all have acknowledged. A neighbour that depends on it does so only once it has raised its own. That is
 //! DUAL's diffusing computation, in the form of Ray, Guérin, Kwong and Sofia, "Always Acyclic Distributed Path Computation".
 
-use std::time::Duration;
-
 use litemap::LiteMap;
 use qspn_core::{
     Time,
     kernel::NextHop,
     link::{LinkKey, SUSPECT},
-    parts::bases::CONVERGENCE,
+    parts::{
+        Waits,
+        bases::{CONVERGENCE, LONGEST_ROUND_TRIP},
+    },
+    wire::SystemId,
 };
 use qspn_hier::Cost;
 use qspn_prefix::{OfferedRoute, is_far_cheaper, modes::Family};
@@ -26,7 +28,8 @@ const NOWHERE: Distance = Distance { rank: u8::MAX, cost: Cost(u32::MAX) };
 /// Ways to one gateway that are this close share the traffic.
 const NEAR_EQUAL: Cost = Cost(Cost::HOP.0 / 4);
 /// A raise that takes longer has met a neighbour that does not answer, or a circle of routers that wait for each other.
-const PATIENCE: Duration = CONVERGENCE;
+/// Or one that is slow, so each raise that runs out gives the next more time.
+const PATIENCE: Waits = Waits::new(CONVERGENCE, LONGEST_ROUND_TRIP);
 
 fn distance(offer: Option<Offer>) -> Distance {
     offer.map_or(NOWHERE, |offer| offer.distance)
@@ -34,6 +37,8 @@ fn distance(offer: Option<Offer>) -> Distance {
 
 #[derive(Clone, Copy, Default)]
 struct Heard {
+    /// The neighbour's, which may have several links to us.
+    id: Option<SystemId>,
     offer: Option<Offer>,
     /// Its last token, and whether we have acknowledged that.
     token: Option<(u32, bool)>,
@@ -68,6 +73,8 @@ pub(crate) struct Way {
     floor: Distance,
     /// While the floor is raised: to what, and when to give up waiting.
     raise: Option<(Distance, Time)>,
+    /// How many raises in a row have run out.
+    timeouts: u32,
     token: u32,
     /// Those that have not acknowledged the last raise.
     waiting: Vec<LinkKey>,
@@ -76,7 +83,7 @@ pub(crate) struct Way {
 impl Way {
     pub fn new(family: Family, token: u32) -> Self {
         let (heard, successor, offer, route, told, raise, waiting) = Default::default();
-        Self { family, heard, successor, offer, route, told, floor: NOWHERE, raise, token, waiting }
+        Self { family, heard, successor, offer, route, told, floor: NOWHERE, raise, timeouts: 0, token, waiting }
     }
 
     pub fn hear(&mut self, link: LinkKey, WayNote { offer, token, .. }: WayNote) {
@@ -100,8 +107,11 @@ impl Way {
     /// The tokens to acknowledge now on some links. With `again`, also those that have been.
     pub fn take_acks(&mut self, is_on_port: &dyn Fn(LinkKey) -> bool, again: bool) -> Vec<u32> {
         let mut tokens = Vec::new();
-        for (&link, heard) in self.heard.iter_mut().filter(|(link, _)| is_on_port(**link)) {
-            let is_held = self.successor == Some(link) && distance(heard.offer) >= self.floor;
+        // An acknowledgement does not say which link it is for, so it has to hold for all to that neighbour.
+        let used = self.successor.and_then(|link| self.heard.get(&link)).copied();
+        for (_, heard) in self.heard.iter_mut().filter(|(link, _)| is_on_port(**link)) {
+            let is_held =
+                used.is_some_and(|it| it.id == heard.id && distance(it.offer).max(distance(heard.offer)) >= self.floor);
             if let Some((token, is_acked)) = heard.token.as_mut().filter(|it| if it.1 { again } else { !is_held }) {
                 tokens.push(*token);
                 *is_acked = true;
@@ -174,6 +184,9 @@ impl Way {
     pub fn review(&mut self, cx: &Surroundings, own: Option<Offer>, is_only_gateway: bool) {
         let neighbour = |link| cx.neighbours.iter().find(|it| it.link == link);
         self.heard.retain(|&link, _| neighbour(link).is_some());
+        for (&link, heard) in &mut self.heard {
+            heard.id = neighbour(link).map(|it| it.id);
+        }
         self.waiting.retain(|&link| neighbour(link).is_some());
         let all = self.candidates(cx, own, is_only_gateway);
         // A raise that nobody has to acknowledge ends at once, and then there is a new choice.
@@ -182,6 +195,7 @@ impl Way {
                 let is_answered = self.waiting.iter().all(|&link| neighbour(link).is_none_or(|it| it.is_suspect));
                 if is_answered || until <= cx.now {
                     (self.floor, self.raise) = (floor, None);
+                    self.timeouts = if is_answered { 0 } else { self.timeouts.saturating_add(1) };
                     self.successor.take_if(|_| !is_answered);
                 }
             }
@@ -227,7 +241,8 @@ impl Way {
         }
         let needs_raise = told > self.floor && (taken.is_none() || beyond >= Some(self.floor));
         if needs_raise {
-            (self.raise, self.token) = (Some((told, cx.now + PATIENCE + 32 * cx.delay)), self.token.wrapping_add(1));
+            (self.raise, self.token) =
+                (Some((told, cx.now + PATIENCE.after(self.timeouts) + 32 * cx.delay)), self.token.wrapping_add(1));
             self.waiting = cx.neighbours.iter().filter(|it| it.takes_part).map(|it| it.link).collect();
         }
         needs_raise

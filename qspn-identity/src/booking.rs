@@ -23,6 +23,11 @@ pub(crate) fn position_request(address: Address, level: Level, question: Questio
     Ask { gnode: address.gnode(level + 1), level: level + 1, question }
 }
 
+/// The part of a token that the tries of one booking share.
+pub(crate) fn series(token: u64) -> u32 {
+    token as u32
+}
+
 /// When to ask again after "busy". By then a newcomer that was ahead of us shows in its sponsor's roster.
 pub(crate) fn retry_after_busy(now: Time, rng: &mut Rng, lag: Duration) -> Time {
     now + jitter(rng, 2 * (LINK_ROUND_TRIP + lag))
@@ -47,6 +52,12 @@ impl<T> Default for Booking<T> {
 }
 
 impl<T: Copy> Booking<T> {
+    /// One for the next request. All that are open share their [`series`], so that the eldest books one position for them.
+    pub fn new_token(&self, rng: &mut Rng) -> u64 {
+        let token = rng.u64(..);
+        self.0.iter().next().map_or(token, |first| token << u32::BITS | u64::from(series(first.token)))
+    }
+
     /// Notes a request that the caller sends. The wait is longer by `delay`, and doubles for each of the `timeouts`.
     pub fn sent(&mut self, now: Time, token: u64, purpose: T, delay: Duration, timeouts: u32) {
         self.stop_waiting();

@@ -5,6 +5,7 @@ use qspn_core::{
     link::{self, Link, LinkKey},
     map::{self, Map, MapOutput},
     radar::{self, Radar, RadarInput},
+    wire::Message,
 };
 use qspn_hier::IdentityId;
 
@@ -64,6 +65,9 @@ fn push_map_outputs(id: IdentityId, output: MapOutput, out: &mut Vec<Output>) {
 
 fn map_output(id: IdentityId, output: MapOutput) -> Output {
     match output {
+        MapOutput::Send(port, message @ (Message::Etp(_) | Message::Acks(_))) if port != LinkKey::LOCAL.port => {
+            Output::to_system(SystemEvent::Send(port, Box::new(message)))
+        }
         MapOutput::Send(port, message) => Output::send(port, message),
         MapOutput::Routes(changes) => Output::to_system(SystemEvent::Routes(id, changes)),
         MapOutput::View(view) => Output::Identity(id, IdentityInput(IdentityEvent::View(view))),
@@ -144,8 +148,10 @@ impl Machine for Map {
 
     fn wake(&mut self, now: Time, out: &mut Vec<Output>) {
         let id = self.id();
+        let start = out.len();
         self.run_timers(now, &mut |output| push_map_outputs(id, output, out));
-        out.extend(offers_output(self));
+        // Before the ETPs, which have to wait for the routes to announced prefixes too.
+        out.splice(start..start, offers_output(self));
     }
 
     fn is_quiet(&self) -> bool {

@@ -32,6 +32,9 @@ pub enum Input {
     /// Asks that paths of unequal bandwidth share traffic too. From now on a route may list a next hop several times, and
     /// the driver has to give it as many shares of the flows.
     WeighPaths,
+    /// The kernel has taken so many batches of changes and of announced routes, since the start. From the first of these
+    /// on, the neighbours hear of a route only once the kernel has it.
+    KernelTook(u64),
     /// Each service makes these from its own input with `into`.
     Service(ServiceNumber, ServiceData),
 }
@@ -78,6 +81,8 @@ pub(crate) enum SystemEvent {
     Advice(Advice),
     /// A message from one of our identities to the others.
     Local(Arc<Message>),
+    /// What a map says to its peers, which has to stay behind its routes.
+    Send(PortId, Box<Message>),
     /// From an identity's map: the g-nodes whose next hops have changed.
     Routes(IdentityId, Vec<(Coordinate, Option<Forwarding>)>),
     /// From an identity's map, once a service has asked for them.

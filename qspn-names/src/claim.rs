@@ -362,7 +362,12 @@ impl StandingClaim {
 
     fn sign(&mut self, cx: &mut Context, signing: &Signing, router: Address) {
         self.cancel_requests(cx);
-        self.born.get_or_insert((cx.now, Duration::ZERO));
+        if self.born.is_none() {
+            // After a restart the first holder shows our earlier record, and we sign anew. So with many names, all
+            // first holders are asked before any other.
+            self.replicas[1..].fill(Replica::Due(cx.now + Duration::from_millis(1)));
+            self.born = Some((cx.now, Duration::ZERO));
+        }
         let statement = Statement {
             serial: self.record.as_ref().map_or(0, |last| last.serial + 1),
             age: millis(self.age(cx.now)),

@@ -97,6 +97,10 @@ impl RecordStore {
                 cx.tell_to_recheck(old.router, old.name, ALL_REPLICAS);
             }
         }
+        // Its owner is back, or a holder that takes it for present hands it over.
+        if record.is_same_claim(&kept.record) {
+            kept.watch.take_if(|watch| watch.is_postponed(now));
+        }
         // Our own handover has come back. The owner has to know, since it alone asks a stand-in again.
         if role.stands_in && kept.replicas & !kept.stands_in & bit != 0 && !kept.record.is_release {
             cx.tell_to_recheck(kept.record.router, kept.record.name, bit);
@@ -128,9 +132,13 @@ impl RecordStore {
     pub fn note_departure(&mut self, now: Time, gnode: Address, level: Level) {
         let mut has_work = false;
         for (_, kept) in self.records.iter_mut().filter(|(_, kept)| !kept.record.is_release) {
+            let is_owner = kept.record.router.shares(&gnode, level);
             match &mut kept.watch {
+                Some(_) if is_owner && level == 0 => continue,
                 Some(watch) => watch.note_departure(now, gnode, level),
-                None if kept.record.router.shares(&gnode, level) => kept.watch = Some(Box::new(ReplicaWatch::new(now))),
+                // A router that goes alone has most likely restarted, and will send all its records itself.
+                None if is_owner && level == 0 => kept.watch = Some(Box::new(ReplicaWatch::new(now + RETRIES.first))),
+                None if is_owner => kept.watch = Some(Box::new(ReplicaWatch::new(now))),
                 None => continue,
             }
             has_work = true;

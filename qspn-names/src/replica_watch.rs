@@ -32,9 +32,13 @@ pub(crate) struct ReplicaWatch {
 
 impl ReplicaWatch {
     /// It begins by sending the record, to learn who the other holders are.
-    pub fn new(now: Time) -> Self {
-        let (timer, backoff) = (Timer::at(now), Backoff::default());
+    pub fn new(start: Time) -> Self {
+        let (timer, backoff) = (Timer::at(start), Backoff::default());
         Self { peers: Vec::new(), tokens: [None; REPLICAS], timer, last_sent: None, backoff }
+    }
+
+    pub fn is_postponed(&self, now: Time) -> bool {
+        self.last_sent.is_none() && self.timer.deadline().is_some_and(|at| at > now)
     }
 
     pub fn note_peer(&mut self, peer: Address) {
@@ -44,7 +48,7 @@ impl ReplicaWatch {
     }
 
     pub fn note_departure(&mut self, now: Time, gnode: Address, level: Level) {
-        if self.peers.iter().any(|peer| peer.shares(&gnode, level)) {
+        if self.last_sent.is_none() || self.peers.iter().any(|peer| peer.shares(&gnode, level)) {
             // However many departures are announced, the record goes out only at a routine pace.
             self.timer.set(self.last_sent.map_or(now, |at| now.max(at + HELLO_INTERVAL)));
         }

@@ -73,7 +73,7 @@ impl Forwarder<'_> {
                 Some(Event::Request(Incoming { service, from: path, payload, key, is_diverted }))
             }
             Hop::Via(link) if path.trail.len() < MAX_TRAIL => {
-                let envelope = self.envelope(link, path, payload.0.len(), false)?;
+                let envelope = self.envelope(link, path, false)?;
                 Some(Event::Send(link.port, Message::Request(Request { envelope, target, payload })))
             }
             Hop::Via(_) | Hop::Blocked | Hop::NoRoute => self.pass_back(path, None),
@@ -82,8 +82,7 @@ impl Forwarder<'_> {
 
     pub fn tell(&mut self, link: LinkKey, payload: Payload) -> Option<Event> {
         let path = ReturnPath { token: 0, is_lookup: false, trail: Vec::new() };
-        let (envelope, target) =
-            (self.envelope(link, path, payload.0.len(), false)?, Target::Neighbour(NeighbourTarget {}));
+        let (envelope, target) = (self.envelope(link, path, false)?, Target::Neighbour(NeighbourTarget {}));
         Some(Event::Send(link.port, Message::Request(Request { envelope, target, payload })))
     }
 
@@ -92,7 +91,7 @@ impl Forwarder<'_> {
         match (path.trail.pop(), payload) {
             (Some(number), payload) => {
                 let link = self.neighbours.link(number)?;
-                let envelope = self.envelope(link, path, payload.as_ref().map_or(0, |it| it.0.len()), true)?;
+                let envelope = self.envelope(link, path, true)?;
                 Some(Event::Send(link.port, Message::Response(Response { envelope, payload })))
             }
             (None, Some(payload)) => {
@@ -108,9 +107,9 @@ impl Forwarder<'_> {
     }
 
     /// `None` if the port's budget is spent.
-    fn envelope(&mut self, to: LinkKey, path: ReturnPath, bytes: usize, is_back: bool) -> Option<Envelope> {
+    fn envelope(&mut self, to: LinkKey, path: ReturnPath, is_back: bool) -> Option<Envelope> {
         let ReturnPath { token, is_lookup, trail } = path;
-        let may_send = self.neighbours.may_send(self.now, to.port, bytes, is_lookup, is_back);
+        let may_send = self.neighbours.may_send(self.now, to.port, is_lookup, is_back);
         may_send.then_some(Envelope { to: to.peer, token, is_lookup, trail })
     }
 }

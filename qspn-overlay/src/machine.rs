@@ -212,7 +212,7 @@ impl Overlay {
     pub fn poll(&mut self, now: Time, routes: &dyn Routes) -> Option<Event> {
         let Self { plan, views, neighbours, requests, .. } = self;
         let mut forwarder = Forwarder { now, plan, views, routes, neighbours, requests };
-        while let Some(job) = self.jobs.pop_front() {
+        while let Some(job) = self.jobs.pop_front().or_else(|| forwarder.requests.next_to_send(now).map(Job::Try)) {
             let event = match job {
                 Job::Try(token) => forwarder.try_request(token),
                 Job::Forward(path, target, payload) => forwarder.forward(path, target, payload),
@@ -240,9 +240,7 @@ impl Overlay {
         class: Class,
         payload: Payload,
     ) -> u64 {
-        let token = self.requests.open(now, OwnRequest { service, destination, class, payload });
-        self.jobs.push_back(Job::Try(token));
-        token
+        self.requests.open(now, OwnRequest { service, destination, class, payload })
     }
 
     /// [`Overlay::request_for`] names. Release 2's programs call it so.

@@ -20,10 +20,6 @@ use qspn_core::{
 const GAP: Duration = Duration::from_millis(1);
 /// A budget may be overdrawn by this much: that for upkeep, and that for lookups, which cannot wait as long.
 const BURSTS: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(3)];
-/// Each budget gets one part in this many of a narrow link.
-const SHARE: u64 = 5;
-/// What a message has besides its payload, with a packet's headers and the hello that follows a burst.
-const OVERHEAD: usize = 224;
 
 struct Neighbour {
     link: LinkKey,
@@ -153,11 +149,9 @@ impl Neighbours {
     }
 
     /// Says whether a message may go out, and counts it. A response has cost much already, so it may overdraw more.
-    pub fn may_send(&mut self, now: Time, port: PortId, bytes: usize, is_lookup: bool, is_response: bool) -> bool {
+    pub fn may_send(&mut self, now: Time, port: PortId, is_lookup: bool, is_response: bool) -> bool {
         let Port { budgets, pacing } = self.ports.entry(port).or_default();
-        let micros = |bits: u64| SHARE * 8_000_000 * (bytes + OVERHEAD) as u64 / bits.max(1);
-        let sending = Duration::from_micros(pacing.and_then(|it| it.bandwidth).map_or(0, micros));
-        let gap = GAP.max(sending).max(pacing.map_or(Duration::ZERO, |it| it.lag / 8));
+        let gap = GAP.max(pacing.map_or(Duration::ZERO, |it| it.lag / 8));
         let burst =
             (BURSTS[usize::from(is_lookup)].as_micros() as u32 / gap.as_micros().try_into().unwrap_or(u32::MAX)).max(3);
         let passes = budgets[usize::from(is_lookup)].admits(now, burst << u32::from(is_response), gap);

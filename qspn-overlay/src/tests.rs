@@ -220,6 +220,7 @@ fn a_request_is_repeated_at_growing_intervals_until_it_times_out() {
     let (mut line, mut tries) = (Line::new(&[Kind::Names, Kind::Names]), Vec::new());
     line.routers[1].set_link(at(0), link_to(0), None);
     line.routers[0].request_for(at(0), UNKNOWN, Destination::Node(address(1)), Class::Upkeep, Payload::default());
+    line.run(at(0));
     while let Some(now) = line.routers[0].deadline() {
         line.run(now);
         tries.push((now - at(0)).as_millis());

@@ -75,6 +75,8 @@ pub(crate) enum Selection {
     HeldDown {
         until: Time,
         distance: Distance,
+        /// What they are learning instead. `None` if there is no way.
+        worse: Option<Distance>,
     },
 }
 
@@ -165,19 +167,28 @@ impl RouteTable {
         let entry = self.entries.entry(prefix).or_default();
         let before = entry.selection.take();
         let route = (!is_own).then(|| best_route(prefix, origins, before.as_deref())).flatten();
+        let worse = route.as_ref().map(|(route, _)| route.distance());
         let selection = match (before.as_deref(), route) {
             _ if is_own => Some(Selection::Own),
             (None, route) => route.map(|(route, _)| route),
             (Some(before), Some((route, nearest_hop))) if is_safe(before, &route, nearest_hop) => Some(route),
-            (Some(&Selection::HeldDown { until, .. }), route) if until <= now => route.map(|(route, _)| route),
-            (Some(&Selection::HeldDown { until, distance }), _) => Some(Selection::HeldDown { until, distance }),
+            // A second worsening has to reach them too.
+            (Some(&Selection::HeldDown { until, distance, worse: told }), route)
+                if told.is_none_or(|told| worse.is_some_and(|it| it <= told)) =>
+            {
+                if until <= now {
+                    route.map(|(route, _)| route)
+                } else {
+                    Some(Selection::HeldDown { until, distance, worse: told })
+                }
+            }
             (Some(before), _) => {
                 // Our distance has grown. Until the neighbours have learned of that, they may send the prefix's packets
                 // to us, so we must not send those to a neighbour that is no nearer than we were.
                 let learned = now + LINK_ROUND_TRIP + 4 * delay;
                 let until = self.hold_downs.back().map_or(learned, |&(last, _)| last.max(learned));
                 self.hold_downs.push_back((until, prefix));
-                Some(Selection::HeldDown { until, distance: before.distance() })
+                Some(Selection::HeldDown { until, distance: before.distance(), worse })
             }
         };
         let next_hops = selection.as_ref().and_then(Selection::next_hops);

@@ -128,6 +128,7 @@ impl Daemon {
         let ports: Addr<PortsActor> = ports_context.address();
 
         system.send(Input::WeighPaths);
+        system.send(Input::KernelTook(0));
         let reports = Reports::start(system.clone(), &settings.reporting);
         #[cfg(feature = "names")]
         let names = super::names::Names::start(system.clone(), clock, &settings.naming, &mut state);

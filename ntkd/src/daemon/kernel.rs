@@ -108,6 +108,10 @@ impl KernelActor {
         self.batch_done.notify_one();
     }
 
+    pub(super) fn confirm(&self, batches: u64) {
+        self.system.send(Input::KernelTook(batches));
+    }
+
     /// Says which interface a port is, if any.
     pub(super) fn assign(&mut self, port: PortId, index: Option<u32>, context: &mut Context<Self>) {
         self.with_kernel(context, |kernel| match index {

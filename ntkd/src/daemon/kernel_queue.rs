@@ -39,6 +39,8 @@ struct QueuedChanges {
     changes: BTreeMap<ChangeKey, KernelChange>,
     lane_links: Option<Vec<LaneLink>>,
     announced: BTreeMap<Prefix, Option<Arc<[NextHop]>>>,
+    /// How many batches of changes and of announced routes there have been, with these.
+    batches: u64,
 }
 
 pub struct KernelQueue {
@@ -53,6 +55,7 @@ impl KernelQueue {
 
     pub fn send(&self, changes: Vec<KernelChange>) {
         self.update(|queued| {
+            queued.batches += 1;
             for change in changes {
                 queued.changes.insert(ChangeKey::of(&change), change);
             }
@@ -60,7 +63,10 @@ impl KernelQueue {
     }
 
     pub fn send_announced(&self, routes: Vec<PrefixRoute>) {
-        self.update(|queued| queued.announced.extend(routes.into_iter().map(|route| (route.prefix, route.next_hops))));
+        self.update(|queued| {
+            queued.batches += 1;
+            queued.announced.extend(routes.into_iter().map(|route| (route.prefix, route.next_hops)));
+        });
     }
 
     pub fn send_lane_links(&self, links: Vec<LaneLink>) {
@@ -76,8 +82,12 @@ impl KernelQueue {
         if was_empty {
             let queued = self.queued.clone();
             tell(&self.actor, move |actor, context| {
-                let batch = mem::take(&mut *queued.lock().unwrap_or_else(PoisonError::into_inner));
+                let mut queued = queued.lock().unwrap_or_else(PoisonError::into_inner);
+                let batch = mem::take(&mut *queued);
+                queued.batches = batch.batches;
+                drop(queued);
                 actor.apply(batch.lane_links, batch.announced, batch.changes.into_values().collect(), context);
+                actor.confirm(batch.batches);
             });
         }
     }

@@ -91,7 +91,7 @@ impl Watch {
             is_suspect: self.suspicion.is_suspect(),
             largest_packet: self.size.limit,
             loss_in: self.loss.percent,
-            loss_out: self.peer.loss,
+            loss_out: 100 - (u16::from(100 - self.peer.loss.min(100)) * u16::from(100 - self.size.loss) / 100) as u8,
         }
     }
 
@@ -157,7 +157,11 @@ impl Watch {
         self.packets = self.share.update(now, self.peer.packets.into());
         let packets_per_beat = if self.is_busy() { PACKETS_PER_BEAT } else { 2 * PACKETS_PER_BEAT };
         let for_traffic = (Duration::from_secs(1) * packets_per_beat).checked_div(self.packets);
-        let wanted = if self.loss.is_measuring() { PROBE_GAP } else { for_traffic.unwrap_or(IDLE_BEAT) };
+        let wanted = if self.loss.is_measuring() || self.loss.may_have_healed(now) {
+            PROBE_GAP
+        } else {
+            for_traffic.unwrap_or(IDLE_BEAT)
+        };
         let shortest = if !lag.is_zero() {
             HELLO_INTERVAL + 4 * lag
         } else if self.loss.is_measuring() || self.peer.flags.contains(BeatFlags::MEASURING) {
@@ -228,7 +232,11 @@ impl Watch {
     }
 
     pub fn receive_size_probe(&mut self, now: Time, channel: &Channel, probe: SizeProbe, out: &mut impl FnMut(Output)) {
-        if probe.is_answer {
+        if probe.is_answer && probe.size < SizeProbe::MARKERS {
+            // A router that lags answers late on any link.
+            let round_trip = channel.meter.unqueued.unwrap_or(HELLO_INTERVAL) + 2 * channel.lag();
+            out(Output::request(PortRequest::Marker { marker: probe.size, round_trip }));
+        } else if probe.is_answer {
             self.size.receive_answer(now, probe.size);
         } else {
             let probe = SizeProbe { is_answer: true, ..probe };

@@ -86,6 +86,7 @@ impl Channel {
     /// Reads what the radar knows of a watched port, and takes the radio's rate from it.
     pub fn read_usage(&mut self, now: Time) -> Option<UsageView> {
         let view = self.usage.as_ref()?.lock().take_view(now, self.key.peer, self.endpoint);
+        (self.meter.capacity, self.meter.has_port_alone) = (view.capacity, view.is_only_link);
         if std::mem::replace(&mut self.stations_seen, view.serials.stations) != view.serials.stations {
             self.meter.note_station(view.station_rate);
         }
@@ -104,7 +105,7 @@ impl Channel {
 
     /// The same, and the time that a narrow link needs for a frame each way.
     pub fn queueing(&self) -> Duration {
-        self.lag() + sending_time(2 * MAX_FRAME, self.meter.port.bandwidth())
+        self.lag() + sending_time(2 * MAX_FRAME, self.meter.narrowest())
     }
 
     /// How much longer the neighbour's hellos take because its port rests.

@@ -21,6 +21,9 @@ const OVERTAKEN: u8 = 32;
 /// The least time between two measurements.
 const PAUSE: Duration = Duration::from_secs(5);
 
+/// A lossy link that has lost nothing for this long may have healed.
+const CALM: Duration = Duration::from_secs(4);
+
 /// Paths compare by the share that they deliver, and losing 2% is as bad as a hop.
 pub(super) fn loss_cost(percent: u8) -> Cost {
     Cost((-5000.0 * (1.0 - f32::from(percent.min(95)) / 100.0).ln()).round() as u32)
@@ -33,18 +36,18 @@ pub(super) fn tries_needed(loss_in: f32, loss_out: f32, certainty: f32) -> u32 {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-struct Tally {
-    lost: u32,
-    total: u32,
+pub(super) struct Tally {
+    pub lost: u32,
+    pub total: u32,
 }
 
 impl Tally {
-    fn share(self) -> f32 {
+    pub fn share(self) -> f32 {
         self.lost as f32 / self.total.max(1) as f32
     }
 
     /// Whether its share differs from `share` by over so many standard deviations.
-    fn differs(self, share: f32, deviations: f32) -> bool {
+    pub fn differs(self, share: f32, deviations: f32) -> bool {
         let (mean, difference) = ((self.share() + share) / 2.0, self.share() - share);
         difference * difference * self.total as f32 > deviations * deviations * mean * (1.0 - mean)
     }
@@ -59,6 +62,7 @@ pub(super) struct LossMeter {
     recent: u32,
     /// How many have come since the last loss.
     unbroken: u32,
+    last_loss: Time,
     /// Since the link last changed.
     lasting: Tally,
     measurement: Option<Tally>,
@@ -75,6 +79,11 @@ pub(super) struct LossMeter {
 impl LossMeter {
     pub fn is_measuring(&self) -> bool {
         self.measurement.is_some()
+    }
+
+    /// Whether to have quick beats until the next is lost. A link that traffic avoids has too few to show a change.
+    pub fn may_have_healed(&self, now: Time) -> bool {
+        self.percent > 0 && now - self.last_loss > CALM
     }
 
     /// The highest share that there is reason to expect.
@@ -116,7 +125,8 @@ impl LossMeter {
         }
         self.outage_ban = self.outage_ban.saturating_sub(1);
         self.recent = !(!self.recent).checked_shl(missed).unwrap_or(0) << 1;
-        self.unbroken = if missed > 0 { 0 } else { self.unbroken.saturating_add(1) };
+        (self.unbroken, self.last_loss) =
+            if missed > 0 { (0, now) } else { (self.unbroken.saturating_add(1), self.last_loss) };
         match self.measurement {
             Some(tally) => self.measure(now, tally, missed),
             None => {
@@ -144,7 +154,7 @@ impl LossMeter {
         let share = if self.last_measured.is_some() { self.lasting.share() } else { 0.0 };
         let expected = share * u32::BITS as f32;
         let most = expected + 3.0 * (expected * (1.0 - share)).sqrt() + 0.5;
-        (missed > 0 && self.recent.count_ones() as f32 > most) || self.unbroken as f32 * self.published() > 6.0
+        (missed > 0 && self.recent.count_ones() as f32 > most) || self.unbroken as f32 * self.published() > 4.0
     }
 
     fn measure(&mut self, now: Time, before: Tally, missed: u32) {

@@ -62,8 +62,13 @@ pub(super) struct Meter {
     distrusts_unknown_speed: bool,
     /// What the radio expects of the neighbour in bits a second: smoothed, and as the cost reflects it.
     station: Option<(u64, u64)>,
+    /// What queues have shown, in bits a second.
+    pub capacity: Option<u64>,
+    pub has_port_alone: bool,
     /// The latest round trips. They start at zero, so that only a lasting delay counts.
     trips: [Duration; 4],
+    /// The least of them. It creeps up, in case the way has become longer.
+    pub unqueued: Option<Duration>,
     /// The round trip that the cost reflects.
     settled: Duration,
     last_hello: Option<u8>,
@@ -81,7 +86,10 @@ impl Meter {
             port,
             distrusts_unknown_speed,
             station: None,
+            capacity: None,
+            has_port_alone: false,
             trips: [Duration::ZERO; 4],
+            unqueued: None,
             settled: Duration::ZERO,
             last_hello: None,
             lost: 0,
@@ -116,12 +124,19 @@ impl Meter {
         Cost::HOP + Cost(narrow + slow) + findings.map_or(Cost(graded), |findings| loss_cost(findings.loss_out))
     }
 
-    /// The interface's, or else what the radio expects of this neighbour.
+    /// The interface's, or else what the radio expects of this neighbour, or else what queues have shown.
     pub fn bandwidth(&self) -> Option<u64> {
         match self.port {
-            PortCost::Measured(bandwidth) => bandwidth.or(self.station.map(|(_, settled)| settled)),
+            PortCost::Measured(bandwidth) => {
+                bandwidth.or(self.station.map(|(_, settled)| settled)).or(self.capacity.filter(|_| self.has_port_alone))
+            }
             PortCost::Fixed(_) => None,
         }
+    }
+
+    /// What our own frames may have to queue for.
+    pub fn narrowest(&self) -> Option<u64> {
+        self.port.bandwidth().into_iter().chain(self.capacity).min()
     }
 
     /// A radio's rate changes all the time, so only a lasting change by half moves the cost.
@@ -137,6 +152,7 @@ impl Meter {
     pub fn note_round_trip(&mut self, trip: Duration) {
         self.trips.rotate_right(1);
         self.trips[0] = trip;
+        self.unqueued = Some(self.unqueued.map_or(trip, |least| trip.min(least + least / 8 + FREE_RTT)));
         // All recent samples have to agree, in either direction.
         let margin = self.margin();
         if self.fastest() > self.settled + margin || self.slowest() + margin < self.settled {
@@ -150,7 +166,7 @@ impl Meter {
     }
 
     fn margin(&self) -> Duration {
-        RTT_STEP.max(self.settled / 4).max(sending_time(QUEUED_FRAMES * MAX_FRAME, self.port.bandwidth()))
+        RTT_STEP.max(self.settled / 4).max(sending_time(QUEUED_FRAMES * MAX_FRAME, self.narrowest()))
     }
 
     /// Whether the cost includes a delay.

@@ -24,6 +24,8 @@ pub(crate) enum PortRequest {
     Repair { to: Endpoint, repair: RepairRequest },
     /// Send again the frames that the neighbour misses.
     Resend { to: Endpoint, numbers: Vec<u32> },
+    /// The neighbour has answered a marker. With no queue that takes this long.
+    Marker { marker: u16, round_trip: Duration },
     /// The neighbour has other settings, and may want to know ours.
     TellSettings,
     /// The neighbour says that it is behind with its work.

@@ -2,10 +2,18 @@
 //!
 //! A probe that goes unanswered is repeated, with one of a size that is known to pass right behind it. The size counts
 //! as too large only if those keep being answered. So neither loss nor a full queue passes for a limit.
+//!
+//! A link may also lose only some large packets, which beats do not show. So a few more probes follow the one that
+//! passed, and many more if any is lost.
 
 use std::time::Duration;
 
-use super::{channel::Channel, loss::tries_needed, messages::Output, request::PortRequest};
+use super::{
+    channel::Channel,
+    loss::{Tally, tries_needed},
+    messages::Output,
+    request::PortRequest,
+};
 use crate::{
     Time,
     load::sending_time,
@@ -22,6 +30,9 @@ const STRIKES_AT_MTU: u32 = 6;
 const STRIKES_IN_SEARCH: u32 = 2;
 /// After so many rounds more than that, the smaller probe does not seem to pass either.
 const SPARE_ROUNDS: u32 = 12;
+
+/// How many probes of the MTU a test has: if all pass, and otherwise. The first test of a link has one if that passes.
+const SAMPLE: [u32; 2] = [4, 32];
 
 /// A search for the largest packet. The sizes up to `passes` do, and those from `fails` on do not.
 #[derive(Clone, Copy, Debug)]
@@ -41,7 +52,12 @@ pub(super) struct NothingPasses;
 pub(super) struct SizeTest {
     /// The largest packet that passes, if that is below the MTU.
     pub limit: Option<u16>,
+    /// The percentage of those that is lost, beyond what small ones lose.
+    pub loss: u8,
     search: Option<Search>,
+    /// The probes of this size that have gone since it is known to pass. Each counts as lost until it is answered.
+    sample: Option<(u16, Tally)>,
+    is_first: bool,
     next: Option<Time>,
     last_ended: Time,
 }
@@ -49,7 +65,15 @@ pub(super) struct SizeTest {
 impl SizeTest {
     /// The first test waits until a boot has calmed down.
     pub fn new(now: Time) -> Self {
-        Self { limit: None, search: None, next: Some(now + CONVERGENCE), last_ended: now }
+        Self {
+            limit: None,
+            loss: 0,
+            search: None,
+            sample: None,
+            is_first: true,
+            next: Some(now + CONVERGENCE),
+            last_ended: now,
+        }
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -75,7 +99,7 @@ impl SizeTest {
     }
 
     fn end(&mut self, now: Time, limit: Option<u16>) {
-        *self = Self { limit, search: None, next: limit.map(|_| now + TEST_INTERVAL), last_ended: now };
+        *self = Self { limit, is_first: false, next: limit.map(|_| now + TEST_INTERVAL), ..Self::new(now) };
     }
 
     /// Goes on with a size between the two, or ends the search if there is none.
@@ -90,13 +114,34 @@ impl SizeTest {
     }
 
     pub fn receive_answer(&mut self, now: Time, size: u16) {
+        if let Some((_, tally)) = self.sample.as_mut().filter(|sample| sample.0 == size) {
+            tally.lost = tally.lost.saturating_sub(1);
+        }
         let Some(search) = &mut self.search else { return };
         match search.fails {
-            None if size == search.trying => self.end(now, None),
+            None if size == search.trying && self.is_first && search.rounds <= 1 => self.end(now, None),
+            None if size == search.trying => {
+                // Earlier tries may have met a limit that has just been mended, so only one of them counts.
+                let total = search.rounds.clamp(1, 2);
+                (self.limit, self.search, self.sample) = (None, None, Some((size, Tally { lost: total - 1, total })));
+            }
             Some(fails) if size == search.trying => self.narrow(now, size, fails),
             _ if size == search.passes => search.strikes = (search.strikes + 1).min(search.rounds),
             _ => {}
         }
+    }
+
+    /// `explained` is the share of exchanges that fail whatever their size.
+    fn end_sample(&mut self, now: Time, tally: Tally, explained: f32) {
+        let beyond = (100.0 * (tally.share() - explained) / (1.0 - explained)) as u8;
+        // A result is noisy, and each change moves routes.
+        let loss = match self.loss {
+            0 if !tally.differs(explained, 2.5) => 0,
+            old if beyond > 0 && old > 0 && old.abs_diff(beyond) < old / 2 => old,
+            _ => beyond.min(100),
+        };
+        self.end(now, None);
+        (self.loss, self.next) = (loss, (loss > 0).then_some(now + TEST_INTERVAL));
     }
 
     /// Sends the round of probes that is due. It is put off while either end lags, or unless the link `is_ready`.
@@ -119,6 +164,23 @@ impl SizeTest {
             self.next = Some(now + CONVERGENCE);
             return Ok(());
         }
+        let sending = sending_time(packet.mtu.into(), channel.meter.bandwidth());
+        let next = Some(now + ROUND + channel.meter.slowest() + 8 * sending);
+        let mut send = |size| {
+            out(Output::request(PortRequest::Size {
+                to: channel.endpoint,
+                probe: SizeProbe { size, is_answer: false },
+            }))
+        };
+        if let Some((size, tally)) = self.sample {
+            if size != packet.mtu || tally.total >= SAMPLE[usize::from(tally.lost > 0 || self.loss > 0)] {
+                self.end_sample(now, tally, 1.0 - (1.0 - loss_in) * (1.0 - loss_out));
+            } else {
+                (self.sample, self.next) = (Some((size, Tally { lost: tally.lost + 1, total: tally.total + 1 })), next);
+                send(size);
+            }
+            return Ok(());
+        }
         let least = least(&packet);
         let passes = self.limit.filter(|&limit| limit < packet.mtu).unwrap_or(least);
         let fresh = Search { passes, fails: None, trying: packet.mtu, rounds: 0, strikes: 0 };
@@ -139,15 +201,9 @@ impl SizeTest {
             self.end(now, self.limit);
             return Err(NothingPasses);
         }
-        for size in [search.trying].into_iter().chain((search.rounds > 0).then_some(search.passes)) {
-            out(Output::request(PortRequest::Size {
-                to: channel.endpoint,
-                probe: SizeProbe { size, is_answer: false },
-            }));
-        }
+        [search.trying].into_iter().chain((search.rounds > 0).then_some(search.passes)).for_each(send);
         search.rounds += 1;
-        let sending = sending_time(packet.mtu.into(), channel.meter.bandwidth());
-        self.next = Some(now + ROUND + channel.meter.slowest() + 8 * sending);
+        self.next = next;
         Ok(())
     }
 }

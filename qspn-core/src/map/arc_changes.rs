@@ -115,6 +115,7 @@ impl Map {
             one_hop_offers: 0,
             synced: false,
             unlisted: None,
+            acks: Default::default(),
             peer_admission: None,
             own_admission: None,
         });
@@ -124,11 +125,14 @@ impl Map {
 
     /// Gives a peer all that it needs to use its arc to us: our admission now, and a full ETP in the next round.
     pub(super) fn send_full_state(&mut self, now: Time, slot: ArcSlot, out: &mut impl FnMut(MapOutput)) {
+        self.arcs.get_mut(slot).acks.repeat();
         let arc = &self.arcs[slot];
         let port = arc.link.port;
+        // This shows that we give acknowledgements.
+        out(MapOutput::Send(port, self.acks(0, Vec::new())));
         let listeners = self.listeners.entry(port).or_default();
         listeners.add(arc.hop.gnode);
-        listeners.wants_full = true;
+        (listeners.wants_full, listeners.asked) = (true, 0);
         if let Some(authenticator) = &self.authenticator {
             let admission = arc.own_admission.clone().unwrap_or_else(|| Box::new(authenticator.admit(arc)));
             out(MapOutput::Send(port, Message::Admission((*admission).clone())));

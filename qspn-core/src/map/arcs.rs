@@ -6,7 +6,7 @@ use litemap::LiteMap;
 use qspn_hier::{Address, Coordinate, Cost, Hop, IdentityId, Level};
 use rustc_hash::FxHashSet;
 
-use super::messages::Neighbour;
+use super::{floor::PeerAcks, messages::Neighbour};
 use crate::{
     Endpoint, PortId,
     kernel::NextHop,
@@ -35,6 +35,7 @@ pub(super) struct ArcState {
     pub synced: bool,
     /// While a full ETP comes in parts: what was offered before and has not been listed yet.
     pub unlisted: Option<FxHashSet<Coordinate>>,
+    pub acks: PeerAcks,
     /// In a signed mesh, the peer's signed statement that we are its peer.
     pub peer_admission: Option<Box<Admission>>,
     /// Ours for the peer, kept so that it is signed only once.
@@ -88,6 +89,10 @@ impl Arcs {
     /// Ordered by port.
     pub fn iter(&self) -> impl Iterator<Item = &ArcState> {
         self.live.values().map(|&slot| &self[slot])
+    }
+
+    pub fn slots(&self) -> impl Iterator<Item = ArcSlot> {
+        self.live.values().copied()
     }
 
     pub fn get_mut(&mut self, slot: ArcSlot) -> &mut ArcState {

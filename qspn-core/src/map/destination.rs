@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use qspn_hier::{Coordinate, Cost, IdentityId, Level};
+use qspn_hier::{Coordinate, Cost, IdentityId};
 use smallvec::SmallVec;
 
 use super::{
@@ -11,13 +11,10 @@ use super::{
     authenticator::PathAuthenticator,
     candidate::{Advertisement, CandidatePath, Candidates, FirstHop, Offer, disjoint},
     dead_arcs::DeadArcs,
+    floor::Raise,
     weights::{NEAR_EQUAL, Weights, is_worth_using, relative_bandwidth},
 };
-use crate::{
-    Time,
-    parts::bases::{BATCH_GAP, LINK_ROUND_TRIP},
-    wire::Path,
-};
+use crate::{Time, wire::Path};
 
 type FirstHops = SmallVec<[FirstHop; 2]>;
 
@@ -44,23 +41,14 @@ impl Choice {
     }
 }
 
-/// The time after our path was lost or got dearer, in which the peers' offers may still lead back through us.
-#[derive(Clone, Copy, Debug)]
-struct HoldDown {
-    until: Time,
-    /// What we advertised before. An offer below this cannot lead back through us, and is used at once.
-    cost: Cost,
-    /// The dead arc that caused the loss is known. Then a dearer offer that avoids it is not stale, and is advertised
-    /// at once. It still carries no traffic until the hold-down ends, since that peer may be sending some through us.
-    is_cause_named: bool,
-}
-
 #[derive(Debug)]
 pub(super) struct Destination {
     /// Ordered by slot.
     offers: Vec<Offer>,
     pub choice: Option<Choice>,
-    hold_down: Option<HoldDown>,
+    /// The least cost that a peer may still count on. See [`floor`](super::floor).
+    floor: Cost,
+    pub raise: Option<Box<Raise>>,
     /// The id in the fingerprint of all offers, unless they are `disputed`.
     holder: IdentityId,
     /// The offers may lead to different holders of the position.
@@ -78,12 +66,27 @@ pub(super) struct Conditions<'a> {
     /// That of the slowest link, and zero if all are fast.
     pub round_trip: Duration,
     pub max_paths: usize,
+    /// For a raise that begins now.
+    pub token: u32,
+}
+
+/// How far a cost may drift before it is advertised anew. It holds the destination's level, and grows with that.
+#[derive(Clone, Copy)]
+struct Tolerance(u32);
+
+impl Tolerance {
+    /// A rise has to stay below one hop, since costs must fall along a route. A fall may be a share of the whole, so it
+    /// travels only as far as it matters, and the rise that undoes it no farther.
+    fn covers(self, old: Cost, new: Cost) -> bool {
+        let step = if new < old { NEAR_EQUAL.0.max(old.0 / 32) } else { NEAR_EQUAL.0 };
+        old.0.abs_diff(new.0) <= self.0 * step
+    }
 }
 
 /// The result of [`Destination::choose`].
 pub(super) struct Reselection {
     pub previous: Option<Choice>,
-    /// When to choose again, because a hold-down or a dead arc has kept an offer out.
+    /// When to choose again, because a dead arc has kept an offer out.
     pub revisit: Option<Time>,
 }
 
@@ -94,7 +97,15 @@ fn holder(path: &Path) -> IdentityId {
 impl Destination {
     /// A destination with no offers yet. `path` is the one that will be set first.
     pub fn new(path: &Path) -> Self {
-        Self { offers: Vec::new(), choice: None, hold_down: None, holder: holder(path), disputed: false, dirty: false }
+        Self {
+            offers: Vec::new(),
+            choice: None,
+            floor: Cost::INFINITE,
+            raise: None,
+            holder: holder(path),
+            disputed: false,
+            dirty: false,
+        }
     }
 
     /// Sets or withdraws one arc's offer, and says whether that changed anything.
@@ -120,13 +131,18 @@ impl Destination {
     /// Whether the choice may change now that the offer over an arc has this cost. Most changes are to paths too dear
     /// to use. But even such a path, if it came or went, may change which of several near-equal ones are picked.
     pub fn is_affected_by(&self, slot: ArcSlot, arc: &ArcState, offered: Cost, came_or_went: bool) -> bool {
-        if self.hold_down.is_some() || self.disputed {
+        if self.raise.is_some() || self.disputed {
             return true;
         }
         let Some(choice) = &self.choice else { return true };
         let is_used = slot == choice.slot || choice.first_hops.iter().any(|hop| hop.slot == slot);
         let may_be_weighed = arc.bandwidth.is_some() && offered < choice.advertisement.cost;
-        is_used || arc.cost + offered <= choice.limit || may_be_weighed || (came_or_went && choice.has_near_equal)
+        let needs_raise = (self.floor..choice.advertisement.cost).contains(&offered);
+        is_used
+            || needs_raise
+            || arc.cost + offered <= choice.limit
+            || may_be_weighed
+            || (came_or_went && choice.has_near_equal)
     }
 
     /// Adds this destination, which is `gnode`, to the list for the next round, once.
@@ -146,7 +162,7 @@ impl Destination {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.offers.is_empty() && self.choice.is_none() && self.hold_down.is_none()
+        self.offers.is_empty() && self.choice.is_none() && self.raise.is_none()
     }
 
     pub fn paths(&self) -> impl Iterator<Item = &Arc<Path>> {
@@ -173,8 +189,8 @@ impl Destination {
         best.map(|&best| disjoint(best, &candidates, max_paths, &used)).unwrap_or_default()
     }
 
-    /// Chooses afresh among the offers. `level` is the destination's.
-    pub fn choose(&mut self, level: Level, conditions: &Conditions) -> Reselection {
+    /// Chooses afresh among the offers for this destination, which is `gnode`.
+    pub fn choose(&mut self, gnode: Coordinate, conditions: &Conditions) -> Reselection {
         self.dirty = false;
         if self.disputed
             && let Some(first) = self.offers.first()
@@ -184,73 +200,117 @@ impl Destination {
         }
         let previous = self.choice.take();
         let old = previous.as_ref().map(|choice| &choice.advertisement);
-        // How far a cost may drift before it is advertised anew. It grows with the level, and stays below one hop. A
-        // signed path has no tolerance, since a cost below the sum of its signed parts would be refused.
-        let tolerance =
-            Cost(if conditions.authenticator.is_some() { 0 } else { NEAR_EQUAL.0 * u32::from(level.min(3)) });
-        self.update_hold_down(old, tolerance, conditions);
-
-        let mut revisit = self.hold_down.map(|hold_down| hold_down.until);
-        let mut eligible = Candidates::new();
-        for candidate in self.candidates(conditions.arcs) {
-            let dead_until = conditions.dead_arcs.dead_until(&candidate.offer.path, || candidate.start());
-            let is_held_down = !self.is_loop_free(&candidate) && self.hold_down.is_some_and(|it| !it.is_cause_named);
-            // The current path stays until its own peer withdraws it, so a notice from elsewhere opens no gap.
-            if is_current(old, &candidate) || (dead_until.is_none() && !is_held_down) {
-                eligible.push(candidate);
-            } else {
-                revisit = revisit.or(dead_until);
+        // A signed path has no tolerance, since a cost below the sum of its signed parts would be refused.
+        let tolerance = Tolerance(if conditions.authenticator.is_some() { 0 } else { gnode.level().min(3).into() });
+        let is_cause_named = self.raise.as_ref().is_some_and(|raise| raise.is_cause_named)
+            || old.is_some_and(|old| {
+                !conditions.dead_arcs.is_empty() && conditions.dead_arcs.dead_until(&old.to_path(), || 0).is_some()
+            });
+        self.end_raise(gnode, conditions);
+        let mut revisit = self.select(previous.as_ref(), is_cause_named, tolerance, conditions);
+        if self.raise.is_none() && self.needs_raise(conditions.arcs) {
+            let Conditions { now, token, round_trip, .. } = *conditions;
+            self.raise = Some(Box::new(Raise::new(now, self.cost(), token, round_trip, is_cause_named)));
+            if self.end_raise(gnode, conditions) {
+                revisit = self.select(previous.as_ref(), is_cause_named, tolerance, conditions);
             }
         }
-        let choice = self.choose_among(&eligible, previous.as_ref(), tolerance, conditions);
-        drop(eligible);
-        self.choice = choice;
         Reselection { previous, revisit }
     }
 
-    /// Ends a hold-down that has run out, and starts one if the path that we advertise has gone or got dearer.
-    fn update_hold_down(&mut self, old: Option<&Advertisement>, tolerance: Cost, conditions: &Conditions) {
-        if self.hold_down.is_some_and(|hold_down| hold_down.until > conditions.now) {
-            return;
-        }
-        self.hold_down = None;
-        let current = self.candidates(conditions.arcs).find(|candidate| is_current(old, candidate));
-        if let Some(old) = old
-            && current.is_none_or(|current| current.cost() > old.cost + tolerance)
-        {
-            let is_cause_named = conditions.dead_arcs.dead_until(&old.to_path(), || 0).is_some();
-            // With a named cause our ETP only has to reach the peers. Otherwise their withdrawals have to reach us.
-            let wait = if is_cause_named { BATCH_GAP } else { LINK_ROUND_TRIP };
-            self.hold_down =
-                Some(HoldDown { until: conditions.now + conditions.round_trip + wait, cost: old.cost, is_cause_named });
-        }
-    }
-
-    pub fn is_loop_free(&self, candidate: &CandidatePath) -> bool {
-        self.hold_down.is_none_or(|hold_down| candidate.offer.cost < hold_down.cost)
-    }
-
-    fn choose_among(
-        &self,
-        eligible: &Candidates,
+    /// Sets the choice, and lowers the floor to it. Gives the time at which a dead arc no longer keeps an offer out.
+    fn select(
+        &mut self,
         previous: Option<&Choice>,
-        tolerance: Cost,
+        is_cause_named: bool,
+        tolerance: Tolerance,
         conditions: &Conditions,
-    ) -> Option<Choice> {
+    ) -> Option<Time> {
         let old = previous.map(|choice| &choice.advertisement);
-        let best = eligible.iter().copied().min_by_key(|candidate| (candidate.cost(), !is_current(old, candidate)))?;
+        let (mut live, mut revisit) = (Candidates::new(), None);
+        for candidate in self.candidates(conditions.arcs) {
+            match conditions.dead_arcs.dead_until(&candidate.offer.path, || candidate.start()) {
+                // The current path stays until its own peer withdraws it, so a notice from elsewhere opens no gap.
+                Some(until) if !is_current(old, &candidate) => revisit = revisit.or(Some(until)),
+                _ => live.push(candidate),
+            }
+        }
+        let rivalry = if self.disputed { rivalry(&live) } else { None };
+        // With no cause named, an offer that is not feasible may be as stale as ours was.
+        let eligible = live.iter().copied().filter(|it| is_cause_named || self.is_feasible(it) || is_current(old, it));
+        let best = eligible.min_by_key(|candidate| (candidate.cost(), !is_current(old, candidate)));
+        let choice =
+            best.map(|best| Choice { rivalry, ..self.choice_with(best, &live, previous, tolerance, conditions) });
+        drop(live);
+        self.choice = choice;
+        let cost = self.cost();
+        self.floor = self.floor.min(cost);
+        if let Some(raise) = &mut self.raise {
+            raise.floor = raise.floor.min(cost);
+        }
+        revisit
+    }
+
+    /// What we advertise.
+    fn cost(&self) -> Cost {
+        self.choice.as_ref().map_or(Cost::INFINITE, |choice| choice.advertisement.cost)
+    }
+
+    /// A raise costs every peer a message, so the floor stays until it keeps an offer out, or there is no route.
+    fn needs_raise(&self, arcs: &Arcs) -> bool {
+        let barred = self.floor..self.cost();
+        !barred.is_empty() && (self.choice.is_none() || self.candidates(arcs).any(|it| barred.contains(&it.offer.cost)))
+    }
+
+    /// Says whether there was one that nobody had yet to answer.
+    fn end_raise(&mut self, gnode: Coordinate, conditions: &Conditions) -> bool {
+        let is_answered = self.awaited(gnode, conditions.arcs, conditions.now).next().is_none();
+        self.raise.take_if(|_| is_answered).map(|raise| self.floor = raise.floor).is_some()
+    }
+
+    /// The peers that have yet to answer the raise.
+    ///
+    /// A feasible one is not among them, so a repair does not wait for the neighbour that has died. That one cannot
+    /// route through us before it has raised its own floor, and our answer to that comes behind our new cost.
+    pub fn awaited(&self, gnode: Coordinate, arcs: &Arcs, now: Time) -> impl Iterator<Item = ArcSlot> {
+        arcs.slots().filter(move |&slot| {
+            let (arc, Some(raise)) = (&arcs[slot], &self.raise) else { return false };
+            let is_feasible = || arc.acks.takes_part && self.offer_of(slot).is_some_and(|path| path.cost < self.floor);
+            arc.level() <= gnode.level() && !raise.is_answered_by(&arc.acks, gnode, now) && !is_feasible()
+        })
+    }
+
+    /// Whether traffic still takes an arc whose peer is no longer feasible.
+    pub fn depends_on(&self, slot: ArcSlot) -> bool {
+        let is_used = self.choice.as_ref().is_some_and(|choice| choice.first_hops.iter().any(|hop| hop.slot == slot));
+        is_used && self.offer_of(slot).is_some_and(|path| path.cost >= self.floor)
+    }
+
+    pub fn is_feasible(&self, candidate: &CandidatePath) -> bool {
+        candidate.offer.cost < self.floor
+    }
+
+    fn choice_with<'a>(
+        &'a self,
+        best: CandidatePath<'a>,
+        live: &Candidates<'a>,
+        previous: Option<&Choice>,
+        tolerance: Tolerance,
+        conditions: &Conditions<'a>,
+    ) -> Choice {
+        let old = previous.map(|choice| &choice.advertisement);
         let advertisement = advertise(best, old, tolerance, conditions.authenticator);
         let limit = best.cost() + NEAR_EQUAL;
-        let (mut first_hops, has_near_equal) =
-            load_sharing_hops(best, eligible, advertisement.cost, conditions.max_paths);
+        let (mut first_hops, has_near_equal) = load_sharing_hops(best, live, advertisement.cost, conditions.max_paths);
         let find = |hop: &FirstHop| self.candidates(conditions.arcs).find(|candidate| candidate.first_hop() == *hop);
-        if self.hold_down.is_some() {
-            // Traffic moves only to paths that cannot loop. With none, it keeps to those in use that are left.
+        if advertisement.cost > self.floor {
+            // Traffic moves only to paths that cannot loop. If none is good enough, it takes the best of those and of
+            // the ones in use, whose peers wait for us.
             let used = previous.map_or(&[][..], |choice| &choice.first_hops);
-            first_hops
-                .retain(|hop| used.contains(hop) || find(hop).is_some_and(|candidate| self.is_loop_free(&candidate)));
+            first_hops.retain(|hop| find(hop).is_some_and(|candidate| self.is_feasible(&candidate)));
             if first_hops.is_empty() {
-                first_hops.extend(used.iter().copied().filter(|hop| find(hop).is_some()));
+                let safe = live.iter().copied().filter(|it| self.is_feasible(it)).chain(used.iter().filter_map(find));
+                first_hops.extend(safe.min_by_key(CandidatePath::cost).map(|candidate| candidate.first_hop()));
             }
         }
         let mut weights = Weights::default();
@@ -259,8 +319,7 @@ impl Destination {
             let previous = previous.filter(|choice| choice.first_hops == first_hops).map(|choice| &choice.weights);
             weights = Weights::new(&SmallVec::<[f32; 8]>::from_iter(first_hops.iter().map(bandwidth)), previous);
         }
-        let rivalry = if self.disputed { rivalry(eligible) } else { None };
-        Some(Choice { advertisement, first_hops, weights, slot: best.slot(), limit, has_near_equal, rivalry })
+        Choice { advertisement, first_hops, weights, slot: best.slot(), limit, has_near_equal, rivalry: None }
     }
 }
 
@@ -273,7 +332,7 @@ fn is_current(advertised: Option<&Advertisement>, candidate: &CandidatePath) -> 
 fn advertise(
     best: CandidatePath,
     old: Option<&Advertisement>,
-    tolerance: Cost,
+    tolerance: Tolerance,
     authenticator: Option<&PathAuthenticator>,
 ) -> Advertisement {
     let proof = authenticator.and_then(|authenticator| authenticator.extend(best.arc, &best.offer.path, best.start()));
@@ -281,7 +340,7 @@ fn advertise(
     // We must always advertise more than our next hop does, or two routers could point at each other.
     if let Some(old) = old
         && best.offer.cost < old.cost
-        && new.cost.0.abs_diff(old.cost.0) <= tolerance.0
+        && tolerance.covers(old.cost, new.cost)
         && old.has_same_path(&new)
     {
         new.cost = old.cost;

@@ -71,13 +71,17 @@ impl Map {
         let round = RoundChanges { paths: changes, known_own, all_paths: OnceCell::new() };
         let mut ports = std::mem::take(&mut self.listeners);
         for (&port, listeners) in &mut ports {
-            if let Some(until) = listeners.defer(now, changes, known_own) {
+            let has_acks = self.has_acks_for(port, listeners.asked);
+            if let Some(until) = listeners.defer(now, changes, known_own, has_acks) {
                 self.next_round.set_by(until);
                 continue;
             }
             let etp = self.write_etp(now, port, listeners, &round);
             if !(etp.own.is_empty() && etp.paths.is_empty() && etp.withdrawn.is_empty()) {
                 listeners.pause = self.send_etp(now, port, etp, out);
+            }
+            if has_acks {
+                self.send_acks(port, &mut listeners.asked, out);
             }
         }
         self.listeners = ports;

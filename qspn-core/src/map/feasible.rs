@@ -32,7 +32,7 @@ pub struct FeasibleOffer {
     pub total: Cost,
     /// How many shares of the g-node's own traffic go this way.
     pub weight: u8,
-    /// Traffic may go this way: no hold-down or dead arc is against it.
+    /// Traffic may go this way: it cannot loop, and crosses no dead arc.
     pub is_usable: bool,
 }
 
@@ -78,7 +78,7 @@ impl Map {
                 cost: candidate.offer.cost,
                 total: candidate.cost(),
                 weight,
-                is_usable: weight > 0 || (destination.is_loop_free(&candidate) && !is_dead()),
+                is_usable: weight > 0 || (destination.is_feasible(&candidate) && !is_dead()),
             });
         }
         report.offers.shrink_to_fit();

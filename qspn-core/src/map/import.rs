@@ -24,6 +24,7 @@ impl Map {
             Message::Etp(etp) => (etp.from, "an ETP"),
             Message::EtpRequest(request) => (request.from, "an ETP request"),
             Message::Admission(admission) => (admission.from, "an admission"),
+            Message::Acks(acks) => (acks.from, "acknowledgements"),
             _ => return,
         };
         // Nothing is lost by this: a new arc asks for a full ETP, and sends one.
@@ -37,6 +38,7 @@ impl Map {
         match message {
             Message::Etp(etp) => self.import_etp(now, slot, etp, out),
             Message::Admission(admission) => self.import_admission(slot, admission, out),
+            Message::Acks(acks) => self.import_acks(now, slot, acks, out),
             _ => self.send_full_state(now, slot, out),
         }
     }

@@ -59,6 +59,8 @@ pub(super) struct Listeners {
     pub gnodes: Vec<Coordinate>,
     pub wants_full: bool,
     full_etps: Pace,
+    /// The last token that they have been asked to acknowledge.
+    pub asked: u32,
     pub pause: EtpPause,
     pub backlog: Option<Box<EtpBacklog>>,
     /// The hubs among the peers.
@@ -76,7 +78,7 @@ impl Listeners {
     }
 
     /// Adds the changes to the backlog if there is one or a pause is on. Returns the pause's end if it is still on.
-    pub fn defer(&mut self, now: Time, changes: &[PathChange], known_own: &[Summary]) -> Option<Time> {
+    pub fn defer(&mut self, now: Time, changes: &[PathChange], known_own: &[Summary], has_acks: bool) -> Option<Time> {
         let mut backlog = match self.backlog.take() {
             Some(backlog) => backlog,
             None if now >= self.pause.routine_until => return None,
@@ -88,8 +90,11 @@ impl Listeners {
                 backlog.is_urgent |= change.is_urgent();
             }
         }
-        let until =
-            if backlog.is_urgent || self.wants_full { self.pause.urgent_until } else { self.pause.routine_until };
+        let until = if backlog.is_urgent || self.wants_full || has_acks {
+            self.pause.urgent_until
+        } else {
+            self.pause.routine_until
+        };
         self.backlog = Some(backlog);
         (now < until).then_some(until)
     }

@@ -39,8 +39,11 @@ pub struct Map {
     pub(super) destinations: FxHashMap<Coordinate, Destination>,
     /// The destinations to choose afresh in the next round.
     pub(super) dirty: Vec<Coordinate>,
-    /// The destinations to choose afresh later, when a hold-down or a dead arc expires.
+    /// The destinations to choose afresh later, when a dead arc expires.
     pub(super) revisits: BTreeSet<(Time, Coordinate)>,
+    /// The destinations whose floors are being raised, and the token of the latest raise.
+    pub(super) raising: Vec<Coordinate>,
+    pub(super) token: u32,
     /// The destinations whose offers have changed since they were last taken. `None` unless they have been asked for.
     pub(super) changed_offers: Option<Vec<Coordinate>>,
     pub(super) dead_arcs: DeadArcs,
@@ -79,6 +82,8 @@ impl Map {
             destinations: FxHashMap::default(),
             dirty: Vec::new(),
             revisits: BTreeSet::new(),
+            raising: Vec::new(),
+            token: 0,
             changed_offers: None,
             dead_arcs: DeadArcs::new(),
             authenticator: signer.map(|signer| Box::new(PathAuthenticator::new(signer, address))),

@@ -10,8 +10,10 @@
 //!    destinations that may have changed.
 //! 2. In the next *round*, `destination` chooses among the offers for each of those. The best, with our arc in front,
 //!    is our *advertisement*. Those that are nearly as good, or only narrower, share its traffic by their `weights`.
-//! 3. `export` sends each port the advertisements that changed. Then the routes go to the forwarding table.
+//!    Traffic moves only to offers below the destination's `floor`.
+//! 3. The routes go to the forwarding table. Then `export` sends each port the advertisements that changed.
 
+mod acks;
 mod arc_changes;
 mod arcs;
 mod authenticator;
@@ -21,6 +23,7 @@ mod dead_arcs;
 mod destination;
 mod export;
 mod feasible;
+mod floor;
 mod hub;
 mod import;
 mod listeners;

@@ -20,6 +20,7 @@ impl Map {
         self.last_round = Some(now);
         self.next_round.cancel();
         self.dead_arcs.expire(now);
+        self.mark_raised(now);
         let round_trip = self.arcs.iter().map(|arc| arc.round_trip).max().unwrap_or_default();
         let conditions = Conditions {
             now,
@@ -29,17 +30,19 @@ impl Map {
             // A hold-down lasts longer by this, and one very slow link must not stall all repairs.
             round_trip: round_trip.max(self.longest_delay()).min(MESH_ROUND_TRIP / 2),
             max_paths: self.max_paths,
+            token: self.token.saturating_add(1),
         };
 
         // Any change may have made a connectivity identity needless. It checks that when it gets a view.
         let may_be_needless = !self.dirty.is_empty() && self.address.virtual_level().is_some();
-        let (mut changes, mut routes, mut siblings) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut changes, mut routes, mut siblings, mut raises) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         if let Some(changed) = &mut self.changed_offers {
             changed.extend(&self.dirty);
         }
         for gnode in std::mem::take(&mut self.dirty) {
             let Some(destination) = self.destinations.get_mut(&gnode) else { continue };
-            let Reselection { previous, revisit } = destination.choose(gnode.level(), &conditions);
+            let Reselection { previous, revisit } = destination.choose(gnode, &conditions);
+            raises.extend(destination.raise.as_ref().filter(|it| it.token == conditions.token).map(|_| gnode));
             if let Some(at) = revisit {
                 self.revisits.insert((at, gnode));
             }
@@ -58,15 +61,16 @@ impl Map {
                 self.destinations.remove(&gnode);
             }
         }
+        self.note_raises(now, raises);
         self.update_own_summaries(&changes);
         let known_own = self.publish_own_summaries(now);
         self.is_count_unpublished = self.published != self.own;
         self.sign(&mut changes);
-        // ETPs go before routes: until the peers know, they may send traffic back to us.
-        self.send_etps(now, &changes, &known_own, out);
+        // Routes go first, since the peers act on what we say of them.
         if is_first || !routes.is_empty() {
             out(MapOutput::Routes(routes));
         }
+        self.send_etps(now, &changes, &known_own, out);
         if is_first || may_be_needless || !siblings.is_empty() {
             out(MapOutput::View(View { own: self.own.clone(), changes: siblings }));
         }

@@ -80,6 +80,7 @@ impl Radar {
     pub(super) fn link_changed(&mut self, key: LinkKey, out: &mut impl FnMut(Output)) {
         if let Some(port) = self.ports.get_mut(&key.port) {
             port.listeners = self.links.count_up(key.port);
+            port.watched = self.links.watched_on(key.port);
             if let Some(usage) = &port.usage {
                 usage.lock().links = port.listeners;
             }

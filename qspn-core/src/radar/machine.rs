@@ -93,7 +93,10 @@ impl Radar {
             RadarInput::Keys(keys) => self.keys = keys,
             RadarInput::Send(id, message) => {
                 if let Some(port) = self.ports.get_mut(&id) {
-                    port.queue(now, &message.encode(), &self.keys, out);
+                    match message.envelope() {
+                        Some(it) => port.queue_service(now, message.encode(), it.is_lookup, &self.keys, out),
+                        None => port.queue(now, &message.encode(), &self.keys, out),
+                    }
                     let due = port.deadline();
                     self.wake_by(due);
                     self.note_news(now, id, out);
@@ -155,6 +158,7 @@ impl Radar {
         self.next_hello = self.next_resting_hello;
         for id in Vec::from_iter(self.ports.keys().copied()) {
             self.check_after_news(now, id, out);
+            self.publish_capacity(id, out);
             let rests = self.may_rest(now, id);
             let Some(port) = self.ports.get_mut(&id) else { continue };
             port.is_hello_due = is_resting_due || !rests || !port.rests;
@@ -214,7 +218,17 @@ impl Radar {
             (PortRequest::Beat { to, beat }, Some(port)) => port.send_beat(to, &beat, &self.keys, out),
             (PortRequest::Size { to, probe }, Some(port)) => port.send_size_probe(to, probe, &self.keys, out),
             (PortRequest::Repair { to, repair }, Some(port)) => port.request_repair(to, &repair, &self.keys, out),
-            (PortRequest::Resend { to, numbers }, Some(port)) => port.resend(now, to, &numbers, &self.keys, out),
+            (PortRequest::Resend { to, numbers }, Some(port)) => {
+                port.resend(now, to, &numbers, &self.keys, out);
+                let due = port.deadline();
+                self.wake_by(due);
+            }
+            (PortRequest::Marker { marker, round_trip }, Some(port)) => {
+                port.note_marker(now, marker, round_trip);
+                let due = port.deadline();
+                self.wake_by(due);
+                self.publish_capacity(key.port, out);
+            }
             (PortRequest::TellSettings, Some(port)) => port.schedule_settings(now),
             // The port has gone down since the link asked.
             (_, None) => {}

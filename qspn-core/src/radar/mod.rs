@@ -2,6 +2,7 @@
 //!
 //! A *stranger* is a sender whose link has never been up. A *locked* sender is one with whom we share no key.
 
+mod congestion;
 mod discovery;
 mod locked;
 mod machine;

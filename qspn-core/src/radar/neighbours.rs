@@ -58,6 +58,11 @@ impl KnownLinks {
         self.range(port).all(|(_, link)| link.status == LinkStatus::Up && link.is_watched)
     }
 
+    pub fn watched_on(&self, port: PortId) -> Vec<Endpoint> {
+        let watched = self.range(port).filter(|(_, link)| link.status == LinkStatus::Up && link.is_watched);
+        watched.map(|(_, link)| link.endpoint).collect()
+    }
+
     pub fn is_up(&self, key: LinkKey) -> bool {
         self.links.get(&key).is_some_and(|link| link.status == LinkStatus::Up)
     }

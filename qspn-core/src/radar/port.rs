@@ -5,16 +5,17 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 use qspn_hier::Plan;
 
 use super::{
+    congestion::{Congestion, NARROW},
     messages::Output,
     outbox::{Contents, Outbox},
 };
 use crate::{
     Endpoint, Pacing, PortId, Time,
     link::PortCost,
-    load::{Lag, PeakLag},
+    load::{FRAME_HEADERS, Lag, PeakLag},
     parts::{
         Throttle, Timer,
-        bases::{HELLO_INTERVAL, LINK_ROUND_TRIP},
+        bases::{CONVERGENCE, HELLO_INTERVAL, LINK_ROUND_TRIP},
         earliest,
     },
     timing::{HISTORY, IDLE_BEAT},
@@ -28,8 +29,6 @@ const MAX_HISTORY: usize = 4096;
 /// Every neighbour wakes for every frame. So after a frame, one that is not full waits this long for each further
 /// neighbour on the port.
 const SPACING_PER_LISTENER: Duration = Duration::from_micros(100);
-/// On a faster interface, in bits a second, the stream is never held back for want of bandwidth.
-const NARROW: u64 = 20_000_000;
 /// While a neighbour has other settings, ours follow one in so many hellos.
 const HELLOS_PER_SETTINGS: u32 = 4;
 
@@ -51,6 +50,9 @@ pub(super) struct PortSender {
     /// When a frame that is not full may next go.
     next_batch: Time,
     outbox: Outbox,
+    congestion: Congestion,
+    /// The neighbours that answer markers.
+    pub watched: Vec<Endpoint>,
     /// How many links are up.
     pub listeners: u32,
     /// The lag of the slowest neighbour among them.
@@ -87,6 +89,8 @@ impl PortSender {
             batch: Vec::new(),
             next_batch: now,
             outbox: Outbox::default(),
+            congestion: Congestion::default(),
+            watched: Vec::new(),
             listeners: 0,
             listener_lag: PeakLag::default(),
             published_pacing: Pacing::free(id),
@@ -108,23 +112,65 @@ impl PortSender {
 
     /// The pace for the maps, if it has changed.
     pub fn poll_pacing(&mut self) -> Option<Pacing> {
-        let pacing = Pacing { port: self.id, lag: self.listener_lag.get().span(), bandwidth: self.narrow_bandwidth() };
+        let bandwidth = self.told_bandwidth().or(self.congestion.capacity);
+        let pacing = Pacing { port: self.id, lag: self.listener_lag.get().span(), bandwidth };
         (std::mem::replace(&mut self.published_pacing, pacing) != pacing).then_some(pacing)
     }
 
-    fn narrow_bandwidth(&self) -> Option<u64> {
+    fn told_bandwidth(&self) -> Option<u64> {
         self.cost.bandwidth().filter(|&bits| bits < NARROW)
     }
 
+    /// The bits a second that the stream keeps to.
+    fn rate(&self) -> Option<u64> {
+        self.told_bandwidth().into_iter().chain(self.congestion.rate).min()
+    }
+
+    /// Gives the links the capacity that markers have found, and says whether that has changed.
+    pub fn publish_capacity(&mut self) -> bool {
+        let capacity = self.congestion.capacity;
+        self.usage.as_ref().is_some_and(|usage| std::mem::replace(&mut usage.lock().capacity, capacity) != capacity)
+    }
+
+    pub fn note_marker(&mut self, now: Time, marker: u16, round_trip: Duration) {
+        let others = self.usage.as_ref().map_or(0, |usage| usage.lock().users_rate(now));
+        if let Some(until) = self.congestion.note_answer(now, marker, round_trip, others) {
+            self.outbox.note_queue(until);
+        }
+        self.outbox.paused_until = self.congestion.paused_until();
+        if let (Some(usage), Some(_)) = (&self.usage, self.congestion.rate) {
+            usage.lock().congested_until = now + CONVERGENCE;
+        }
+    }
+
+    /// Sends a frame of the stream, for the first time or again.
+    fn transmit_paced(
+        &mut self,
+        now: Time,
+        to: Option<Endpoint>,
+        frame: Arc<[u8]>,
+        keys: &Keyring,
+        out: &mut impl FnMut(Output),
+    ) {
+        self.outbox.note_sent(now, frame.len(), self.rate());
+        self.congestion.note_sent(now, frame.len() + FRAME_HEADERS);
+        self.transmit(to, frame, keys, out);
+        if !self.watched.is_empty()
+            && let Some((marker, count)) = self.congestion.take_marker(now)
+        {
+            self.send_size_probe(self.watched[(count % self.watched.len() as u64) as usize], marker, keys, out);
+        }
+        self.outbox.paused_until = self.congestion.paused_until();
+    }
+
     pub fn has_backlog(&self) -> bool {
-        !self.outbox.is_empty() || !self.batch.is_empty()
+        self.outbox.deadline().is_some() || !self.batch.is_empty()
     }
 
     /// When a stream frame or an early hello is due.
     pub fn deadline(&self) -> Option<Time> {
-        let waiting = (!self.outbox.is_empty()).then(|| self.outbox.free_at());
         let batch = (!self.batch.is_empty()).then(|| self.next_batch.max(self.outbox.free_at()));
-        earliest(&[self.early_hello.deadline(), waiting, batch])
+        earliest(&[self.early_hello.deadline(), self.outbox.deadline(), batch])
     }
 
     /// Says whether a regular or an early hello is due. The caller has to send it.
@@ -134,6 +180,9 @@ impl PortSender {
 
     pub fn send_batch(&mut self, now: Time, own_lag: Lag, keys: &Keyring, out: &mut impl FnMut(Output)) {
         self.drain_outbox(now, keys, out);
+        if let Some(messages) = self.outbox.pop_services(now, self.rate()) {
+            self.queue(now, &messages, keys, out);
+        }
         if !self.batch.is_empty() && now >= self.next_batch.max(self.outbox.free_at()) {
             let lag = own_lag.max(self.listener_lag.get()).span();
             self.next_batch = now + SPACING_PER_LISTENER * self.listeners.saturating_sub(1) + lag / 16;
@@ -167,6 +216,21 @@ impl PortSender {
         self.drain_outbox(now, keys, out);
     }
 
+    /// The same for a service's message, which routing overtakes on a narrow link.
+    pub fn queue_service(
+        &mut self,
+        now: Time,
+        message: Vec<u8>,
+        is_urgent: bool,
+        keys: &Keyring,
+        out: &mut impl FnMut(Output),
+    ) {
+        match self.rate() {
+            None => self.queue(now, &message, keys, out),
+            rate => self.outbox.push_service(message, is_urgent, rate),
+        }
+    }
+
     fn flush(&mut self, now: Time, keys: &Keyring, out: &mut impl FnMut(Output)) {
         if !self.batch.is_empty() {
             self.outbox.push(Contents::Messages(std::mem::take(&mut self.batch)));
@@ -175,6 +239,11 @@ impl PortSender {
     }
 
     fn drain_outbox(&mut self, now: Time, keys: &Keyring, out: &mut impl FnMut(Output)) {
+        while let Some((to, number)) = self.outbox.pop_resend(now, self.rate()) {
+            if let Some(frame) = self.kept(number) {
+                self.transmit_paced(now, to, frame, keys, out);
+            }
+        }
         while let Some(contents) = self.outbox.pop(now) {
             self.latest = self.latest.wrapping_add(1);
             let frame = match contents {
@@ -186,18 +255,17 @@ impl PortSender {
     }
 
     fn stream(&mut self, now: Time, frame: Arc<[u8]>, keys: &Keyring, out: &mut impl FnMut(Output)) {
-        self.outbox.note_sent(now, frame.len(), self.narrow_bandwidth());
         if self.history.len() == MAX_HISTORY {
             self.history.pop_front();
         }
         self.history.push_back(SentFrame { at: now, frame: frame.clone() });
+        self.transmit_paced(now, None, frame, keys, out);
         // A hello soon after a burst shows the neighbours whether they lost its end. Each frame puts it off, but a
         // stranger's hello keeps its time.
         if self.eager_hello.deadline().is_none() || !self.early_hello.is_set() {
             self.early_hello
                 .set(now.max(self.outbox.free_at()) + 2 * LINK_ROUND_TRIP + 4 * self.listener_lag.get().span());
         }
-        self.transmit(None, frame, keys, out);
     }
 
     /// Invites a stranger to probe us. An ordinary hello is too short to give it the credit for that.
@@ -214,6 +282,7 @@ impl PortSender {
         let hello = Hello { digest, count: self.hellos, lag, rests: self.rests };
         self.transmit(None, self.sender.hello(self.latest, &hello, eager).into(), keys, out);
         self.listener_lag.decay(now);
+        self.congestion.expire(now);
         // A neighbour that has missed the hellos too learns of its gap from the next beat.
         let unnoticed = if self.usage.is_some() { IDLE_BEAT } else { Duration::ZERO };
         let kept = HISTORY + unnoticed + 4 * self.listener_lag.get().span();
@@ -274,18 +343,21 @@ impl PortSender {
         self.transmit(Some(to), self.sender.repair(self.latest, repair).into(), keys, out);
     }
 
+    fn kept(&self, number: u32) -> Option<Arc<[u8]>> {
+        Some(self.history.iter().nth_back(self.latest.wrapping_sub(number) as usize)?.frame.clone())
+    }
+
     /// Answers a repair request.
     pub fn resend(&mut self, now: Time, to: Endpoint, numbers: &[u32], keys: &Keyring, out: &mut impl FnMut(Output)) {
         let mut not_kept = 0;
         for &number in numbers {
-            match self.history.iter().nth_back(self.latest.wrapping_sub(number) as usize) {
-                Some(sent) => {
-                    self.outbox.note_sent(now, sent.frame.len(), self.narrow_bandwidth());
-                    self.transmit(Some(to), sent.frame.clone(), keys, out);
-                }
-                None => not_kept += 1,
+            if self.kept(number).is_some() {
+                self.outbox.push_resend(now, to, number);
+            } else {
+                not_kept += 1;
             }
         }
+        self.drain_outbox(now, keys, out);
         if not_kept > 0 {
             tracing::debug!(
                 "ignored a repair request from {to} on port {} for {not_kept} frames: they are not kept",

@@ -44,6 +44,14 @@ impl Radar {
         }
     }
 
+    /// Tells the links and the maps if markers have changed what is known of a port's capacity.
+    pub(super) fn publish_capacity(&mut self, id: PortId, out: &mut impl FnMut(Output)) {
+        self.publish_pacing(id);
+        if self.ports.get_mut(&id).is_some_and(PortSender::publish_capacity) {
+            self.notify_links(id, out);
+        }
+    }
+
     /// Has a port's links read its usage anew.
     fn notify_links(&self, id: PortId, out: &mut impl FnMut(Output)) {
         if let Some(port) = self.ports.get(&id) {

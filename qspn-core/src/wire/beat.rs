@@ -75,3 +75,8 @@ pub(crate) struct SizeProbe {
     pub size: u16,
     pub is_answer: bool,
 }
+
+impl SizeProbe {
+    /// No packet is smaller. A probe with a lower `size` is a marker, and that is its number.
+    pub const MARKERS: u16 = 16;
+}

@@ -3,8 +3,8 @@
 use qspn_hier::Plan;
 
 use super::{
-    Admission, Answer, Ask, Consent, Etp, EtpRequest, Features, Opaque, PrefixContents, PrefixDigests, PrefixRequest,
-    Question, Reply, Roster, RosterRequest, Signal, SignalBody,
+    Acks, Admission, Answer, Ask, Consent, Etp, EtpRequest, Features, Opaque, PrefixContents, PrefixDigests,
+    PrefixRequest, Question, Reply, Roster, RosterRequest, Signal, SignalBody,
     overlay::{Bulletin, Envelope, MAX_TRAIL, Request, Response},
     reader::{Broken, Reader},
     tagged::UNKNOWN_KIND,
@@ -53,6 +53,9 @@ tagged! {
         /// What a service tells all neighbours, behind its number.
         #[doc(hidden)]
         15 => Note(super::overlay::Payload),
+        /// Acknowledges peers' ETPs, and asks them to acknowledge the sender's.
+        #[doc(hidden)]
+        16 => Acks(Acks),
     }
     untagged {
         /// Never sent. How the released link events say that messages were lost.
@@ -135,7 +138,7 @@ impl Message {
             Self::PrefixDigests(digests) => {
                 digests.sets.iter().all(|it| plan.allows(it.gnode.level(), it.gnode.position()))
             }
-            Self::PrefixRequest(_) | Self::PrefixContents(_) | Self::Consent(_) | Self::Note(_) => true,
+            Self::PrefixRequest(_) | Self::PrefixContents(_) | Self::Consent(_) | Self::Note(_) | Self::Acks(_) => true,
             Self::Request(request) => request.fits(plan),
             Self::Response(response) => response.envelope.trail.len() <= MAX_TRAIL,
             Self::Bulletin(bulletin) => bulletin.fits(plan),

@@ -2,6 +2,7 @@
 
 #[macro_use]
 mod tagged;
+mod acks;
 mod beat;
 mod bridge;
 mod etp;
@@ -21,6 +22,8 @@ pub(crate) mod settings;
 mod signal;
 mod sizes;
 
+#[doc(hidden)]
+pub use acks::{Ack, Acks};
 pub(crate) use beat::{Beat, BeatFlags, Millis, SizeProbe};
 pub use bridge::{BridgeEnd, BridgeOffer, Construction, Inspect, Inspected, Recheck, Way};
 pub use etp::{Etp, EtpRequest, Path};

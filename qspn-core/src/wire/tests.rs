@@ -102,6 +102,14 @@ fn messages() -> Vec<(&'static str, Message)> {
             Message::Response(overlay::Response { envelope: envelope.clone(), payload: Some(payload.clone()) }),
         ),
         ("bulletin", Message::Bulletin(overlay::Bulletin { departures, greeting: None })),
+        (
+            "acks",
+            Message::Acks(Acks {
+                from: ID,
+                wanted: 3,
+                given: vec![Ack { to: IdentityId(2), interface: 7, token: 4, except: vec![5.into()] }],
+            }),
+        ),
         ("roster", Message::Roster(roster)),
         ("etp", Message::Etp(etp(false))),
         ("signed-etp", Message::Etp(etp(true))),

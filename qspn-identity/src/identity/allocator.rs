@@ -10,7 +10,7 @@ use litemap::LiteMap;
 use qspn_core::{
     Time,
     parts::{
-        Waits,
+        SeenSet, Waits,
         bases::{CONVERGENCE, LINK_ROUND_TRIP},
     },
     wire::{Answer, Grant, Nothing},
@@ -19,8 +19,12 @@ use qspn_hier::{Address, Coordinate, Fingerprint, Level, MAX_LEVELS, Plan, Posit
 use rustc_hash::FxHashMap;
 use tracing::debug;
 
-use super::{context::IdentityContext, neighbourhood::Neighbourhood};
+use super::{
+    context::{IdentityContext, exchange_table},
+    neighbourhood::Neighbourhood,
+};
 use crate::{
+    booking::series,
     limits::{Limit, MAX_BOOKINGS},
     messages::Vacancies,
     notice::Origin,
@@ -41,8 +45,10 @@ pub(super) struct PositionAllocator {
     origin: Origin,
     /// The level of the largest g-node that began with this identity. Nobody has booked in that one before us.
     founded_level: Level,
-    /// When each booking was made.
-    bookings: FxHashMap<Coordinate, Time>,
+    /// When each booking was made, and for which series of requests.
+    bookings: FxHashMap<Coordinate, (Time, u32)>,
+    /// The latest grants, by the series of their requests. On a long way the asker tries again before one arrives.
+    grants: SeenSet<u64, Grant>,
     /// The longest that a holder has lately taken to show up.
     slowest_holder: Duration,
     /// When each position was last held.
@@ -64,6 +70,7 @@ impl PositionAllocator {
             origin,
             founded_level,
             bookings: FxHashMap::default(),
+            grants: exchange_table(),
             slowest_holder: Duration::ZERO,
             vacated: LiteMap::new(),
             open_at: Default::default(),
@@ -73,7 +80,7 @@ impl PositionAllocator {
 
     /// The map has a path to this position.
     pub fn note_held(&mut self, now: Time, gnode: Coordinate) {
-        if let Some(booked) = self.bookings.remove(&gnode) {
+        if let Some((booked, _)) = self.bookings.remove(&gnode) {
             self.slowest_holder = (now - booked).max(self.slowest_holder * 15 / 16);
         }
         self.vacated.remove(&gnode);
@@ -113,14 +120,15 @@ impl PositionAllocator {
     }
 
     pub fn deadline(&self, lag: Duration) -> Option<Time> {
-        self.bookings.values().min().map(|&booked| booked + self.booking_life(lag))
+        self.bookings.values().min().map(|&(booked, _)| booked + self.booking_life(lag))
     }
 
     /// A position whose holder has not shown up counts as vacated, and so is booked last: the holder may only be late.
     pub fn expire(&mut self, now: Time, lag: Duration) {
+        self.grants.expire(now);
         let life = self.booking_life(lag);
-        let expired: Vec<_> = self.bookings.extract_if(|_, booked| *booked + life <= now).collect();
-        for (gnode, booked) in expired {
+        let expired: Vec<_> = self.bookings.extract_if(|_, (booked, _)| *booked + life <= now).collect();
+        for (gnode, (booked, _)) in expired {
             self.note_vacated(booked, gnode);
         }
     }
@@ -160,8 +168,21 @@ impl PositionAllocator {
         }
     }
 
+    /// The answer to a request whose earlier try was granted, unless that position has been booked for another since.
+    pub fn repeat(&mut self, cx: &IdentityContext, token: u64, level: Level) -> Option<Answer> {
+        self.grants.expire(cx.now);
+        let grant = *self.grants.get(&series(token).into()).filter(|(_, grant)| grant.level == level)?.1;
+        let gnode = grant.place.coordinate(level);
+        if cx.neighbourhood.siblings(level).contains_key(&gnode.position()) {
+            // Most likely the asker has it, and waits for no answer.
+            return Some(Answer::Busy(Nothing {}));
+        }
+        let (_, booked_for) = *self.bookings.entry(gnode).or_insert((cx.now, series(token)));
+        (booked_for == series(token)).then_some(Answer::Granted(grant))
+    }
+
     /// Answers a request for a position at `level`. `is_alone` says that no neighbour of the asker needs one too.
-    pub fn book(&mut self, cx: &mut IdentityContext, level: Level, is_alone: bool) -> Answer {
+    pub fn book(&mut self, cx: &mut IdentityContext, token: u64, level: Level, is_alone: bool) -> Answer {
         let busy = |reason: &str| {
             debug!("a request for a position at level {level} is answered \"busy\": {reason}");
             Answer::Busy(Nothing {})
@@ -188,14 +209,16 @@ impl PositionAllocator {
         if self.vacated.get(&gnode).is_some_and(|&at| cx.now < at + PATH_DELAY) {
             return busy("the only free position was held a moment ago");
         }
-        self.bookings.insert(gnode, cx.now);
+        self.bookings.insert(gnode, (cx.now, series(token)));
         if level > 0 && !is_alone {
             // Time for the next newcomer to hear of the new g-node, and to join that.
             self.open_at[usize::from(level)] = cx.now + 2 * LINK_ROUND_TRIP;
         }
         // Below the booked level the g-node is new, so any positions will do.
         let place = random_address(&here.plan, cx.rng).moved(level, &here.address.sibling(gnode));
-        Answer::Granted(Grant { place, level, eldership: self.next_eldership(here, level) })
+        let grant = Grant { place, level, eldership: self.next_eldership(here, level) };
+        self.grants.renew(cx.now, series(token).into(), grant);
+        Answer::Granted(grant)
     }
 
     /// Younger than all siblings, so that a newcomer changes no g-node's fingerprint.

@@ -222,13 +222,18 @@ impl Duties {
         let Some(Ask { level, question, .. }) = self.relay.forward(cx, &self.allocator, asker, token, ask) else {
             return;
         };
+        if matches!(question, Question::Place(_) | Question::PlaceIfReserved(_))
+            && let Some(answer) = self.allocator.repeat(cx, token, level - 1)
+        {
+            return reply(cx, asker, token, answer);
+        }
         let answer = match (question, cx.neighbourhood.summary(level)) {
             (Question::Holder(_), Some(summary)) => Answer::Holder(Holder { summary }),
             (Question::Place(_), _) if self.allocator.is_reserved(cx.neighbourhood, level - 1) => {
                 Answer::No(Nothing {})
             }
             (Question::Place(place) | Question::PlaceIfReserved(place), _) => {
-                let answer = self.allocator.book(cx, level - 1, place.alone);
+                let answer = self.allocator.book(cx, token, level - 1, place.alone);
                 if level == cx.neighbourhood.plan.depth() && matches!(answer, Answer::Granted(_)) {
                     self.relocator.note_top_level_booking();
                 }

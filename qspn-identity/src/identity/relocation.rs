@@ -20,7 +20,7 @@ use qspn_hier::{Level, Summary};
 use tracing::debug;
 
 use super::{
-    context::{IdentityContext, SURVEY_TIMEOUT, survey_of},
+    context::{IdentityContext, SURVEY_TIMEOUT, Task, survey_of},
     neighbourhood::Neighbourhood,
 };
 use crate::{
@@ -233,7 +233,9 @@ impl Relocator {
             // The host also says no if its free positions are all reserved.
             let insists = relocation.refusals % 2 == 1 && relocation.reason != Reason::Conflict;
             let kind = if insists { Question::PlaceIfReserved } else { Question::Place };
-            let token = cx.ask(None, position_request(host.gateway, host.level, kind(Place { alone: true })));
+            let ask = position_request(host.gateway, host.level, kind(Place { alone: true }));
+            let token = relocation.booking.new_token(cx.rng);
+            cx.tasks.push_back(Task::Ask { token, ask, via: None });
             relocation.booking.sent(cx.now, token, relocation.refusals, 4 * cx.lag, self.timeouts.count(cx.now));
         }
     }

@@ -51,7 +51,7 @@ fn no_position_is_booked_twice_until_its_holder_has_failed_to_show_up() {
     alone(|cx| {
         let mut allocator = allocator(cx, Origin::Founded);
         let others = cx.neighbourhood.plan.capacity(0) as usize - 1;
-        let grants = Vec::from_iter(std::iter::from_fn(|| grant(allocator.book(cx, 0, true))).take(2 * others));
+        let grants = Vec::from_iter(std::iter::from_fn(|| grant(allocator.book(cx, 1, 0, true))).take(2 * others));
         assert_eq!(grants.len(), others);
         for (index, grant) in grants.iter().enumerate() {
             assert_eq!(cx.neighbourhood.address.divergence(&grant.place), Some(0));
@@ -72,9 +72,9 @@ fn a_new_eldest_waits_for_what_its_predecessor_has_booked() {
         alone(|cx| {
             let mut allocator = allocator(cx, origin);
             cx.now = at(pause - 1);
-            assert!(matches!(allocator.book(cx, 0, true), Answer::Busy(_)));
+            assert!(matches!(allocator.book(cx, 1, 0, true), Answer::Busy(_)));
             cx.now = at(pause);
-            assert!(grant(allocator.book(cx, 0, true)).is_some());
+            assert!(grant(allocator.book(cx, 1, 0, true)).is_some());
         });
     }
 }
@@ -85,7 +85,7 @@ fn after_a_gnode_is_booked_for_several_newcomers_the_next_one_waits() {
         let mut allocator = allocator(cx, Origin::Founded);
         let granted = [(0, true), (0, false), (99, true), (100, true)].map(|(millis, is_alone)| {
             cx.now = at(millis);
-            grant(allocator.book(cx, 1, is_alone)).is_some()
+            grant(allocator.book(cx, 1, 1, is_alone)).is_some()
         });
         assert_eq!(granted, [true, true, false, true]);
     });

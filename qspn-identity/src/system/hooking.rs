@@ -98,7 +98,8 @@ pub(super) struct Hooking {
     next_try: Timer,
     /// We ask nothing before this.
     earliest: Time,
-    booking: Booking<Opening>,
+    /// Each request with the time at which it went.
+    booking: Booking<(Opening, Time)>,
     /// The openings that were refused or did not answer, and until when to pass them over.
     avoided: Vec<(Opening, Time)>,
     last_refused: Option<Opening>,
@@ -218,7 +219,7 @@ impl Hooking {
             return None;
         }
         self.state = HookingState::Choosing;
-        if let Some(opening) = self.booking.timed_out(cx.now) {
+        if let Some((opening, _)) = self.booking.timed_out(cx.now) {
             self.booking_timed_out(cx.now, inputs.neighbours, opening);
         }
         self.avoided.retain(|&(_, until)| until > cx.now);
@@ -293,8 +294,9 @@ impl Hooking {
             }
         }
         self.next_try.cancel();
-        let token = self.ask(cx, inputs.rng, opening.sponsor, opening.request(is_alone));
-        self.booking.sent(now, token, opening, 8 * inputs.lag, self.timeouts);
+        let token = self.booking.new_token(inputs.rng);
+        cx.signal(self.id, opening.sponsor, token, opening.request(is_alone));
+        self.booking.sent(now, token, (opening, now), 8 * inputs.lag, self.timeouts);
     }
 
     fn next_plea(&self) -> Time {
@@ -338,8 +340,8 @@ impl Hooking {
         answer: &Answer,
     ) -> Option<HookingOutcome> {
         if self.token() != Some(token) {
-            let (opening, answer) = self.booking.answered(token, answer)?;
-            return self.booking_answered(now, inputs, opening, answer);
+            let ((opening, asked), answer) = self.booking.answered(token, answer)?;
+            return self.booking_answered(now, inputs, opening, now - asked, answer);
         }
         match (self.state, answer) {
             (HookingState::Verifying { seat, .. }, Answer::Holder(_)) => {
@@ -361,17 +363,21 @@ impl Hooking {
         now: Time,
         inputs: &mut HookingInputs,
         opening: Opening,
+        round_trip: Duration,
         answer: BookingAnswer,
     ) -> Option<HookingOutcome> {
         match answer {
             BookingAnswer::Granted(grant) => return self.granted(now, inputs.neighbours, opening, grant),
-            BookingAnswer::Refused => {
+            BookingAnswer::Refused | BookingAnswer::RefusedLate => {
                 let is_again =
                     self.last_refused.replace(opening).is_some_and(|it| it.is_same(&opening.address, opening.level));
-                self.avoided.push((opening, now + if is_again { AVOIDANCE.longest } else { AVOIDANCE.first }));
-                self.try_again(now);
+                // It has to last until the g-nodes above have answered too.
+                let span = if is_again { AVOIDANCE.longest } else { AVOIDANCE.first } + 4 * round_trip;
+                self.avoided.push((opening, now + span));
+                if answer == BookingAnswer::Refused {
+                    self.try_again(now);
+                }
             }
-            BookingAnswer::RefusedLate => {}
             BookingAnswer::Busy => {
                 let at = retry_after_busy(now, inputs.rng, inputs.lag);
                 if let Some(wait) = &mut self.founding_wait {

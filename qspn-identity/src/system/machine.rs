@@ -9,7 +9,7 @@ use qspn_core::{
     parts::earliest,
     radar::Advice,
     table::Table,
-    wire::{Admission, EtpRequest, Message, Signal, SignalBody},
+    wire::{Acks, Admission, Etp, EtpRequest, Message, Signal, SignalBody},
 };
 use qspn_overlay::Overlay;
 use tracing::debug;
@@ -20,6 +20,7 @@ use super::{
     counters::Counters,
     hooking::Hooking,
     identities::IdentityChanges,
+    kernel_wait::KernelWait,
     lifecycle::Lifecycle,
     neighbours::{NeighbourChange, Neighbours},
     pleas::ReceivedPlea,
@@ -49,6 +50,7 @@ pub struct System {
     rosters: RosterSender,
     table: Table,
     services: Services,
+    kernel_wait: KernelWait,
     recent_signals: RecentSignals,
     counters: Counters,
 }
@@ -65,6 +67,7 @@ impl System {
             rosters: RosterSender::new(now, &settings),
             table: Table::new(settings.plan),
             services: Services::new(settings.plan, seed),
+            kernel_wait: KernelWait::default(),
             recent_signals: RecentSignals::default(),
             counters: Counters::default(),
         }
@@ -163,6 +166,7 @@ impl System {
             SystemEvent::Detours(detours) => neighbours.change_avoidance(|it| it.forwarding = detours),
             SystemEvent::Draining(is_so) => neighbours.change_avoidance(|it| it.is_draining = is_so),
             SystemEvent::InTheWay(is_so) => neighbours.change_avoidance(|it| it.is_in_the_way = is_so),
+            SystemEvent::Send(port, message) => cx.send(port, *message),
             SystemEvent::Local(message) => self.receive_message(cx, LinkKey::LOCAL, message),
             SystemEvent::Advice(Advice::Meeting(delay)) => lifecycle.postpone_founding(cx.now, delay),
             SystemEvent::Advice(Advice::Bandwidth(link, bandwidth)) => neighbours.set_bandwidth(cx, link, bandwidth),
@@ -255,8 +259,8 @@ impl System {
             Message::RosterRequest(_) => self.neighbours.receive_roster_request(link),
             Message::Consent(consent) => self.neighbours.receive_consent(link, consent.candidate),
             Message::Roster(roster) => self.neighbours.receive_roster(link, roster),
-            Message::Etp(etp) => {
-                for arc in adjacency.arcs().filter(|arc| arc.peer == etp.from) {
+            &Message::Etp(Etp { from, .. }) | &Message::Acks(Acks { from, .. }) => {
+                for arc in adjacency.arcs().filter(|arc| arc.peer == from) {
                     cx.tell_map(arc.own, map::Input::Message(link, message.clone()));
                 }
             }
@@ -308,8 +312,10 @@ impl Machine for System {
     type Input = Input;
 
     fn handle(&mut self, now: Time, input: Input, out: &mut Vec<Output>) {
+        let start = out.len();
         let cx = &mut SystemContext { now, out };
         match input {
+            Input::KernelTook(batches) => self.kernel_wait.taken = Some(batches),
             Input::FromMachine(FromMachine(event)) => self.handle_event(cx, event),
             Input::Migrate(level) => self.lifecycle.order_migration(cx, level),
             Input::Features(port, features) => self.rosters.set_features(port, features),
@@ -321,13 +327,20 @@ impl Machine for System {
         }
         self.propagate(cx);
         self.serve(cx, ServiceEvent::Settled);
+        self.kernel_wait.filter(now, out, start, self.services.deadline().is_none_or(|at| at > now));
     }
 
     fn deadline(&self) -> Option<Time> {
-        earliest(&[self.lifecycle.deadline(), self.roster_deadline(), self.services.deadline()])
+        earliest(&[
+            self.lifecycle.deadline(),
+            self.roster_deadline(),
+            self.services.deadline(),
+            self.kernel_wait.deadline(),
+        ])
     }
 
     fn wake(&mut self, now: Time, out: &mut Vec<Output>) {
+        let start = out.len();
         let cx = &mut SystemContext { now, out };
         self.lifecycle.wake(cx);
         self.propagate(cx);
@@ -342,10 +355,17 @@ impl Machine for System {
         }
         self.serve(cx, ServiceEvent::Wake);
         self.serve(cx, ServiceEvent::Settled);
+        self.kernel_wait.filter(now, out, start, true);
     }
 
     fn is_quiet(&self) -> bool {
-        earliest(&[self.lifecycle.next_duty(), self.roster_deadline(), self.services.next_duty()]).is_none()
+        earliest(&[
+            self.lifecycle.next_duty(),
+            self.roster_deadline(),
+            self.services.next_duty(),
+            self.kernel_wait.deadline(),
+        ])
+        .is_none()
             && self.lifecycle.hooking().is_none_or(Hooking::is_stuck)
     }
 }

@@ -22,6 +22,7 @@ mod detours;
 mod election;
 mod hooking;
 mod identities;
+mod kernel_wait;
 mod lifecycle;
 mod machine;
 mod neighbours;

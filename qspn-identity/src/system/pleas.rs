@@ -70,7 +70,7 @@ impl PleaHandler {
                 return Some(NewIdentity::connectivity(inputs.rng, opening.address, 0, Origin::Anchor, 0));
             }
             Some(opening) => {
-                let (token, asker) = (inputs.rng.u64(..), IdentityId(inputs.rng.u64(..)));
+                let (token, asker) = (self.booking.new_token(inputs.rng), IdentityId(inputs.rng.u64(..)));
                 self.booking.sent(cx.now, token, (), 8 * inputs.lag, self.timeouts.count(cx.now));
                 cx.signal(asker, opening.sponsor, token, opening.request(false));
             }

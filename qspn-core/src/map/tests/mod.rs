@@ -1,6 +1,7 @@
 //! A map in dialogue with scripted neighbours.
 
 mod choice;
+mod floor;
 mod mesh;
 mod timing;
 
