@@ -30,3 +30,6 @@ pub const RELEASE: u8 = 3;
 /// What the daemon's page and the simulator's report draw their maps with.
 pub const MAP_SCRIPT: &str = include_str!("drawing/zoom.js");
 pub const MAP_STYLE: &str = include_str!("drawing/map.css");
+
+/// The hops that a packet from a Linux host can take, unless its owner has changed that.
+pub const DEFAULT_TTL: u32 = 64;

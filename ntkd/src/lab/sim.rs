@@ -201,12 +201,13 @@ pub fn campaign(flags: CampaignFlags) -> Result<()> {
     }
     ensure!(!json && !log && dump.is_none() && report.is_none(), "--json, --dump, --report and --log need --count 1");
     let (bar, mut failures) = (progress_bar("{bar:40} {pos}/{len} schedules"), 0);
-    let (mut guarded, mut bridged) = (0, 0);
+    let (mut guarded, mut bridged, mut loops) = (0, 0, Vec::new());
     bar.set_length(flags.count);
     for number in (flags.first..=u64::MAX).take(flags.count.try_into()?) {
         let outcome = Simulation::new(&sim::random_scenario(number)?).run(|_, _| {})?;
         guarded += u64::from(outcome.guarded_every_event());
         bridged += u64::from(outcome.bridges_built > 0);
+        loops.extend((outcome.loops > 0).then_some(outcome.longest_loop_s));
         if let Some(problem) = outcome.problems.first() {
             failures += 1;
             bar.suspend(|| stdout::print(&format!("ntkd campaign --first {number} --count 1  # {problem}\n")))?;
@@ -217,6 +218,12 @@ pub fn campaign(flags: CampaignFlags) -> Result<()> {
     let _ = writeln!(
         std::io::stderr(),
         "{bridged} built bridges, and {guarded} had to keep every address through their events"
+    );
+    let (lasting, longest) = (loops.iter().filter(|&&it| it > 2.0).count(), loops.iter().copied().fold(0.0, f64::max));
+    let _ = writeln!(
+        std::io::stderr(),
+        "{} had a loop for a while, {lasting} for over 2 s, and the longest for {longest:.1} s",
+        loops.len()
     );
     ensure!(failures == 0, "{failures} of {} schedules broke an invariant", flags.count);
     stdout::print(&format!("{} schedules, all invariants hold\n", flags.count))

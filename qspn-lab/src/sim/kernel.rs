@@ -94,6 +94,12 @@ pub(super) enum KernelJob {
     Tunnels(Tunnels),
 }
 
+impl KernelJob {
+    pub fn has_routes(&self) -> bool {
+        matches!(self, Self::Changes(_) | Self::PrefixRoutes(_))
+    }
+}
+
 #[derive(Default)]
 pub(super) struct SimKernel {
     pub addresses: Vec<HostAddress>,

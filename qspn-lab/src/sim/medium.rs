@@ -89,6 +89,8 @@ pub(super) struct Wire {
     pub unicast_loss: Option<f64>,
     /// Larger packets are dropped.
     pub largest_packet: usize,
+    /// The share of packets over 1,300 bytes that is lost besides.
+    pub large_loss: f64,
     /// The ways into a lane whose frames it drops.
     pub blocked: &'static [LaneAccess],
     /// Keeps the links' pauses and downloads out of step.
@@ -120,6 +122,7 @@ impl Wire {
             busy_until: Time::ZERO,
             unicast_loss: None,
             largest_packet: MTU,
+            large_loss: 0.0,
             blocked: &[],
             offset: Duration::ZERO,
             queue: Duration::ZERO,
@@ -160,7 +163,9 @@ impl Wire {
         let retried = || self.unicast_loss.unwrap_or(self.loss.powi(1 + i32::from(air.retries)));
         let loss = if is_unicast { retried() } else { self.loss };
         let is_paused = !air.pause.is_zero() && self.time_into(PAUSE_PERIOD, now) < air.pause;
-        let is_lost = self.cut || self.absent || is_paused || bytes + OVERHEAD > self.largest_packet || happens(loss);
+        let is_too_large =
+            bytes + OVERHEAD > self.largest_packet || (bytes + OVERHEAD > 1300 && happens(self.large_loss));
+        let is_lost = self.cut || self.absent || is_paused || is_too_large || happens(loss);
         let copies = if is_lost { 0 } else { 1 + usize::from(happens(air.duplication)) };
         let due = self.busy_until + self.queueing(now) + self.delay;
         let arrival = |_| {

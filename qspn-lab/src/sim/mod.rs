@@ -12,6 +12,7 @@ mod engine;
 mod final_state;
 mod host;
 mod kernel;
+mod loops;
 mod medium;
 mod naming;
 mod node;
@@ -191,6 +192,18 @@ impl<'a> Simulation<'a> {
     #[doc(hidden)]
     pub fn set_largest_packet(&mut self, a: usize, b: usize, bytes: usize) {
         roaming::for_both_ways(&mut self.engine.nodes, a, b, |wire| wire.largest_packet = bytes);
+    }
+
+    /// How many loops there have been. For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
+    pub fn loops(&self) -> u64 {
+        self.engine.loops.count
+    }
+
+    /// Has a link lose a share of its large packets. For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
+    pub fn set_large_loss(&mut self, a: usize, b: usize, share: f64) {
+        roaming::for_both_ways(&mut self.engine.nodes, a, b, |wire| wire.large_loss = share);
     }
 
     /// From now on the link between two nodes drops what is sent to a lane in these ways.

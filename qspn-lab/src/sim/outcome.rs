@@ -73,6 +73,12 @@ pub struct Outcome {
     pub lookups: Vec<LookupOutcome>,
     /// Hops taken over fewest hops possible; 0 if no two nodes reach each other.
     pub stretch: f64,
+    /// The most hops that a packet takes.
+    pub longest_route: u32,
+    /// How often a change of a route closed a loop, in a network of up to 500 nodes.
+    pub loops: u64,
+    /// How long the longest of those stood.
+    pub longest_loop_s: f64,
     /// Broken invariants: the first few of each kind.
     pub problems: Vec<String>,
     /// With those that are not listed.
@@ -284,6 +290,9 @@ impl OutcomeRecorder {
             most_name_records,
             lookups: engine.lookup_outcomes(),
             stretch: verdict.stretch,
+            longest_route: verdict.longest_route,
+            loops: engine.loops.count,
+            longest_loop_s: engine.loops.longest.as_secs_f64(),
             problem_count: engine.faults.len() + not_quiet.iter().len() + verdict.count,
             judged,
             without_address: state.iter().filter(|node| node.alive && node.address.is_none()).count(),

@@ -5,6 +5,7 @@ use std::fmt;
 use super::{
     bridges::Bridge,
     final_state::NodeOutcome,
+    loops::MOST_WATCHED_NODES,
     naming::LookupOutcome,
     outcome::{EventOutcome, Outcome},
     scenario::Scenario,
@@ -130,6 +131,15 @@ impl Outcome {
             (
                 "stretch",
                 if self.stretch > 0.0 { format!("{:.3}", self.stretch) } else { "none: no pair delivers".into() },
+            ),
+            ("longest route", counted(self.longest_route as usize, "hop")),
+            (
+                "loops on the way",
+                match self.loops {
+                    _ if self.nodes > MOST_WATCHED_NODES => "not watched in so large a network".into(),
+                    0 => "0".into(),
+                    loops => format!("{loops}, the longest for {:.2} s", self.longest_loop_s),
+                },
             ),
             ("addresses changed", self.addresses_changed.to_string()),
             (

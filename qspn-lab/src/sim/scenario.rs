@@ -57,6 +57,9 @@ pub struct Scenario {
     /// promise.
     #[doc(hidden)]
     pub without_offers: BTreeSet<usize>,
+    /// No interface tells its speed, as behind a modem. For our own tests and benchmarks, and no promise.
+    #[doc(hidden)]
+    pub hides_speeds: bool,
     /// The oracle has a node walk the mesh at the end. That takes time, so only the campaign asks for it.
     pub(super) judges_reports: bool,
     /// How long a name outlives its owner's silence.
@@ -103,6 +106,7 @@ impl Scenario {
             nameless: BTreeSet::new(),
             unreported: BTreeSet::new(),
             without_offers: BTreeSet::new(),
+            hides_speeds: false,
             judges_reports: false,
             name_time: NameSettings::NAME_TIME,
             traffic: Traffic::default(),

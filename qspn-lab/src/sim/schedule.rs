@@ -386,6 +386,7 @@ pub fn random_scenario(seed: u64) -> anyhow::Result<Scenario> {
     if seed % 5 == 4 && !has_only_outages && scenario.unwatched.is_empty() {
         add_mistakes(&mut Rng::with_seed(seed.rotate_left(32)), &mut scenario)?;
     }
+    scenario.hides_speeds = scenario.air.bandwidth.is_some() && seed % 4 == 3;
     scenario.judges_reports = true;
     Ok(scenario)
 }

@@ -1,5 +1,7 @@
 //! What a run comes to, in a few sentences, and what its terms mean.
 
+use qspn_report::DEFAULT_TTL;
+
 use super::{
     outcome::{EventOutcome, Outcome},
     weak_points::EXAMPLES,
@@ -78,6 +80,12 @@ impl Outcome {
         if let count @ 1.. = self.unreliable_nodes.len() {
             let names = some_quoted(self.unreliable_nodes.iter().take(EXAMPLES), count);
             faults.push(format!("Only unreliable links lead to {} ({names}).", counted(count, "node")));
+        }
+        if self.longest_route > DEFAULT_TTL {
+            faults.push(format!(
+                "Routes are up to {} hops long, and Linux gives a packet {DEFAULT_TTL}: raise the hosts' TTL, or add a link across.",
+                self.longest_route
+            ));
         }
         let grade = match (self.problem_count, faults.is_empty() && self.steady.is_none()) {
             (1.., _) => Grade::Broken,

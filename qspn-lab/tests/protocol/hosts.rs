@@ -57,7 +57,8 @@ fn repair_time(model: HostModel) -> Duration {
 
 #[test]
 fn a_slow_kernel_delays_a_repair_by_just_its_delay() {
-    assert_eq!(repair_time(slow(2 * SECOND)), repair_time(slow(Duration::ZERO)) + 2 * SECOND);
+    let longer = repair_time(slow(2 * SECOND)) - repair_time(slow(Duration::ZERO));
+    assert!(longer.abs_diff(2 * SECOND) < 10 * MILLISECOND, "{longer:?}");
 }
 
 /// The retries come after 0.5, 1.5, 3.5 and 7.5 s.

@@ -64,3 +64,12 @@ fn a_witness_takes_late_answers_to_its_inspection_and_its_offer() {
     // With each answer taken, these are 6.4 s and 3.7 s. A dropped one costs a round trip more.
     assert!(times[0] < 7 * SECOND && times[1] < 5 * SECOND, "{times:?}");
 }
+
+#[test]
+fn tries_that_are_all_granted_take_one_position_so_a_long_chain_fills_its_gnodes() {
+    for spec in ["line:40", "ring:55"] {
+        let mut scenario = generated(spec, "16,8,8", 1);
+        scenario.air.delay = 150 * MILLISECOND;
+        assert_eq!(sound(booted(&scenario)).addresses_changed, 0);
+    }
+}

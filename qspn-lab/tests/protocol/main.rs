@@ -2,11 +2,13 @@
 
 mod bridges;
 mod conflicts;
+mod congestion;
 mod gateways;
 mod hooking;
 mod hosts;
 mod late_answers;
 mod links;
+mod loops;
 mod migration;
 mod mistakes;
 mod names;

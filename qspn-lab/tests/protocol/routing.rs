@@ -89,3 +89,11 @@ fn maps_and_paths_longer_than_a_frame_arrive_through_loss_repeats_and_reordering
     assert_eq!(paths(&simulation, 169, 0)[0].1.len(), 169);
     sound(simulation);
 }
+
+#[test]
+fn a_route_that_is_longer_than_the_default_ttl_is_in_the_verdict() {
+    for (nodes, is_told) in [(65, false), (66, true)] {
+        let outcome = sound(booted(&generated(&format!("line:{nodes}"), "256,256,256", 1)));
+        assert_eq!((outcome.longest_route, outcome.to_string().contains("TTL")), (nodes - 1, is_told));
+    }
+}

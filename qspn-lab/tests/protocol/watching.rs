@@ -74,7 +74,7 @@ fn beats_follow_the_traffic_and_an_old_neighbour_keeps_its_hellos() {
         cost(|it| (it.traffic, it.air.bandwidth) = (Traffic::Busy, Some(400_000))),
     ];
     // The last two are ten beats a second, and a hundredth of the link. Both have size probes too.
-    assert!(matches!(costs, [25..=35, 80..=95, 850..=950, 400..=550]), "{costs:?}");
+    assert!(matches!(costs, [25..=35, 80..=95, 900..=1000, 450..=600]), "{costs:?}");
 }
 
 #[test]
@@ -233,5 +233,34 @@ fn a_restart_shows_as_no_loss() {
             let links = [0, 1].map(|node| simulation.links(node)).concat();
             assert!(links.iter().all(|link| link.loss == 0.0 && link.loss_out == 0.0), "{links:?}");
         }
+    }
+}
+
+#[test]
+fn a_link_that_has_healed_is_back_in_use_within_half_a_minute() {
+    for (loss, seed) in (1..=4).flat_map(|seed| [(0.05, seed), (0.3, seed)]) {
+        let scenario = with("ring:3", Traffic::Idle, seed);
+        let mut simulation = rested(&scenario);
+        simulation.set_unicast_loss(0, 1, loss);
+        let is_avoided = |it: &Simulation| it.trace(0, 1).unwrap().len() == 3;
+        assert!((0..3600).any(|_| (simulation.advance(SECOND), is_avoided(&simulation)).1));
+        simulation.advance(30 * SECOND);
+        simulation.set_unicast_loss(0, 1, 0.0);
+        simulation.advance(30 * SECOND);
+        assert!(!is_avoided(&simulation), "{loss}, seed {seed}");
+    }
+}
+
+#[test]
+fn a_link_that_loses_some_large_packets_is_avoided_until_it_stops() {
+    for seed in 1..=4 {
+        let scenario = with("ring:3", Traffic::Busy, seed);
+        let mut simulation = rested(&scenario);
+        let hops = [0.4, 0.0].map(|loss| {
+            simulation.set_large_loss(0, 1, loss);
+            simulation.advance(200 * SECOND);
+            simulation.trace(0, 1).unwrap().len() - 1
+        });
+        assert_eq!(hops, [2, 1], "seed {seed}");
     }
 }

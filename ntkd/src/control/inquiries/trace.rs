@@ -2,6 +2,7 @@
 
 use anyhow::{Result, ensure};
 use qspn_report::{
+    DEFAULT_TTL,
     inquiry::Trace,
     view::{HopView, LegEnd, LegView},
 };
@@ -49,6 +50,13 @@ fn row((hop, number): (&HopView, usize)) -> Vec<String> {
     row
 }
 
+fn too_far(hops: usize) -> String {
+    format!(
+        "but only with a TTL of {hops} or more: Linux sends with {DEFAULT_TTL}, so raise net.ipv4.ip_default_ttl and \
+         net.ipv6.conf.*.hop_limit at both ends"
+    )
+}
+
 fn text(name: &str, leg: &LegView) -> String {
     let mut notes = Vec::new();
     for HopView { router, link, .. } in &leg.hops {
@@ -69,6 +77,9 @@ fn text(name: &str, leg: &LegView) -> String {
         LegEnd::Loop => format!("it comes back to {last}, in a loop: if that lasts, see its `ntkd status`"),
         LegEnd::Unknown => format!("the way on from {last} is not known"),
     };
+    let hops = leg.hops.len().saturating_sub(1);
+    let end =
+        if leg.end.has_arrived() && hops > DEFAULT_TTL as usize { format!("{end}, {}", too_far(hops)) } else { end };
     let header = ["HOP", "NAME", "ADDRESS", "STATE", "OUT BY", "COST", "LOSS", "LOSS-BACK", "RTT", "SPEED"];
     let table = with_header(&header, leg.hops.iter().zip(0..).map(row));
     format!("the way {name}, to {}\n{table}{}{}\n", leg.ip, render(notes), plain(&end))

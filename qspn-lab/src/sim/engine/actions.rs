@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use qspn_core::{
     PortId,
+    link::PortCost,
     radar::{PacketSize, Radar, RadarInput},
 };
 use qspn_identity::{
@@ -88,7 +89,8 @@ impl Engine<'_> {
     }
 
     fn port_up(&mut self, node: usize, port: PortId) {
-        let cost = self.nodes[node].ports[port.0 as usize].cost;
+        let told = self.nodes[node].ports[port.0 as usize].cost;
+        let cost = if self.scenario.hides_speeds { PortCost::Measured(None) } else { told };
         self.deliver(node, Output::Radar(RadarInput::PortUp(port, cost)));
         if !self.scenario.unwatched.contains(&node) {
             self.deliver(node, Output::Radar(RadarInput::Watch(port, Some(PacketSize::new(MTU, OVERHEAD)))));

@@ -13,6 +13,7 @@ use smallvec::SmallVec;
 
 use super::{Engine, QueuedEvent};
 use crate::sim::{
+    cabling::node_at,
     kernel::KernelJob,
     medium::{HEADERS, MTU, OVERHEAD},
     node::{IdentityMachines, MachineId, Timed},
@@ -40,6 +41,9 @@ impl Engine<'_> {
         let (now, host, out) = (self.now, &mut self.nodes[node], &mut self.output);
         let daemon = host.daemon.as_mut()?;
         self.etps_sent[node] += u64::from(matches!(effect, Output::Radar(RadarInput::Send(_, Message::Etp(_)))));
+        if matches!(effect, Output::StartIdentity(..) | Output::StopIdentity(_)) {
+            self.loops.last_handover = now;
+        }
         match effect {
             Output::Radar(input) => return Some((MachineId::Radar, daemon.radar.handle(now, input, out))),
             Output::System(input) => return Some((MachineId::System, daemon.system.handle(now, input, out))),
@@ -88,6 +92,11 @@ impl Engine<'_> {
 
     fn take_notice(&mut self, node: usize, notice: &Notice) {
         self.totals.link_failures += u64::from(matches!(notice, Notice::LinkDown(..) | Notice::LinkReplaced(..)));
+        if let Notice::LinkDown(_, endpoint, _) = *notice
+            && self.neighbours(node).any(|next| Some(next) == node_at(endpoint))
+        {
+            self.loops.last_handover = self.now;
+        }
         self.guard.noticed(notice);
         // A bridge may expire just as the run falls quiet. Then the move is still to come.
         if self.bridges.noticed(self.now, node, notice) {

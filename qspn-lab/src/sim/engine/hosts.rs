@@ -5,17 +5,27 @@ use qspn_core::{
     kernel::{KernelChange, LaneLink},
     lanes::{LaneProber, Probe},
 };
-use qspn_identity::driver::{Output, ReportLanes};
+use qspn_identity::driver::{Input, Output, ReportLanes};
 
 use super::{Engine, QueuedEvent};
-use crate::sim::{connectivity, host::SimHost, kernel::KernelJob};
+use crate::sim::{
+    connectivity,
+    host::SimHost,
+    kernel::KernelJob,
+    loops::{MOST_WATCHED_NODES, Routed},
+};
+use crate::text::seconds;
 
 impl Engine<'_> {
     pub(super) fn start_host(&mut self, node: usize) {
-        let Some(model) = self.scenario.hosts.get(&node) else { return };
+        let Some(model) = self.scenario.hosts.get(&node) else {
+            // Its kernel takes all at once.
+            return self.deliver(node, Output::System(Input::KernelTook(u64::MAX)));
+        };
         let has_lanes = self.scenario.settings.plan.has_internal_addresses();
         let seed = self.scenario.seed ^ self.now.micros() ^ (node as u64) << 32;
         self.nodes[node].os = Some(Box::new(SimHost::new(model, has_lanes, self.scenario.air.medium, seed)));
+        self.deliver(node, Output::System(Input::KernelTook(0)));
         if has_lanes {
             self.deliver(node, Output::System(ReportLanes.into()));
         }
@@ -45,6 +55,8 @@ impl Engine<'_> {
     }
 
     fn apply(&mut self, node: usize, job: KernelJob) {
+        let is_watched = self.nodes.len() <= MOST_WATCHED_NODES;
+        let changed = if is_watched { self.routes_in(&job) } else { Vec::new() };
         let kernel = &mut self.nodes[node].kernel;
         match job {
             KernelJob::Changes(changes) => {
@@ -58,6 +70,26 @@ impl Engine<'_> {
         }
         self.last_activity = self.now;
         self.last_route_change = self.now;
+        let found = self.loops.review(self.now, &self.nodes, node, &changed);
+        if let Some(it) = found.iter().find(|it| self.loops.is_ruled_out(it, self.scenario, &self.nodes)) {
+            let (Routed::Gnode(prefix) | Routed::Announced(prefix)) = it.routed;
+            let way = Vec::from_iter(it.nodes.iter().map(|&node| self.name(node))).join(", ");
+            self.faults.push(format!("packets for {prefix} loop through nodes {way} at {:.3} s", seconds(self.now)));
+        }
+    }
+
+    fn routes_in(&self, job: &KernelJob) -> Vec<Routed> {
+        let global = |change: &KernelChange| match *change {
+            KernelChange::Route { lane: None, prefix, .. } if prefix.start().is_ipv6() == self.ipv6 => {
+                Some(Routed::Gnode(prefix))
+            }
+            _ => None,
+        };
+        match job {
+            KernelJob::Changes(changes) => changes.iter().filter_map(global).collect(),
+            KernelJob::PrefixRoutes(routes) => routes.iter().map(|route| Routed::Announced(route.prefix)).collect(),
+            KernelJob::Rules(_) | KernelJob::Tunnels(_) => Vec::new(),
+        }
     }
 
     pub(super) fn set_lane_links(&mut self, node: usize, links: &[LaneLink]) {

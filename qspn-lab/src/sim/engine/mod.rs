@@ -26,6 +26,7 @@ use super::{
     cabling::{Cabling, cable, node_at},
     connectivity,
     cpu::{CpuQueue, ReceivedFrame},
+    loops::LoopWatch,
     medium::Wire,
     naming::{NameHistory, SimNaming},
     node::{MachineId, SimNode},
@@ -104,6 +105,7 @@ pub(super) struct Engine<'a> {
     /// Misbehaviour of machines that the engine itself saw.
     pub faults: Vec<String>,
     pub guard: AddressGuard,
+    pub loops: LoopWatch,
     pub bridges: BridgeHistory,
     pub names: NameHistory,
     pub listener: Option<NoticeListener<'a>>,
@@ -152,6 +154,7 @@ impl<'a> Engine<'a> {
             ipv6: scenario.settings.plan.networks().any(|network| network.start().is_ipv6()),
             faults: Vec::new(),
             guard: AddressGuard::default(),
+            loops: LoopWatch::default(),
             bridges: BridgeHistory::default(),
             names: NameHistory::default(),
             listener: None,

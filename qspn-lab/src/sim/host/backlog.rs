@@ -30,6 +30,8 @@ pub(super) struct Backlog {
     refused_prefixes: BTreeMap<Prefix, PrefixRoute>,
     retry: Timer,
     refusals: Backoff,
+    /// How many batches of routes it has been given.
+    batches: u64,
 }
 
 impl Backlog {
@@ -42,11 +44,18 @@ impl Backlog {
             refused_prefixes: BTreeMap::new(),
             retry: Timer::default(),
             refusals: Backoff::default(),
+            batches: 0,
         }
     }
 
     pub fn push(&mut self, now: Time, job: KernelJob) {
+        self.batches += u64::from(job.has_routes());
         self.jobs.push_back((now + self.model.delay, job));
+    }
+
+    /// How many batches of routes it has taken, once all that is due is done.
+    pub fn taken(&self) -> u64 {
+        self.batches.saturating_sub(self.jobs.iter().filter(|(_, job)| job.has_routes()).count() as u64)
     }
 
     pub fn deadline(&self) -> Option<Time> {

@@ -51,6 +51,7 @@ impl SimHost {
 
     /// Lets the machines see the host as it is now.
     pub fn review(&mut self, now: Time, kernel: &SimKernel, sharing: &SimSharing, ports: usize, out: &mut Vec<Input>) {
+        out.push(Input::KernelTook(self.backlog.taken()));
         self.gateway.check_uplinks(now, self.checks_uplinks, kernel, sharing);
         if let Some(rules) = self.gateway.plan(now, kernel, sharing) {
             self.submit(now, KernelJob::Rules(rules));

@@ -80,8 +80,8 @@ pub(in crate::sim) fn trace(engine: &Engine, from: usize, to: usize, flow: usize
 /// What finally becomes of a packet. Of several branches, the worst counts.
 #[derive(Clone, Copy, PartialEq)]
 enum PacketFate {
-    /// At the target, after this many hops on average.
-    Arrives(f64),
+    /// At the target, after this many hops on average, and at most.
+    Arrives(f64, u32),
     /// Dropped at this node, or delivered to it wrongly.
     Lost(usize),
     Loops(usize),
@@ -104,7 +104,7 @@ impl DeliveryCheck<'_> {
                 continue;
             }
             let end = match forward(self.engine, packet, self.address) {
-                ForwardingDecision::Delivered if Some(packet.node) == self.target => PacketFate::Arrives(0.0),
+                ForwardingDecision::Delivered if Some(packet.node) == self.target => PacketFate::Arrives(0.0, 0),
                 ForwardingDecision::Delivered | ForwardingDecision::Forwarded([]) => PacketFate::Lost(packet.node),
                 ForwardingDecision::Forwarded(gateways) => {
                     let next =
@@ -112,11 +112,11 @@ impl DeliveryCheck<'_> {
                     if expanded {
                         let ends =
                             next.map(|next| next.map_or(PacketFate::Lost(packet.node), |next| self.known[&next]));
-                        ends.fold(PacketFate::Arrives(1.0), |sum, end| match (sum, end) {
-                            (PacketFate::Arrives(sum), PacketFate::Arrives(hops)) => {
-                                PacketFate::Arrives(sum + hops / gateways.len() as f64)
+                        ends.fold(PacketFate::Arrives(1.0, 0), |sum, end| match (sum, end) {
+                            (PacketFate::Arrives(sum, most), PacketFate::Arrives(hops, longest)) => {
+                                PacketFate::Arrives(sum + hops / gateways.len() as f64, most.max(longest + 1))
                             }
-                            (PacketFate::Loops(_), _) | (PacketFate::Lost(_), PacketFate::Arrives(_)) => sum,
+                            (PacketFate::Loops(_), _) | (PacketFate::Lost(_), PacketFate::Arrives(..)) => sum,
                             _ => end,
                         })
                     } else {
@@ -141,7 +141,7 @@ impl NetworkSnapshot<'_> {
     fn problem(&self, end: PacketFate, what: &str, from: usize, to: usize) -> Option<String> {
         let name = |node| self.engine.name(node);
         let (how, at) = match end {
-            PacketFate::Arrives(_) => return None,
+            PacketFate::Arrives(..) => return None,
             PacketFate::Lost(at) if self.excuses_loss_at(at) => return None,
             PacketFate::Lost(at) => ("are lost", at),
             PacketFate::Loops(at) => ("loop", at),
@@ -149,17 +149,18 @@ impl NetworkSnapshot<'_> {
         Some(format!("packets from node {} to {what} of node {} {how} at node {}", name(from), name(to), name(at)))
     }
 
-    /// What does not arrive, and the mean stretch of what does. Nodes that do not relay are only targets.
-    pub(super) fn deliveries(&self, targets: &[usize]) -> (Vec<String>, f64) {
+    /// What does not arrive, the mean stretch of what does, and its most hops. Nodes that do not relay are only targets.
+    pub(super) fn deliveries(&self, targets: &[usize]) -> (Vec<String>, f64, u32) {
         let address = |node: usize| self.engine.nodes[node].kernel.current();
-        let (mut problems, mut sum, mut pairs) = (Vec::new(), 0.0, 0u64);
+        let (mut problems, mut sum, mut pairs, mut longest) = (Vec::new(), 0.0, 0u64, 0);
         for (target, ip) in targets.iter().filter_map(|&target| Some((target, address(target)?))) {
             let (mut check, mut problem) = (self.check(bits(ip), Some(target)), None);
             for (source, shortest) in
                 reach(&self.engine.nodes, target, |node| self.engine.nodes[node].relays()).into_iter().skip(1)
             {
                 match check.from(source) {
-                    PacketFate::Arrives(hops) => {
+                    PacketFate::Arrives(hops, most) => {
+                        longest = longest.max(most);
                         sum += hops / f64::from(shortest);
                         pairs += 1;
                     }
@@ -168,7 +169,7 @@ impl NetworkSnapshot<'_> {
             }
             problems.extend(problem);
         }
-        (problems, if pairs == 0 { 0.0 } else { sum / pairs as f64 })
+        (problems, if pairs == 0 { 0.0 } else { sum / pairs as f64 }, longest)
     }
 
     /// An internal address must lead to its holder from everywhere in the g-node that it is relative to.

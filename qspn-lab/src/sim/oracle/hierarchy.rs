@@ -194,7 +194,11 @@ impl DetourCheck<'_> {
             };
             let (here, there) = (&self.network.identities[node][0], &self.network.identities[other][0]);
             let common = here.iter().zip(there).take_while(|(a, b)| a == b).count();
-            *own > link + offer + slack * (hops + 1) && common < here.len() && !self.passes(other, &here[..=common])
+            // A fall of this much is not passed on.
+            let withheld = own * (self.network.depth - self.gnode.len()).min(3) as u64 / 32;
+            *own > withheld + link + offer + slack * (hops + 1)
+                && common < here.len()
+                && !self.passes(other, &here[..=common])
         });
         let (node, other, _) = better.next()?;
         let (node, other, gnode) = (self.network.engine.name(node), self.network.engine.name(other), label(self.gnode));

@@ -28,6 +28,7 @@ pub(super) struct OracleFindings {
     /// With those that are not spelt out.
     pub count: usize,
     pub stretch: f64,
+    pub longest_route: u32,
 }
 
 fn is_out_of_room(engine: &Engine) -> bool {
@@ -44,7 +45,7 @@ pub(super) fn judge(engine: &Engine, service_problems: Vec<String>, is_at_rest: 
     if targets.len() > EXHAUSTIVE {
         targets = rng.choose_multiple(targets, SAMPLE);
     }
-    let (undelivered, stretch) = network.deliveries(&targets);
+    let (undelivered, stretch, longest_route) = network.deliveries(&targets);
     let mut kinds = vec![engine.guard.problems()];
     if is_at_rest {
         let at_rest = [
@@ -54,7 +55,12 @@ pub(super) fn judge(engine: &Engine, service_problems: Vec<String>, is_at_rest: 
             undelivered,
             network.stray_loops(&mut rng),
             network.internal_deliveries(&targets),
-            if network.has_avoided_node() { Vec::new() } else { network.detours(&targets) },
+            // Only the links that have been full show their speeds then.
+            if network.has_avoided_node() || engine.scenario.hides_speeds {
+                Vec::new()
+            } else {
+                network.detours(&targets)
+            },
             if network.has_avoided_node() { Vec::new() } else { network.needless_identities() },
             network.wrong_verdicts(),
             network.prefix_deliveries(&mut rng),
@@ -76,5 +82,5 @@ pub(super) fn judge(engine: &Engine, service_problems: Vec<String>, is_at_rest: 
         }
         problems.extend(kind);
     }
-    OracleFindings { problems, count, stretch }
+    OracleFindings { problems, count, stretch, longest_route }
 }
