@@ -101,8 +101,11 @@ impl OwnRequests {
     /// As [`OwnRequests::close`], for one that has its response.
     pub fn answered(&mut self, now: Time, token: u64) -> Option<ServiceNumber> {
         let request = self.open.get(token)?;
-        // It rises at once, or the requests behind this one would all be repeated.
-        self.round_trip = (now - request.started).max((7 * self.round_trip + (now - request.started)) / 8);
+        // It rises at once, or the requests behind this one would all be repeated. But an answer to one that was repeated
+        // may be to the last try, so that at most doubles it.
+        let most = if request.timeouts == 0 { Duration::MAX } else { RETRIES.first.max(2 * self.round_trip) };
+        let sample = (now - request.started).min(most);
+        self.round_trip = sample.max((7 * self.round_trip + sample) / 8);
         if request.timeouts > 0 || now - request.started > MESH_ROUND_TRIP / 3 {
             self.window = (self.window - 1).max(WINDOW[0]);
         } else if !self.unsent.is_empty() && now > request.started {

@@ -46,14 +46,18 @@ impl Map {
     /// Has this round choose afresh wherever a raise is over.
     pub(super) fn mark_raised(&mut self, now: Time) {
         for &gnode in &self.raising {
-            let Some(destination) = self.destinations.get_mut(&gnode) else { continue };
+            let Some(destination) = self.destinations.get(&gnode) else { continue };
             if destination.raise.as_ref().is_some_and(|raise| raise.patience_until <= now) {
                 for slot in Vec::from_iter(destination.awaited(gnode, &self.arcs, now)) {
                     tracing::debug!("{} waits no longer for {} to acknowledge", self.address, self.arcs[slot].address);
                     self.arcs.get_mut(slot).acks.takes_part = false;
                 }
             }
-            if destination.awaited(gnode, &self.arcs, now).next().is_none() {
+        }
+        for &gnode in &self.raising {
+            if let Some(destination) = self.destinations.get_mut(&gnode)
+                && destination.awaited(gnode, &self.arcs, now).next().is_none()
+            {
                 destination.mark_dirty(gnode, &mut self.dirty);
             }
         }

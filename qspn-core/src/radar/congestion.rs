@@ -29,6 +29,8 @@ const WINDOW: u64 = 4_000;
 const QUEUE: Duration = LINK_ROUND_TRIP.saturating_mul(3);
 /// A marker with no answer holds the next one up. It may be in a long queue, so each further one does so for longer.
 const MARKER_WAITS: Waits = Waits::doubling(LINK_ROUND_TRIP.saturating_mul(10), 3);
+/// A narrow link has shown its next queue before the rate has doubled so often.
+const DOUBLINGS: u32 = 4;
 /// Only bursts measure a capacity, and a line may have been upgraded since the last.
 const CAPACITY_LIFE: Duration = REFRESH.saturating_mul(6);
 
@@ -67,7 +69,12 @@ impl Congestion {
             self.last_marker.bytes = self.sent;
         }
         self.sent += bytes as u64;
-        self.busy_until = self.busy_until.max(now) + sending_time(bytes, Some(SLOWEST));
+        self.busy_until = self.busy_until.max(now) + self.longest_sending(bytes as u64);
+    }
+
+    /// The services alone use only a part of the slowest rate, and must still get markers, or it would never rise.
+    fn longest_sending(&self, bytes: u64) -> Duration {
+        sending_time(bytes as usize, Some(if self.rate.is_some() { SLOWEST / 4 } else { SLOWEST }))
     }
 
     fn awaited_until(&self) -> Option<Time> {
@@ -103,7 +110,7 @@ impl Congestion {
         let left = Progress { bytes: marker.bytes, at: marker.at + wait };
         let bytes = left.bytes.checked_sub(self.drained.bytes).filter(|&bytes| bytes > 0)?;
         let span = left.at - std::mem::replace(&mut self.drained, left).at;
-        self.busy_until = left.at + sending_time((self.sent - left.bytes) as usize, Some(SLOWEST));
+        self.busy_until = left.at + self.longest_sending(self.sent - left.bytes);
         let delivered = 8_000_000 * bytes / (span.as_micros() as u64).max(1);
         // The marker goes right behind a frame, so at our own pace it still waits for that one.
         if wait < QUEUE + sending_time(MAX_FRAME, self.rate) / 2 {
@@ -115,7 +122,9 @@ impl Congestion {
                 Some(_) => rate,
             };
             self.rate = self.rate.map(raised).filter(|&rate| rate < NARROW);
-            if self.capacity.is_some_and(|capacity| self.rate.is_none_or(|rate| rate / 8 > capacity)) {
+            // The earlier waits were chance, or the line is faster now.
+            let is_outgrown = |capacity| self.rate.is_none_or(|rate| rate / 8 > capacity);
+            if self.capacity.map_or(self.clear >= DOUBLINGS, is_outgrown) {
                 (self.capacity, self.samples) = Default::default();
             }
             return None;
@@ -142,5 +151,42 @@ impl Congestion {
             (self.capacity, self.samples) = Default::default();
         }
         self.rate.take_if(|_| self.capacity.is_none() && now - self.last_marker.at > FORGET_AFTER);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Sends a frame in each gap until a marker goes, and answers that after `wait`.
+    fn round(congestion: &mut Congestion, now: &mut Time, gap: u64, wait: u64) {
+        let marker = (0..20).find_map(|_| {
+            *now = *now + Duration::from_millis(gap);
+            congestion.note_sent(*now, MAX_FRAME);
+            congestion.take_marker(*now)
+        });
+        *now = *now + Duration::from_millis(wait);
+        congestion.note_answer(*now, marker.expect("no marker goes").0.size, Duration::ZERO, 0);
+    }
+
+    #[test]
+    fn the_slowest_rate_still_rises() {
+        let (mut congestion, mut now) = (Congestion::default(), Time::ZERO);
+        round(&mut congestion, &mut now, 0, 5000);
+        assert_eq!(congestion.rate, Some(SLOWEST));
+        round(&mut congestion, &mut now, 1800, 0);
+        assert_eq!(congestion.rate, Some(2 * SLOWEST));
+    }
+
+    #[test]
+    fn only_queues_that_keep_coming_make_a_capacity() {
+        for (clear, is_narrow) in [(1, true), (DOUBLINGS, false)] {
+            let (mut congestion, mut now) = (Congestion::default(), Time::ZERO);
+            for _ in 0..5 {
+                round(&mut congestion, &mut now, 0, 600);
+                (0..clear).for_each(|_| round(&mut congestion, &mut now, 100, 0));
+            }
+            assert_eq!(congestion.capacity.is_some(), is_narrow);
+        }
     }
 }

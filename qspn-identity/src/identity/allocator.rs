@@ -48,7 +48,7 @@ pub(super) struct PositionAllocator {
     /// When each booking was made, and for which series of requests.
     bookings: FxHashMap<Coordinate, (Time, u32)>,
     /// The latest grants, by the series of their requests. On a long way the asker tries again before one arrives.
-    grants: SeenSet<u64, Grant>,
+    grants: SeenSet<u64, (Time, Grant)>,
     /// The longest that a holder has lately taken to show up.
     slowest_holder: Duration,
     /// When each position was last held.
@@ -168,17 +168,17 @@ impl PositionAllocator {
         }
     }
 
-    /// The answer to a request whose earlier try was granted, unless that position has been booked for another since.
-    pub fn repeat(&mut self, cx: &IdentityContext, token: u64, level: Level) -> Option<Answer> {
-        self.grants.expire(cx.now);
-        let grant = *self.grants.get(&series(token).into()).filter(|(_, grant)| grant.level == level)?.1;
+    /// The answer to a request whose earlier try was granted, unless anybody has held or booked that position since.
+    pub fn repeat(&mut self, now: Time, token: u64, level: Level) -> Option<Answer> {
+        self.grants.expire(now);
+        let (booked, grant) = self.grants.get_mut(&series(token).into()).filter(|(_, grant)| grant.level == level)?;
         let gnode = grant.place.coordinate(level);
-        if cx.neighbourhood.siblings(level).contains_key(&gnode.position()) {
-            // Most likely the asker has it, and waits for no answer.
-            return Some(Answer::Busy(Nothing {}));
+        // It has only run out.
+        if !self.bookings.contains_key(&gnode) && self.vacated.get(&gnode) == Some(booked) {
+            *booked = now;
+            self.bookings.insert(gnode, (now, series(token)));
         }
-        let (_, booked_for) = *self.bookings.entry(gnode).or_insert((cx.now, series(token)));
-        (booked_for == series(token)).then_some(Answer::Granted(grant))
+        (self.bookings.get(&gnode)?.1 == series(token)).then_some(Answer::Granted(*grant))
     }
 
     /// Answers a request for a position at `level`. `is_alone` says that no neighbour of the asker needs one too.
@@ -217,7 +217,7 @@ impl PositionAllocator {
         // Below the booked level the g-node is new, so any positions will do.
         let place = random_address(&here.plan, cx.rng).moved(level, &here.address.sibling(gnode));
         let grant = Grant { place, level, eldership: self.next_eldership(here, level) };
-        self.grants.renew(cx.now, series(token).into(), grant);
+        self.grants.renew(cx.now, series(token).into(), (cx.now, grant));
         Answer::Granted(grant)
     }
 

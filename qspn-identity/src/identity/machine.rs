@@ -223,7 +223,7 @@ impl Duties {
             return;
         };
         if matches!(question, Question::Place(_) | Question::PlaceIfReserved(_))
-            && let Some(answer) = self.allocator.repeat(cx, token, level - 1)
+            && let Some(answer) = self.allocator.repeat(cx.now, token, level - 1)
         {
             return reply(cx, asker, token, answer);
         }

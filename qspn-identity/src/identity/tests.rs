@@ -133,3 +133,20 @@ fn after_a_bridge_has_ended_its_gnode_gets_no_other_for_a_while() {
         assert_eq!(taken, [false, true]);
     });
 }
+
+#[test]
+fn another_try_gets_the_same_position_unless_that_has_had_a_holder() {
+    alone(|cx| {
+        let mut allocator = allocator(cx, Origin::Founded);
+        let first = grant(allocator.book(cx, 1, 0, true)).unwrap();
+        let again = |allocator: &mut PositionAllocator, millis, token| {
+            allocator.expire(at(millis), Duration::ZERO);
+            allocator.repeat(at(millis), token, 0).and_then(grant)
+        };
+        let tries = [(1000, 2), (1000, 5 << 32 | 1), (4000, 6 << 32 | 1)];
+        assert_eq!(tries.map(|(millis, token)| again(&mut allocator, millis, token)), [None, Some(first), Some(first)]);
+        allocator.note_held(at(4100), first.place.coordinate(0));
+        allocator.note_vacated(at(4200), first.place.coordinate(0));
+        assert_eq!(again(&mut allocator, 4200, 1), None);
+    });
+}

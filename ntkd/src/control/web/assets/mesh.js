@@ -67,7 +67,8 @@ function meshTab() {
     map.draw(mesh, matches && new Set(found));
     routers.show(found, shown => table(["Router", "State", "IP", "Gateway", "Clients", "Running", "Announces"], shown.map(it => [
       routerLink(it), badge(it), it.ipv4 ?? it.ipv6, it.is_gateway ? "shares its own" : routerLink(known.get(it.gateway ?? "")),
-      it.clients?.toString() ?? null, it.uptime_s !== null && span(it.uptime_s), it.prefixes.slice(0, 4).join(" ") + (it.prefixes.length > 4 ? " …" : ""),
+      it.clients?.toString() ?? null, it.uptime_s !== null && span(it.uptime_s),
+      it.prefixes.slice(0, 4).join(" ") + (it.prefixes.length > 4 ? " …" : ""),
     ])));
     links.show(mesh.links.filter(link => ids.has(link.source) || ids.has(link.target)), shown =>
       table(["From", "To", "Loss", "Back", "Round trip", "Speed", "Cost"], shown.map(it => [
