@@ -45,7 +45,7 @@ impl Raise {
         if !peer.takes_part {
             return now >= self.hold_down_until;
         }
-        peer.acked >= self.token && !peer.excepted.contains(&gnode)
+        !peer.is_stale && peer.acked >= self.token && !peer.excepted.contains(&gnode)
     }
 }
 
@@ -54,6 +54,8 @@ impl Raise {
 pub(super) struct PeerAcks {
     /// Releases 1 and 2 do not.
     pub takes_part: bool,
+    /// ETPs may have been lost, so acknowledgements say nothing either way until its next full one.
+    pub is_stale: bool,
     /// The latest of our tokens that it has acknowledged, and the g-nodes that it has left out.
     pub acked: u32,
     pub excepted: FxHashSet<Coordinate>,
@@ -69,6 +71,6 @@ impl PeerAcks {
     }
 
     pub fn is_owed(&self) -> bool {
-        self.wanted != 0 && self.withheld.as_ref().is_none_or(|withheld| !withheld.is_empty())
+        !self.is_stale && self.wanted != 0 && self.withheld.as_ref().is_none_or(|withheld| !withheld.is_empty())
     }
 }

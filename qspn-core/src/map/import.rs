@@ -39,7 +39,11 @@ impl Map {
             Message::Etp(etp) => self.import_etp(now, slot, etp, out),
             Message::Admission(admission) => self.import_admission(slot, admission, out),
             Message::Acks(acks) => self.import_acks(now, slot, acks, out),
-            _ => self.send_full_state(now, slot, out),
+            _ => {
+                // Whoever asks for a full ETP sends one too.
+                self.arcs.get_mut(slot).acks.is_stale = true;
+                self.send_full_state(now, slot, out)
+            }
         }
     }
 
@@ -78,7 +82,11 @@ impl Map {
             for gnode in unlisted {
                 self.set_offer(gnode, slot, None, out);
             }
-            self.arcs.get_mut(slot).synced = true;
+            let arc = self.arcs.get_mut(slot);
+            arc.synced = true;
+            if std::mem::take(&mut arc.acks.is_stale) && (arc.acks.is_owed() || !self.raising.is_empty()) {
+                self.schedule_round(now, URGENT_GAP);
+            }
             self.phase.note_full_etp(now, level);
         }
         if !self.dirty.is_empty() {

@@ -1,7 +1,7 @@
 //! What a map waits for before it takes a dearer path, and what it has others wait for.
 
 use super::*;
-use crate::wire::{Ack, Acks};
+use crate::wire::{Ack, Acks, EtpRequest};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -91,4 +91,16 @@ fn a_small_fall_of_a_far_cost_is_not_passed_on() {
         !dialogue.settle().is_empty()
     });
     assert_eq!(is_told, [true, false, false, true, true]);
+}
+
+#[test]
+fn after_lost_frames_no_acknowledgement_counts_until_a_full_etp_has_come() {
+    let mut dialogue = Dialogue::acknowledging();
+    dialogue.hear(withdrawal(2, 9));
+    let request = EtpRequest { from: IdentityId(1), to: IdentityId(0) };
+    dialogue.tell(Input::Message(link(1), Arc::new(Message::EtpRequest(request))));
+    let given = [1, 2, 3].map(|peer| dialogue.hear_acks(peer, 4, Some((1, &[]))).len());
+    assert_eq!((given, dialogue.cost_to(9)), ([0, 1, 1], None));
+    dialogue.full(1, &[]);
+    assert_eq!(dialogue.cost_to(9), Some(400));
 }
