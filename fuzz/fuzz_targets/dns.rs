@@ -1,3 +1,5 @@
+//! A query to the DNS responder.
+
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {

@@ -1,3 +1,5 @@
+//! An events file of the lab.
+
 #![no_main]
 
 use qspn_lab::{events, topology::Topology};

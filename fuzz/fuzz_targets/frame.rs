@@ -1,3 +1,5 @@
+//! A frame, decoded as in an open, a signed and a closed mesh.
+
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {

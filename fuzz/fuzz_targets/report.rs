@@ -1,3 +1,5 @@
+//! A question for a report, a page of one, or a whole one that every router gives.
+
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {

@@ -1,3 +1,5 @@
+//! A topology file of the lab.
+
 #![no_main]
 
 use qspn_lab::topology::Topology;

@@ -1,4 +1,5 @@
-//! Keeps Linux's addresses, routes and sysctls as the protocol wants them. docs/kernel.md says what and why.
+//! Keeps Linux's addresses, routes and sysctls as the protocol wants them. docs/reference/host.md says what, and
+//! docs/internals/host.md why.
 //!
 //! [`Kernel`] takes the protocol's changes and the kernel's notifications, and yields netlink requests, the list of
 //! interfaces, and problems for `status`. Each folder imports only from those in the rows below it:

@@ -1,5 +1,16 @@
 //! How far a router is behind with its work. A router that falls behind says so in its hellos, and then it and its
 //! neighbours send less and wait longer, since every repeated or abandoned exchange would add to the load.
+//!
+//! The *lag* is the longest time of late by which a timer fired late, or for which a socket was not empty. While there
+//! is lag:
+//!
+//! - A link sends at most a beat a second, and waits longer for beats, answers and repairs. Neither the delay nor the
+//!   frames lost in our own socket count toward its cost.
+//! - A new link waits its turn to come up, once the neighbour has answered.
+//! - A map pauses between ETPs on a port for the lag of the slowest neighbour there, or half that for lost or worse
+//!   paths, and then sends only the net result. If its own router lags, it works in larger batches.
+//! - A system sends fewer rosters, and waits longer before it founds a network, gives up a bootstrap or a booking, or
+//!   reports a conflict.
 
 use std::{
     sync::{

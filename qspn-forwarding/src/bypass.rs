@@ -3,6 +3,8 @@
 //! Packets between two members of a g-node never leave it, so no cost can send them round. So the router asks its
 //! neighbours whom they reach without it. If two in one g-node are in different parts of it, but meet outside, it
 //! *parks* its links to one part: both ends drop their arcs in that g-node. That splits the g-node, which is then bridged as after a cut.
+//!
+//! If the firewall outlasts the bridge's time, one part gets new addresses.
 
 use std::time::Duration;
 

@@ -1,4 +1,8 @@
 //! Which ways through this router can be tested just now, and how.
+//!
+//! A way is a family and a pair of ports, or a port and a shared uplink. The way back from an uplink or a LAN is tested
+//! with the ICMP errors about a probe. So the tests miss a firewall that forwards or masquerades only the mesh's own
+//! range, and one that only refuses a LAN's new connections.
 
 use std::net::IpAddr;
 

@@ -1,4 +1,7 @@
 //! The machine in the system: it keeps both families' plain ways and the directory, and tells the neighbours of them.
+//!
+//! A drained router makes its arcs expensive, so that paths go round it. The neighbours whose routes still lead through
+//! it tell it so.
 
 use qspn_core::{
     PortId, Time,

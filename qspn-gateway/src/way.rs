@@ -4,6 +4,9 @@
 //! *feasible*, which is nearer than that. To take another it first *raises* the floor: it tells its greater distance, and
 //! waits until all have acknowledged. A neighbour that depends on it does so only once it has raised its own. That is
 //! DUAL's diffusing computation, in the form of Ray, Guérin, Kwong and Sofia, "Always Acyclic Distributed Path Computation".
+//!
+//! A gateway of release 2 makes no offer. Its neighbours in its own lowest g-node make one for it, since across a
+//! border a relay looks the same. Elsewhere it loses to any newer gateway, even a backup.
 
 use litemap::LiteMap;
 use qspn_core::{

@@ -1,4 +1,4 @@
-//! The limits beyond which a system refuses work. docs/security.md lists them.
+//! The limits beyond which a system refuses work. docs/reference/limits.md lists them.
 
 use qspn_core::{
     map::MAX_DESTINATIONS,

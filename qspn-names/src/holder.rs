@@ -1,4 +1,8 @@
 //! This router's share of the table: it keeps records, and hands them over when their names pass to other holders.
+//!
+//! Records are kept only in memory. If all three holders go at once while the owner is off, the name is free and the
+//! claim's age is lost. When networks meet, a claim whose owner is off keeps its name only if one of its holders still
+//! holds it afterwards.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! The limits on names. docs/security.md lists them.
+//! The limits on names. docs/reference/limits.md lists them.
 
 use std::time::Duration;
 

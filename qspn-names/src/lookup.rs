@@ -1,5 +1,7 @@
 //! One lookup of a name: it fetches the record from all three holders, has the owner confirm it, and then gives it to the
 //! holders that lack it.
+//!
+//! That is four requests and their responses. A link of 50 kbit/s carries about ten such messages a second.
 
 use std::time::Duration;
 

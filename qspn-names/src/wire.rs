@@ -1,4 +1,4 @@
-//! What routers ask each other about names, as payloads of the overlay. docs/protocol.md is the reference.
+//! What routers ask each other about names, as payloads of the overlay. See docs/internals/protocol.md.
 
 use qspn_core::{
     signature::Bytes,

@@ -1,4 +1,8 @@
 //! One router's step toward a request's target.
+//!
+//! A request does not cross a router that lacks its service's feature. One for a key then ends at a *stand-in* for the
+//! holder, so a connected group of routers with names has names among itself. An owner asks a stand-in again each
+//! minute. So for up to a minute after the router in the way is upgraded, a name can seem free.
 
 use qspn_core::{
     kernel::NextHop,

@@ -6,6 +6,9 @@
 //!
 //! A change of owner breaks connections, so the way in use is kept within two bounds. Its next hop has to be nearer to
 //! the prefix than we are, or there could be a loop. And no other such way may be [far cheaper](is_far_cheaper).
+//!
+//! Costs compare only within a level, and end at a g-node's border. So a router keeps an owner of a lower level however
+//! bad the way to it, and does not see a bad link inside another g-node.
 
 use std::{
     cmp::Reverse,

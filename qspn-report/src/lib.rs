@@ -24,7 +24,8 @@ pub use self::{
     wire::{Bytes, Network, Text},
 };
 
-/// The number that this code has, or will have, in docs/compatibility.md. The version in Cargo.toml never changes.
+/// The number that this code has, or will have, in docs/reference/compatibility.md. The version in Cargo.toml never
+/// changes.
 pub const RELEASE: u8 = 3;
 
 /// What the daemon's page and the simulator's report draw their maps with.

@@ -1,5 +1,7 @@
 //! Keeps dnsmasq running, reads its leases, and looks for other servers. All of that can block, so it has a thread,
 //! which exists only while `dhcp` is on.
+//!
+//! It does not notice a dnsmasq that hangs, or a firewall that keeps clients from it.
 
 use std::{
     net::Ipv4Addr,

@@ -1,5 +1,9 @@
 //! Lanes. Each has a routing table, and a macvlan on each of its ports and their tunnels. A rule sends what arrives on
 //! those macvlans to that table.
+//!
+//! The macvlans have no address and answer no ARP. On the link they send nothing but the kernel's MLD report as they
+//! come up. On a network card that cannot filter several unicast addresses, the kernel turns on promiscuous mode for
+//! them.
 
 use litemap::LiteMap;
 use qspn_core::{PortId, kernel::Lane};

@@ -3,6 +3,10 @@
 //! An error is the host's own packet, so no rule sees where the packet that caused it came in. But the kernel can be
 //! made to choose the error's source address by that interface, and rules then match the address. IPv4 has a sysctl for
 //! it. IPv6 does it anyway, and an address label makes the mesh address its choice for the mesh's interfaces.
+//!
+//! The two kinds of error look the same, and leave by the host's own way, in three cases: on an interface that is both
+//! an uplink and the mesh's, in IPv4 while the uplink's interface has no address, and in IPv6 toward a route with a
+//! preferred source that is not the default route.
 
 use std::{fmt, mem, net::IpAddr};
 

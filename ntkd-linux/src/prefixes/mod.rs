@@ -1,4 +1,4 @@
-//! What announced prefixes and gateways need besides their routes. docs/kernel.md has the rules and reasons.
+//! What announced prefixes and gateways need besides their routes. docs/internals/host.md has the reasons.
 
 mod announce;
 mod apply;

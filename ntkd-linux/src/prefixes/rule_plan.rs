@@ -1,4 +1,4 @@
-//! The rules that one family needs. docs/kernel.md lists them.
+//! The rules that one family needs. docs/reference/host.md lists them.
 
 use std::net::IpAddr;
 

@@ -10,7 +10,8 @@ use ntkd_problems::{HostFault, Problem};
 const ALL_RP_FILTER: &str = "ipv4/conf/all/rp_filter";
 
 /// The IPv4 settings of a port. The return path may differ from the forward one, and a radio forwards out of the
-/// interface that a packet came in on.
+/// interface that a packet came in on. A loose `rp_filter` would not do, since it still drops packets on an interface
+/// with no address.
 const PORT_SYSCTLS: [(&str, i32); 4] =
     [("forwarding", 1), ("rp_filter", 0), ("send_redirects", 0), ("accept_redirects", 0)];
 

@@ -2,6 +2,9 @@
 //!
 //! Netfilter decides at a connection's first packet whether to translate its source. One that began through the mesh
 //! would leave by an uplink with its private source, and one that keeps sending, as a phone does, never times out.
+//!
+//! The entries that go are those translated for another way and, on a change to an uplink, those not translated.
+//! Connections inside the mesh, to the host, or from a LAN's own public addresses stay.
 
 use std::{io, net::IpAddr};
 

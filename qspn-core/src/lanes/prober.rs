@@ -1,4 +1,7 @@
 //! The links over which lanes are reached, ours and the neighbours', and what their probes have shown.
+//!
+//! A router whose lanes lead on to a smaller MTU says so, and its neighbours' routes into those lanes get a small MTU.
+//! Two adjacent routers with lanes can keep each other at that MTU until one of them has no lanes left.
 
 use std::mem;
 

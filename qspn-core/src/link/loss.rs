@@ -2,6 +2,9 @@
 //!
 //! An idle link has too few beats to tell, and every change of the result moves routes. So an outlier starts a
 //! *measurement*, a quick series of beats, and the result changes only by more than chance would explain.
+//!
+//! A link that traffic avoids has few beats, and would stay expensive after it has healed. So a lossy link gets quick
+//! beats whenever none has been lost for a while. From a loss of 5% or more, it is back in use within 30 s of healing.
 
 use std::time::Duration;
 

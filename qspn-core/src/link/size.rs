@@ -5,6 +5,8 @@
 //!
 //! A link may also lose only some large packets, which beats do not show. So a few more probes follow the one that
 //! passed, and many more if any is lost.
+//!
+//! That sample is small, so a loss of less than about a fifth of the large packets goes unnoticed.
 
 use std::time::Duration;
 

@@ -3,6 +3,9 @@
 //! A late beat starts a *burst* of beats that ask for an answer. If a few go unanswered the link is *suspect*: it turns
 //! dear, and traffic takes another way if there is one. Only a much longer silence takes it down. Any unicast frame ends
 //! the silence, and not just an answer, since behind a long queue answers come late but keep coming.
+//!
+//! A burst also starts when traffic begins, when a new link comes up at the same address, and when a neighbour stays
+//! silent after our port has sent news. The counts below rise with the link's loss, and the times with its round trip.
 
 use std::time::Duration;
 

@@ -9,6 +9,9 @@
 //!   outside that g-node drops the hop to B, and checks from A's lead to C.
 //!
 //! No statement names a path's destination but the last, so one signature serves every path over the same arc.
+//!
+//! With BLS, one aggregate stands for all signatures of a level. Keys and costs still take room for each hop, and a new
+//! aggregate is verified whole, even if its parts are known.
 
 use std::{hash::Hash, sync::Arc};
 

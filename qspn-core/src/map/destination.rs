@@ -76,7 +76,8 @@ struct Tolerance(u32);
 
 impl Tolerance {
     /// A rise has to stay below one hop, since costs must fall along a route. A fall may be a share of the whole, so it
-    /// travels only as far as it matters, and the rise that undoes it no farther.
+    /// travels only as far as it matters, and the rise that undoes it no farther. Costs are not rounded up besides,
+    /// since each hop would add to the rounding.
     fn covers(self, old: Cost, new: Cost) -> bool {
         let step = if new < old { NEAR_EQUAL.0.max(old.0 / 32) } else { NEAR_EQUAL.0 };
         old.0.abs_diff(new.0) <= self.0 * step

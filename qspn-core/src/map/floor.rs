@@ -5,6 +5,9 @@
 //! advertise the higher cost and wait until the peers have acknowledged. One that routes through us does so only once
 //! its own floor is above that cost, or it has another next hop. That is DUAL's diffusing computation, in the form of
 //! Ray, Guérin, Kwong and Sofia, "Always Acyclic Distributed Path Computation".
+//!
+//! During a raise, traffic keeps its old way if that is left. A peer that is silent and not feasible holds the raise up
+//! until its link is given up. docs/internals/routing.md lists the cases in which packets can still loop.
 
 use std::time::Duration;
 

@@ -3,6 +3,10 @@
 //! We know the bandwidth of our own links. Of the rest of a path we know only the cost, to which each link adds a
 //! fixed part and its *narrowness*, the nanoseconds that a bit takes. Inside our lowest g-node every link shows as a hop,
 //! so what an offer costs beyond its hops bounds its bandwidth. Further out only the first link is weighed.
+//!
+//! Only a peer that offers less than we advertise carries traffic. So a slow path of several hops stays unused if its
+//! first peer's offer is no lower than our cost. And a distant link's delay of up to 0.1 s, or its unknown speed, is
+//! mistaken for narrowness.
 
 use qspn_hier::Cost;
 

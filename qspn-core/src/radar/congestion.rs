@@ -3,6 +3,9 @@
 //! After a burst, a small *marker* follows it to one neighbour, which answers at once. If that takes longer than a round
 //! trip, the marker has stood in a queue, and the bytes ahead of it tell the rate. The port then keeps to that rate,
 //! and tries more after each marker that meets no queue.
+//!
+//! The median of three such samples is the *capacity*. It counts in a link's cost if the port tells no speed and has
+//! one neighbour. A neighbour of release 1 answers no markers.
 
 use std::time::Duration;
 

@@ -1,6 +1,7 @@
 //! Watched ports: what their links are told of traffic, and when their hellos may be rare.
 //!
 //! A port *rests* while all its links are watched and nothing happens. Its hellos then serve only to meet strangers.
+//! So two idle routers that come within range of each other take up to 10 s to meet.
 
 use super::{Output, machine::Radar, port::PortSender};
 use crate::{

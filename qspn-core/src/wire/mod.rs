@@ -1,4 +1,4 @@
-//! The bytes on a link: MessagePack behind a magic and a version. docs/protocol.md is the reference.
+//! The bytes on a link: MessagePack behind a magic and a version. docs/internals/protocol.md is the reference.
 
 #[macro_use]
 mod tagged;

@@ -1,4 +1,4 @@
-//! What paths carry in a signed mesh. docs/security.md says what it proves.
+//! What paths carry in a signed mesh. docs/reference/security.md says what it proves.
 
 use std::sync::Arc;
 

@@ -1,4 +1,8 @@
 //! The closed mesh: every frame ends in a counter and one tag for each shared key, after RFC 8967.
+//!
+//! Replays are refused with no clock and nothing stored. A link comes up only once the neighbour has answered a
+//! challenge that is new for this run and this link, and all earlier counters are then void. Unlike that of RFC 8967,
+//! the tag does not cover the sender's link address.
 
 use std::fmt;
 

@@ -2,6 +2,16 @@
 //!
 //! The identities decide where a bridge is needed, and dismiss themselves once it is not. Bridges are not stored, since
 //! one that a restart breaks is built again at once.
+//!
+//! Limits:
+//!
+//! - Only the routers on a bridge know of it, and each counts its time from when it joined.
+//! - A bridge that is extended at its ends, as behind a router that keeps moving, can grow longer than the shortest
+//!   way, and beyond the limit for a new one.
+//! - A bridge whose round trip takes over 16 s cannot check whether it is needed, and stays until its time is up.
+//! - Networks that were founded apart and drew the same position are bridged too, and one moves when the time is up.
+//!   That can follow a cold boot on links with a delay of over 0.4 s, where routers found networks before they have
+//!   heard each other.
 
 use std::time::Duration;
 

@@ -4,6 +4,11 @@
 //! - Beside a neighbour that has an address, it *hooks*: it picks an [`Opening`] from the rosters, and asks the eldest of
 //!   that g-node, through the neighbour, to book a position. Where there is no room it pleads with a neighbour to make some.
 //! - With neither, it founds a network if it wins the [`Election`].
+//!
+//! Along a chain each newcomer waits for the one before it, and for an eldest that is ever farther away. So the time
+//! for a g-node to fill grows with the square of its length. Passing requests on before having an address would make
+//! that linear. But more newcomers then queue for a g-node than it has room for, and some end up changing their
+//! addresses.
 
 use std::time::Duration;
 

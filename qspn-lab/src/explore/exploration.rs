@@ -1,4 +1,6 @@
 //! Carries tracer packets between the nodes, on virtual time.
+//!
+//! No packet is lost or queued, and there are no g-nodes.
 
 use std::{
     collections::{BTreeMap, VecDeque},

@@ -38,7 +38,8 @@ pub(super) struct PairCounts {
 #[derive(Clone, Debug, Serialize)]
 pub(super) struct NodeCounts {
     pub id: String,
-    /// The distinct packets that it started or forwarded, however many copies each made.
+    /// The distinct packets that it started or forwarded, however many copies each made. Those that it dropped do not
+    /// count: with them, a complete graph of k nodes would give about k², not the paper's k − 1.
     pub flux: u64,
     /// With those that it dropped.
     pub received: u64,

@@ -92,7 +92,7 @@ impl LoopWatch {
         self.open[known..].to_vec()
     }
 
-    /// Whether the protocol promises that there is no such loop. docs/architecture.md gives the exceptions.
+    /// Whether the protocol promises that there is no such loop. docs/internals/routing.md gives the exceptions.
     pub fn is_ruled_out(&self, found: &Loop, scenario: &Scenario, nodes: &[SimNode]) -> bool {
         let has_one_identity = |&node: &usize| nodes[node].daemon.as_ref().is_some_and(|it| it.identities.len() == 1);
         let actions = || scenario.events.iter().map(|event| event.action);

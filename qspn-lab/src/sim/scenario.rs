@@ -136,7 +136,8 @@ impl Scenario {
 
     /// Roughly the most bytes that the run takes. Wiring between our own crates, and no promise.
     ///
-    /// Nearly all of it is maps. The figures are fitted to runs on default levels: see docs/simulator.md.
+    /// Nearly all of it is maps. The figures are fitted to stars, lines, grids and community networks on the default
+    /// levels, where they are between 15% too low and 35% too high. With other levels they can be far off.
     #[doc(hidden)]
     pub fn memory_estimate(&self) -> f64 {
         let (nodes, links) = (self.topology.names.len() as f64, self.topology.links.len() as f64);

@@ -1,4 +1,16 @@
 //! Random networks and fault schedules, each named by one number.
+//!
+//! Each has a graph of up to 32 nodes, or 48 round a hub, with delays of up to 100 ms and a loss of up to 30%. Some
+//! also have queues, keys, signatures, switches, slow nodes, or links as slow as 50 kbit/s. Besides:
+//!
+//! - A seventh, the numbers that leave 5 when divided by 7, have hosts whose kernels are slow and refuse things.
+//! - A third have prefixes and uplinks that come and go, with backups and drains.
+//! - A third have names that are claimed, contested, given up and looked up.
+//! - Of those with more than outages and no older routers, a fifth have a firewall that drops.
+//!
+//! Of every 30 numbers, 13 have only outages: cuts, flapping links, deaths, roaming and power cuts after the boot has
+//! settled. The other 17 also have partitions, clones and migrations, which may begin during the boot. Three of each
+//! kind have older routers or a short `bridge_time`.
 
 use std::{
     collections::{BTreeMap, BTreeSet},

@@ -1,5 +1,7 @@
 //! One network on two LANs. Two routers on one LAN are a working pair, so the other owner is asked to broadcast on its
 //! LAN. If that is not heard here, the later of the two withdraws.
+//!
+//! A router of release 2 cannot be asked.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! What rides on routing. docs/architecture.md says how to add a service.
+//! What rides on routing. docs/internals/architecture.md says how to add a service.
 //!
 //! [`service`] has the trait, [`list`] runs all services and the overlay, and [`registry`] names them.
 

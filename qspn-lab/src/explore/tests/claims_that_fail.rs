@@ -1,4 +1,4 @@
-//! The smallest counter-example that we know to each. docs/tracer-packets.md lists them.
+//! The smallest counter-example that we know to each. docs/internals/papers.md lists them.
 
 use qspn_core::classic::Sense::{Download, Upload};
 

@@ -17,7 +17,7 @@ use qspn_prefix::PrefixRoute;
 use super::model::HostModel;
 use crate::sim::kernel::KernelJob;
 
-/// The daemon's, as docs/kernel.md gives them.
+/// The daemon's, as in `ntkd-linux/src/schedule.rs`.
 pub(super) const RETRY_WAITS: Waits = Waits::new(Duration::from_millis(500), Duration::from_secs(30));
 
 pub(super) struct Backlog {
