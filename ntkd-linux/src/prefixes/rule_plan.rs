@@ -1,4 +1,31 @@
-//! The rules that one family needs. docs/reference/host.md lists them.
+//! The rules that one family needs. The main ones, as `ip rule` shows them:
+//!
+//! ```text
+//! 32764:      from all to 203.0.113.1 ipproto udp dport 28256 lookup 2771000
+//!                                                                probes that test an uplink
+//! 32764:      from all iif mesh0 goto 4000000000                 one for each mesh interface
+//! 32764:      from all iif wan0 lookup 27110                     on a gateway, so that no VPN takes the replies
+//! 32764:      from 10.1.2.3 iif lo ipproto icmp dport 768-1023 goto 4000000000
+//!                                                                ICMP errors, by type
+//! 32764:      from all fwmark 0x403e0000/0xffff0000 iif lo ipproto icmp lookup 2771000
+//!                                                                an uplink's checks
+//! 32764:      from 10.1.2.3 ipproto icmp lookup 27710 ...        so that their answers pass a strict rp_filter
+//! 32765:      from all to 192.168.7.0/24 lookup 27110            a network with no carrier
+//! 32765:      from all lookup main suppress_prefixlength 0       the host's routes, but not its default
+//! 32765:      from all lookup 27110
+//! 32765:      from 10.1.2.3 lookup 27410                         while both host and mesh have a default route
+//! 32765:      from 203.0.113.2 lookup 2771000                    with several uplinks, or a dead one
+//! 32765:      from all lookup 2771098                            while the first is dead; 27410 while all are
+//! 32766:      from all lookup main
+//! 3999999999: from all iif lo unreachable                        IPv6, while both have a default route
+//! 4000000000: from all lookup 27110
+//! 4000000000: from all lookup 27410
+//! 4000000000: from all lookup main suppress_prefixlength 1       reached only through a throw route
+//! 4000000000: from all unreachable
+//! ```
+//!
+//! Without the guard there are no rules at priority 4000000000. Each mesh interface then has `lookup 27110` in place of
+//! the `goto`, and what is not announced goes on to the host's other rules.
 
 use std::net::IpAddr;
 

@@ -7,7 +7,7 @@
 //! 2. sends the kernel the rules for each family's [`ModeSelector::mode`], and the routes of the shared uplinks;
 //! 3. gives [`ModeSelector::confirm`] the kernel's answers, and passes what that yields to the prefix router.
 //!
-//! After a refusal it starts again a little later. docs/reference/host.md lists the rules.
+//! After a refusal it starts again a little later. `ntkd-linux/src/prefixes/rule_plan.rs` lists the rules.
 
 mod facts;
 mod lingering;

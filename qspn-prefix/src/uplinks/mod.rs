@@ -2,7 +2,7 @@
 //! Wiring between our own crates, and no promise.
 //!
 //! The driver gives [`UplinkSelector::update`] the next hops of the host's default routes, and sends the checks that
-//! [`UplinkSelector::check`] asks for. docs/guide/gateway.md says what an operator sees.
+//! [`UplinkSelector::check`] asks for. docs/reference/host.md says what an operator sees.
 
 mod entry;
 pub(crate) mod monitor;
