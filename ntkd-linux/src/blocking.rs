@@ -11,22 +11,37 @@ use tokio::sync::oneshot;
 pub const PATIENCE: Duration = Duration::from_secs(5);
 
 /// Not generic, so that each use adds little code.
-pub(crate) fn spawn(work: Box<dyn FnOnce() + Send>) -> io::Result<()> {
+fn spawn(work: Box<dyn FnOnce() + Send>) -> io::Result<()> {
     thread::Builder::new().spawn(work).map(drop)
+}
+
+/// Starts the work, whose result the receiver gets.
+pub(crate) fn start<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> io::Result<oneshot::Receiver<T>> {
+    let (sender, receiver) = oneshot::channel();
+    spawn(Box::new(move || drop(sender.send(work()))))?;
+    Ok(receiver)
 }
 
 /// Other tasks run meanwhile. The work goes on if the future is dropped.
 pub async fn run<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> io::Result<T> {
-    let (sender, receiver) = oneshot::channel();
-    spawn(Box::new(move || drop(sender.send(work()))))?;
-    receiver.await.map_err(io::Error::other)
+    start(work)?.await.map_err(io::Error::other)
 }
 
 /// Blocks the caller for at most `patience`. It must not be called on the routing thread while that routes.
 pub fn within<T: Send + 'static>(patience: Duration, work: impl FnOnce() -> T + Send + 'static) -> io::Result<T> {
-    let (sender, receiver) = mpsc::sync_channel(1);
-    spawn(Box::new(move || drop(sender.send(work()))))?;
-    receiver.recv_timeout(patience).map_err(|_| hung())
+    let (sender, mut receiver) = oneshot::channel();
+    wait_for(patience, Box::new(move || drop(sender.send(work()))))?;
+    receiver.try_recv().map_err(|_| hung())
+}
+
+/// Not generic, since the standard channel costs 8 KiB of code for each type. actix has one of this type already.
+fn wait_for(patience: Duration, work: Box<dyn FnOnce() + Send>) -> io::Result<()> {
+    let (sender, done) = mpsc::channel();
+    spawn(Box::new(move || {
+        work();
+        let _ = sender.send(Ok(()));
+    }))?;
+    done.recv_timeout(patience).map_err(|_| hung())?
 }
 
 pub fn hung() -> io::Error {

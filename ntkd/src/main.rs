@@ -12,6 +12,7 @@ mod log;
 mod manuals;
 mod run;
 mod settings;
+mod signals;
 mod state;
 mod stdout;
 mod task;

@@ -1,27 +1,26 @@
 //! `ntkd run`: checks that the daemon can run, starts it and its listeners, and waits for a signal to stop.
 
 use std::{
-    future::poll_fn,
     io,
     os::{
         linux::net::SocketAddrExt,
         unix::net::{SocketAddr, UnixDatagram},
     },
     rc::Rc,
-    task::Poll,
+    sync::atomic::Ordering,
 };
 
 use anyhow::{Result, bail};
-use tokio::signal::unix::{SignalKind, signal};
 use tracing::{info, warn};
 
 use crate::{
     blocking,
     control::{listeners::Listeners, server::Server},
-    daemon::{Daemon, OpenedState, notify, open_state},
+    daemon::{Daemon, OpenedState, heap, notify, open_state},
     kernel::check_capability,
     log,
     settings::{RunFlags, Settings},
+    signals::{self, Signals},
     task, transport,
 };
 
@@ -34,6 +33,7 @@ pub struct BadSettings;
 /// second daemon is running.
 pub fn run(flags: RunFlags, sysexits: bool) -> Result<()> {
     log::abort_on_panic();
+    heap::share_between_threads();
     let settings = Settings::load(&flags).map_err(|error| if sysexits { error.context(BadSettings) } else { error })?;
     check_permissions(&settings)?;
     log::configure(settings.log_level, settings.log_format);
@@ -46,7 +46,8 @@ pub fn run(flags: RunFlags, sysexits: bool) -> Result<()> {
         server => server,
     };
     let _claim = claim_routes(settings.route_protocol)?;
-    actix_rt::System::new().block_on(serve(flags, settings, state, server))
+    let runtime = task::runtime()?;
+    actix_rt::System::with_tokio_rt(|| runtime).block_on(Box::pin(serve(flags, settings, state, server)))
 }
 
 fn check_permissions(settings: &Settings) -> Result<()> {
@@ -71,11 +72,11 @@ fn claim_routes(protocol: u8) -> Result<Option<UnixDatagram>> {
 
 async fn serve(flags: RunFlags, settings: Settings, state: OpenedState, server: io::Result<Server>) -> Result<()> {
     // Before the kernel is touched, so that no signal can skip the clean-up.
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let mut restart = signal(SignalKind::user_defined2())?;
-    let mut hangup = signal(SignalKind::hangup())?;
-    // With a handler, a log file that reaches its size limit gives an error and does not kill.
-    drop(signal(SignalKind::from_raw(libc::SIGXFSZ))?);
+    let is_restart = signals::catch(libc::SIGUSR2)?;
+    let mut stop = Signals::listen(&[libc::SIGTERM, libc::SIGINT, libc::SIGUSR2])?;
+    let mut hangup = Signals::listen(&[libc::SIGHUP])?;
+    // A log file that reaches its size limit then gives an error, and does not kill.
+    signals::catch(libc::SIGXFSZ)?;
     info!("ntkd {} starts with levels and prefixes {}", env!("CARGO_PKG_VERSION"), settings.protocol.plan);
     for caveat in settings.caveats() {
         warn!(target: "settings", "{caveat}");
@@ -86,24 +87,19 @@ async fn serve(flags: RunFlags, settings: Settings, state: OpenedState, server: 
 
     let reloader = daemon.settings.clone();
     let hangups = task::spawn(async move {
-        while hangup.recv().await.is_some() {
+        while hangup.next().await.is_ok() {
             // The outcome is in the log and in the status.
             let _ = reloader.reload().await;
         }
     });
-    let signalled = poll_fn(move |context| {
-        // A service manager may send its usual signal just after that for a restart.
-        let is_restart = restart.poll_recv(context).is_ready();
-        let is_end = terminate.poll_recv(context).is_ready() || interrupt.poll_recv(context).is_ready();
-        if is_restart || is_end { Poll::Ready(is_restart) } else { Poll::Pending }
-    });
     // The wait has a task of its own, since the runtime polls this function whenever any task runs.
-    let is_restart = actix_rt::spawn(signalled).await.unwrap_or(false);
+    let _ = task::spawn(async move { _ = stop.next().await }).await;
 
     notify("STOPPING=1");
     hangups.abort();
     listeners.stop();
-    if is_restart {
+    // A service manager may send its usual signal just after that for a restart.
+    if is_restart.load(Ordering::SeqCst) {
         daemon.stop_for_restart().await;
         info!("stopped for a restart, with the kernel still forwarding");
     } else {

@@ -1,6 +1,6 @@
 //! The forwarding table: the maps of all of a system's identities, merged into what the kernel should hold.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::sync::Arc;
 
 use litemap::LiteMap;
 use qspn_hier::{Address, Block, Coordinate, Cost, IdentityId, Level, Plan};
@@ -10,6 +10,7 @@ use crate::{
     Endpoint, PortId,
     kernel::{HostAddress, KernelChange, Lane, NextHop, Route},
     map::Forwarding,
+    parts::OrderedMap,
 };
 
 /// A change to which identities there are, and what each is to the system.
@@ -93,7 +94,7 @@ pub struct Table {
 struct KernelView {
     addresses: Vec<HostAddress>,
     lanes: LiteMap<IdentityId, Vec<PortId>>,
-    routes: BTreeMap<RouteKey, ResolvedRoute>,
+    routes: OrderedMap<RouteKey, ResolvedRoute>,
 }
 
 /// An address cleared of the upper positions, so that a move that keeps an internal name changes no route.
@@ -380,7 +381,7 @@ impl Table {
                 self.emit(key, Some(route), &mut out);
             }
         }
-        for key in before.routes.into_keys() {
+        for &key in before.routes.keys() {
             self.emit(key, None, &mut out);
         }
         out.extend(before.lanes.keys().map(|&id| KernelChange::Lane { lane: Lane(id), ports: Vec::new() }));

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::parts::bases::HELLO_INTERVAL;
+use crate::{Time, parts::bases::HELLO_INTERVAL};
 
 /// The time between the hellos of a port that rests.
 pub(crate) const RESTING_HELLO: Duration = Duration::from_secs(10);
@@ -16,3 +16,10 @@ pub(crate) const IDLE_BEAT: Duration = Duration::from_secs(5);
 pub(crate) const HISTORY: Duration = Duration::from_secs(5);
 /// A silent neighbour is forgotten after this long, and so is a skipped gap.
 pub(crate) const FORGET_AFTER: Duration = Duration::from_secs(30);
+
+/// The next moment after `now` at which the idle links of one run of the daemon beat. They do so together, and with the
+/// hellos of ports that rest, so that the router and its neighbours wake once for all.
+pub(crate) fn next_idle_beat(now: Time, run: u64) -> Time {
+    let period = IDLE_BEAT.as_micros() as u64;
+    now + (IDLE_BEAT - Duration::from_micros((now.micros() % period + run) % period))
+}

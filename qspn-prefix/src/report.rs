@@ -1,8 +1,9 @@
 //! The prefixes that a router knows of, for people and for other routers that ask.
 
-use std::collections::BTreeMap;
-
-use qspn_core::kernel::NextHop;
+use qspn_core::{
+    kernel::NextHop,
+    parts::{OrderedMap, OrderedSet},
+};
 use qspn_hier::{Address, Cost, Level, Prefix};
 
 use crate::{modes::Family, offered::OfferedRoute, policy::Rejection, router::PrefixRouter, routes::Selection};
@@ -87,7 +88,7 @@ impl PrefixRouter {
 
     /// The first `limit` of those that sort after `start`, in order.
     pub fn report(&self, start: Option<Prefix>, limit: usize) -> Vec<PrefixReport> {
-        let mut reports = BTreeMap::new();
+        let mut reports = OrderedMap::new();
         let blank =
             |prefix, state| PrefixReport { prefix, state, gnode: None, cost: None, next_hops: vec![], holders: 0 };
         for (prefix, entry) in self.routes.after(start).take(limit) {
@@ -106,39 +107,39 @@ impl PrefixRouter {
             reports.insert(prefix, report);
         }
         for prefix in Family::ALL.map(Family::default_route).into_iter().filter(|&prefix| Some(prefix) > start) {
-            let is_on_page = reports.len() < limit || reports.keys().next_back() >= Some(&prefix);
+            let is_on_page = reports.len() < limit || reports.last_key() >= Some(&prefix);
             if let Some(OfferedRoute::Via { gateway, cost, next_hops }) = self.offered(prefix).filter(|_| is_on_page) {
                 let (gnode, cost, next_hops) = (Some((*gateway, 0)), Some(*cost), next_hops.to_vec());
                 reports.insert(prefix, PrefixReport { gnode, cost, next_hops, ..blank(prefix, PrefixState::Taken) });
             }
         }
         // Several identities may see one g-node.
-        let mut counted = std::collections::BTreeSet::new();
+        let mut counted = OrderedSet::new();
         for view in self.identities.values() {
             for (coordinate, gnode) in view.gnodes() {
                 let name = (view.address.sibling(coordinate).gnode(coordinate.level()), coordinate.level());
                 let is_own = self.identities.values().any(|own| own.address.shares(&name.0, name.1));
-                if is_own || !counted.insert(name) {
+                if is_own || !counted.add(name) {
                     continue;
                 }
-                let last = if reports.len() < limit { None } else { reports.keys().next_back().copied() };
+                let last = if reports.len() < limit { None } else { reports.last_key().copied() };
                 let is_on_page = |&prefix: &Prefix| last.is_none_or(|last| prefix <= last);
                 let heard = gnode.offers.iter().filter_map(|offer| view.passed_on(coordinate, offer));
                 for prefix in
                     crate::set::sorted(heard.flat_map(|set| set.after(start).take_while(is_on_page).take(limit)))
                 {
-                    let refused = || {
-                        let rejection = self.policy.judge(&self.plan, prefix).err().unwrap_or(Rejection::OverLimit);
-                        let state = PrefixState::Refused(rejection);
-                        PrefixReport { gnode: Some(name), cost: Some(gnode.cost), ..blank(prefix, state) }
-                    };
-                    reports.entry(prefix).or_insert_with(refused).holders += 1;
-                    if reports.len() > limit {
-                        reports.pop_last();
+                    let rejection = self.policy.judge(&self.plan, prefix).err().unwrap_or(Rejection::OverLimit);
+                    let state = PrefixState::Refused(rejection);
+                    let refused = PrefixReport { gnode: Some(name), cost: Some(gnode.cost), ..blank(prefix, state) };
+                    reports.get_or_insert(prefix, refused).holders += 1;
+                    if reports.len() > limit
+                        && let Some(&last) = reports.last_key()
+                    {
+                        reports.remove(&last);
                     }
                 }
             }
         }
-        reports.into_values().collect()
+        reports.into_iter().map(|(_, report)| report).collect()
     }
 }

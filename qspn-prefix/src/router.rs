@@ -1,6 +1,6 @@
 //! The machine for announced prefixes.
 
-use std::{cell::RefCell, collections::BTreeMap, net::IpAddr, sync::Arc, time::Duration};
+use std::{cell::RefCell, net::IpAddr, sync::Arc, time::Duration};
 
 use litemap::LiteMap;
 use qspn_core::{
@@ -8,7 +8,7 @@ use qspn_core::{
     kernel::NextHop,
     link::LinkKey,
     map::GnodeOffers,
-    parts::{Throttle, Timer, earliest},
+    parts::{OrderedMap, Throttle, Timer, earliest},
     wire::{EtpRequest, Message},
 };
 use qspn_hier::{Address, Coordinate, IdentityId, Plan, Prefix};
@@ -333,7 +333,7 @@ impl PrefixRouter {
     fn send_round(&mut self, now: Time, out: &mut dyn FnMut(PrefixOutput)) {
         self.rounds.done(now);
         self.arrived.clear();
-        let mut wanted = BTreeMap::new();
+        let mut wanted = OrderedMap::new();
         for (&id, view) in &mut self.identities {
             view.send_digests(id, out);
             view.wanted(&mut wanted);

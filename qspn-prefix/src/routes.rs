@@ -10,15 +10,14 @@
 //! Costs compare only within a level, and end at a g-node's border. So a router keeps an owner of a lower level however
 //! bad the way to it, and does not see a bad link inside another g-node.
 
-use std::{
-    cmp::Reverse,
-    collections::{BTreeMap, VecDeque},
-    ops::Bound,
-    sync::Arc,
-    time::Duration,
-};
+use std::{cmp::Reverse, collections::VecDeque, sync::Arc, time::Duration};
 
-use qspn_core::{Time, kernel::NextHop, map::FeasibleOffer, parts::bases::LINK_ROUND_TRIP};
+use qspn_core::{
+    Time,
+    kernel::NextHop,
+    map::FeasibleOffer,
+    parts::{OrderedMap, bases::LINK_ROUND_TRIP},
+};
 use qspn_hier::{Coordinate, Cost, IdentityId, Level, Prefix};
 
 use crate::{
@@ -110,9 +109,7 @@ pub(crate) struct PrefixEntry {
 
 #[derive(Default)]
 pub(crate) struct RouteTable {
-    entries: BTreeMap<Prefix, PrefixEntry>,
-    /// How many origins have been added since `entries` was last built in one go.
-    added: usize,
+    entries: OrderedMap<Prefix, PrefixEntry>,
     hold_downs: VecDeque<(Time, Prefix)>,
     /// The latest selection, to share with the next prefix.
     latest: Option<Arc<Selection>>,
@@ -122,8 +119,9 @@ pub(crate) struct RouteTable {
 impl RouteTable {
     /// Those that sort after a prefix, or all.
     pub fn after(&self, start: Option<Prefix>) -> impl Iterator<Item = (Prefix, &PrefixEntry)> {
-        let start = start.map_or(Bound::Unbounded, Bound::Excluded);
-        self.entries.range((start, Bound::Unbounded)).map(|(&prefix, entry)| (prefix, entry))
+        let first = start.or(self.entries.first_key().copied());
+        let onward = first.into_iter().flat_map(|first| self.entries.starting_at(&first));
+        onward.map(|(&prefix, entry)| (prefix, entry)).skip_while(move |&(prefix, _)| Some(prefix) == start)
     }
 
     pub fn selection(&self, prefix: Prefix) -> Option<&Selection> {
@@ -135,8 +133,7 @@ impl RouteTable {
     }
 
     pub fn add_origin(&mut self, prefix: Prefix) {
-        self.entries.entry(prefix).or_default().origins += 1;
-        self.added += 1;
+        self.entries.get_or_insert(prefix, PrefixEntry::default()).origins += 1;
     }
 
     pub fn remove_origin(&mut self, prefix: Prefix) {
@@ -146,11 +143,6 @@ impl RouteTable {
     }
 
     pub fn take_changes(&mut self) -> Vec<PrefixRoute> {
-        // A B-tree that grows by insertion has half-empty nodes, and one that is built in one go has full ones.
-        if self.added > (self.entries.len() / 32).max(64) {
-            self.entries = std::mem::take(&mut self.entries).into_iter().collect();
-            self.added = 0;
-        }
         std::mem::take(&mut self.changes)
     }
 
@@ -167,7 +159,7 @@ impl RouteTable {
 
     /// Chooses a prefix's route from all its origins. `delay` is what an exchange with a slow neighbour takes.
     pub fn select(&mut self, now: Time, delay: Duration, prefix: Prefix, is_own: bool, origins: &[Origin]) {
-        let entry = self.entries.entry(prefix).or_default();
+        let entry = self.entries.get_or_insert(prefix, PrefixEntry::default());
         let before = entry.selection.take();
         let route = (!is_own).then(|| best_route(prefix, origins, before.as_deref())).flatten();
         let worse = route.as_ref().map(|(route, _)| route.distance());

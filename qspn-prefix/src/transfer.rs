@@ -1,12 +1,12 @@
 //! Fetches the sets whose digests we do not know, and serves ours.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use litemap::LiteMap;
 use qspn_core::{
     Pace, PortId, Time,
     link::LinkKey,
-    parts::{Backoff, Waits, bases::LINK_ROUND_TRIP},
+    parts::{Backoff, OrderedMap, Waits, bases::LINK_ROUND_TRIP},
     wire::{Message, PrefixContents, PrefixList, PrefixRequest},
 };
 use qspn_hier::{IdentityId, Prefix};
@@ -81,11 +81,11 @@ impl Transfers {
         &mut self,
         now: Time,
         delay: Duration,
-        wanted: &BTreeMap<u64, Vec<Supplier>>,
+        wanted: &OrderedMap<u64, Vec<Supplier>>,
         out: &mut dyn FnMut(PrefixOutput),
     ) {
         self.fetches.retain(|digest, _| wanted.contains_key(digest));
-        for (&digest, suppliers) in wanted {
+        for (&digest, suppliers) in wanted.iter() {
             let fetch = self.fetches.entry(digest).or_insert(Fetch { backoff: Backoff::default(), retry_at: now });
             if fetch.retry_at <= now
                 && let Some(Supplier { link, peer, base }) =

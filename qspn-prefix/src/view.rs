@@ -3,18 +3,14 @@
 //! It takes a g-node's set from each *feasible* peer: one whose offer for that g-node is below the identity's own cost.
 //! Costs fall toward the g-node, so sets flow one way, and a withdrawn prefix cannot live on in a circle.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use litemap::LiteMap;
 use qspn_core::{
     PortId, Time,
     link::LinkKey,
     map::{FeasibleOffer, GnodeOffers},
-    parts::{bases::LINK_ROUND_TRIP, earliest},
+    parts::{OrderedMap, OrderedSet, bases::LINK_ROUND_TRIP, earliest},
     wire::{Message, PrefixDigests, SetName},
 };
 use qspn_hier::{Address, Coordinate, Cost, IdentityId, Level, LevelSet, Prefix};
@@ -91,18 +87,18 @@ pub(crate) struct Round<'a> {
 
 pub(crate) struct IdentityView {
     pub address: Address,
-    arcs: BTreeMap<(LinkKey, IdentityId), ArcSets>,
-    gnodes: BTreeMap<Coordinate, Gnode>,
-    dirty: BTreeMap<Coordinate, Trigger>,
+    arcs: OrderedMap<(LinkKey, IdentityId), ArcSets>,
+    gnodes: OrderedMap<Coordinate, Gnode>,
+    dirty: OrderedMap<Coordinate, Trigger>,
     /// The g-nodes for which a feasible peer has named a set that we lack.
-    incomplete: BTreeSet<Coordinate>,
-    graces: BTreeSet<(Time, Coordinate)>,
+    incomplete: OrderedSet<Coordinate>,
+    graces: OrderedSet<(Time, Coordinate)>,
     own_prefixes: OwnPrefixes,
     own_is_dirty: bool,
     /// The sets that the peers know us to have, for other g-nodes and our own, and those that they have yet to hear of.
-    named: BTreeMap<Coordinate, Arc<PrefixSet>>,
-    unnamed: BTreeSet<Coordinate>,
-    wants_full: BTreeSet<PortId>,
+    named: OrderedMap<Coordinate, Arc<PrefixSet>>,
+    unnamed: OrderedSet<Coordinate>,
+    wants_full: OrderedSet<PortId>,
 }
 
 impl IdentityView {
@@ -125,6 +121,10 @@ impl IdentityView {
         }
     }
 
+    fn arcs_on(&self, link: LinkKey) -> impl Iterator<Item = (&(LinkKey, IdentityId), &ArcSets)> {
+        self.arcs.starting_at(&(link, IdentityId(0))).take_while(move |(key, _)| key.0 == link)
+    }
+
     pub fn gnodes(&self) -> impl Iterator<Item = (Coordinate, &Gnode)> {
         self.gnodes.iter().map(|(&coordinate, gnode)| (coordinate, gnode))
     }
@@ -140,7 +140,7 @@ impl IdentityView {
 
     pub fn deadline(&self) -> Option<Time> {
         let withdrawal = if let OwnPrefixes::Until(at) = self.own_prefixes { Some(at) } else { None };
-        earliest(&[self.graces.first().map(|&(until, _)| until), withdrawal])
+        earliest(&[self.graces.first_key().map(|&(until, _)| until), withdrawal])
     }
 
     pub fn withdraw_own_at(&mut self, at: Time) {
@@ -155,12 +155,12 @@ impl IdentityView {
     }
 
     pub fn is_announced_by(&self, link: LinkKey, prefix: Prefix) -> bool {
-        let mut arcs = self.arcs.range((link, IdentityId(0))..=(link, IdentityId(u64::MAX))).map(|(_, arc)| arc);
+        let mut arcs = self.arcs_on(link).map(|(_, arc)| arc);
         arcs.any(|arc| arc.level == 0 && arc.sets.get(&arc.gnode).is_some_and(|set| set.held.contains(prefix)))
     }
 
     fn mark(&mut self, gnode: Coordinate, trigger: Trigger) {
-        let known = self.dirty.entry(gnode).or_insert(trigger);
+        let known = self.dirty.get_or_insert(gnode, trigger);
         *known = trigger.max(*known);
     }
 
@@ -173,7 +173,7 @@ impl IdentityView {
 
     /// Takes all the peers over one link.
     pub fn set_arcs(&mut self, link: LinkKey, peers: impl Iterator<Item = (IdentityId, Address)> + Clone) {
-        let on_link = self.arcs.range((link, IdentityId(0))..=(link, IdentityId(u64::MAX)));
+        let on_link = self.arcs_on(link);
         let gone = on_link.map(|(&key, _)| key).filter(|&(_, id)| peers.clone().all(|(peer, _)| peer != id));
         // The map is about to withdraw their offers too, and that is when our sets follow.
         for key in Vec::from_iter(gone) {
@@ -193,7 +193,7 @@ impl IdentityView {
     }
 
     pub fn request_full(&mut self, port: PortId) {
-        self.wants_full.insert(port);
+        self.wants_full.add(port);
     }
 
     pub fn set_offers(
@@ -203,7 +203,7 @@ impl IdentityView {
     ) {
         let set = store.empty();
         let fresh = Gnode { cost, nodes, offers: Vec::new(), set, demand: 0, grace_until: None };
-        let gnode = self.gnodes.entry(coordinate).or_insert(fresh);
+        let gnode = self.gnodes.get_or_insert(coordinate, fresh);
         // A g-node that is out of reach keeps its cost for its grace, since the peers may still count on that.
         let (cost, nodes) = if offers.is_empty() { (gnode.cost, gnode.nodes) } else { (cost, nodes) };
         if offers.is_empty() || (cost, nodes, &offers) != (gnode.cost, gnode.nodes, &gnode.offers) {
@@ -249,18 +249,18 @@ impl IdentityView {
 
     /// A set has been fetched, which some g-nodes may be waiting for.
     pub fn set_arrived(&mut self) {
-        for gnode in std::mem::take(&mut self.incomplete) {
+        for (gnode, ()) in std::mem::take(&mut self.incomplete) {
             self.mark(gnode, Trigger::Sets);
         }
     }
 
     /// Adds the sets that we need and lack, with those who have them.
-    pub fn wanted(&self, wanted: &mut BTreeMap<u64, Vec<Supplier>>) {
-        for coordinate in &self.incomplete {
+    pub fn wanted(&self, wanted: &mut OrderedMap<u64, Vec<Supplier>>) {
+        for coordinate in self.incomplete.keys() {
             for &FeasibleOffer { link, peer, .. } in self.gnodes.get(coordinate).into_iter().flat_map(|it| &it.offers) {
                 let set = self.arcs.get(&(link, peer)).and_then(|arc| arc.sets.get(coordinate));
                 if let Some(set) = set.filter(|set| set.held.digest() != set.digest) {
-                    wanted.entry(set.digest).or_default().push(Supplier { link, peer, base: set.held.clone() });
+                    wanted.get_or_insert(set.digest, Vec::new()).push(Supplier { link, peer, base: set.held.clone() });
                 }
             }
         }
@@ -268,8 +268,8 @@ impl IdentityView {
 
     /// Works out the sets that may have changed. Gives their g-nodes, each with the set that it had before.
     pub fn update(&mut self, round: &mut Round) -> Vec<(Coordinate, Arc<PrefixSet>)> {
-        while let Some(&(_, gnode)) = self.graces.first().filter(|(until, _)| *until <= round.now) {
-            self.graces.pop_first();
+        while let Some(&(until, gnode)) = self.graces.first_key().filter(|(until, _)| *until <= round.now) {
+            self.graces.remove(&(until, gnode));
             self.mark(gnode, Trigger::Sets);
         }
         let mut updated = Vec::new();
@@ -290,7 +290,7 @@ impl IdentityView {
                 Some(known) if known.len() == set.count as usize => set.held = known,
                 // Its count is a lie, which would get round the limits.
                 Some(_) => continue,
-                None => _ = self.incomplete.insert(coordinate),
+                None => _ = self.incomplete.add(coordinate),
             }
             if passed.iter().all(|other| other.digest() != set.held.digest()) {
                 passed.push(set.held.clone());
@@ -314,7 +314,7 @@ impl IdentityView {
             None => None,
         };
         if let Some(until) = gnode.grace_until {
-            self.graces.insert((until, coordinate));
+            self.graces.add((until, coordinate));
             let room = MAX_SET.saturating_sub(set.len());
             set = round.store.intern(Vec::from_iter(gnode.set.without(&set).take(room).chain(set.iter())));
         }
@@ -337,7 +337,7 @@ impl IdentityView {
         let digest = set.digest();
         let before = if set.is_empty() { self.named.remove(&gnode) } else { self.named.insert(gnode, set) };
         if before.as_ref().map_or(0, |before| before.digest()) != digest {
-            self.unnamed.insert(gnode);
+            self.unnamed.add(gnode);
             if let Some(before) = before {
                 round.store.retain_briefly(round.now, before);
             }
@@ -377,13 +377,13 @@ impl IdentityView {
             return;
         }
         let mut lowest_levels = LiteMap::<_, _>::new();
-        for (&(link, _), arc) in &self.arcs {
+        for (&(link, _), arc) in self.arcs.iter() {
             let lowest = lowest_levels.entry(link.port).or_insert(arc.level);
             *lowest = arc.level.min(*lowest);
         }
         for (port, lowest) in lowest_levels {
-            let full = wants_full.contains(&port);
-            let gnodes = if full { Vec::from_iter(self.named.keys()) } else { Vec::from_iter(&unnamed) };
+            let full = wants_full.contains_key(&port);
+            let gnodes = if full { Vec::from_iter(self.named.keys()) } else { Vec::from_iter(unnamed.keys()) };
             let name = |&gnode: &Coordinate| {
                 let (digest, count) = self.named.get(&gnode).map_or((0, 0), |set| (set.digest(), set.len() as u32));
                 SetName { gnode, digest, count }

@@ -6,7 +6,6 @@
 use std::{
     net::Ipv4Addr,
     path::Path,
-    sync::mpsc::{self, Receiver, RecvTimeoutError, Sender},
     thread::{self, JoinHandle},
     time::Duration,
 };
@@ -45,7 +44,7 @@ pub struct Dhcp {
     files: RunFiles,
     /// `None` until the first plan is known.
     plan: Option<Option<DhcpPlan>>,
-    thread: Option<(Sender<DhcpPlan>, JoinHandle<()>)>,
+    thread: Option<(watch::Sender<DhcpPlan>, JoinHandle<()>)>,
     pub state: watch::Sender<DhcpState>,
 }
 
@@ -63,11 +62,15 @@ impl Dhcp {
             return;
         }
         match (plan, &self.thread) {
-            (Some(plan), Some((plans, _))) => drop(plans.send(plan)),
+            (Some(plan), Some((plans, thread))) => {
+                plans.send_replace(plan);
+                thread.thread().unpark();
+            }
             (Some(plan), None) => self.start_thread(plan),
             (None, _) => {
                 if let Some((plans, thread)) = self.thread.take() {
                     drop(plans);
+                    thread.thread().unpark();
                     let _ = thread.join();
                 }
                 self.state.send_replace(DhcpState::default());
@@ -76,8 +79,8 @@ impl Dhcp {
     }
 
     fn start_thread(&mut self, plan: DhcpPlan) {
-        let ((sender, plans), state, files) = (mpsc::channel(), self.state.clone(), self.files.clone());
-        match thread::Builder::new().spawn(move || Supervisor::default().run(plan, &plans, &files, &state)) {
+        let ((sender, plans), state, files) = (watch::channel(plan), self.state.clone(), self.files.clone());
+        match thread::Builder::new().spawn(move || Supervisor::default().run(plans, &files, &state)) {
             Ok(thread) => self.thread = Some((sender, thread)),
             Err(error) => {
                 let problems = vec![Problem::Dhcp(DhcpFault::Failed { error: error.to_string() })];
@@ -101,27 +104,20 @@ struct Supervisor {
 }
 
 impl Supervisor {
-    fn run(
-        mut self,
-        mut plan: DhcpPlan,
-        plans: &Receiver<DhcpPlan>,
-        files: &RunFiles,
-        state: &watch::Sender<DhcpState>,
-    ) {
+    fn run(mut self, mut plans: watch::Receiver<DhcpPlan>, files: &RunFiles, state: &watch::Sender<DhcpState>) {
+        let mut plan = plans.borrow_and_update().clone();
         loop {
             self.keep_running(clock::now(), &plan, files);
             self.find_rivals(clock::now(), &plan);
             let leases = leases::read(plan.foreign_leases.as_ref().unwrap_or(&files.leases), &plan.lans);
             publish(state, DhcpState { leases, problems: self.problems(&plan) });
-            match plans.recv_timeout(TURN) {
-                Ok(next) => {
-                    let old = std::mem::replace(&mut plan, plans.try_iter().last().unwrap_or(next));
-                    if plan.calls_for_restart(&old) {
-                        self = Self::default();
-                    }
+            thread::park_timeout(TURN);
+            let Ok(has_changed) = plans.has_changed() else { return };
+            if has_changed {
+                let old = std::mem::replace(&mut plan, plans.borrow_and_update().clone());
+                if plan.calls_for_restart(&old) {
+                    self = Self::default();
                 }
-                Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => return,
             }
         }
     }

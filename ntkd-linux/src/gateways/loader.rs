@@ -3,7 +3,6 @@
 use std::{
     io::{self, Write},
     process::{Command, Stdio},
-    sync::mpsc::{self, Receiver, TryRecvError},
     time::Duration,
 };
 
@@ -14,6 +13,7 @@ use qspn_core::{
         bases::{BATCH_GAP, MESSAGE_LIFE},
     },
 };
+use tokio::sync::oneshot::{Receiver, error::TryRecvError};
 use tracing::warn;
 
 use crate::{
@@ -42,6 +42,8 @@ const REPAIRS: Waits = Waits::new(BATCH_GAP, Duration::from_secs(2));
 
 /// A run of `nft`: the table's text, where the outcome will arrive, and when it began.
 type Run = (Option<String>, Receiver<Result<(), String>>, Time);
+
+const NO_THREAD: &str = "no thread can run nft";
 
 pub struct Loader {
     name: String,
@@ -129,7 +131,7 @@ impl Loader {
         if !self.next.fire(now) {
             return;
         }
-        if let Some((text, outcome, since)) = self.running.take() {
+        if let Some((text, mut outcome, since)) = self.running.take() {
             match outcome.try_recv() {
                 Err(TryRecvError::Empty) => {
                     let hangs = now - since > blocking::PATIENCE;
@@ -144,8 +146,7 @@ impl Loader {
                     self.failures.reset();
                 }
                 failure => {
-                    return self
-                        .fail(now, failure.ok().and_then(Result::err).unwrap_or("no thread can run nft".into()));
+                    return self.fail(now, failure.ok().and_then(Result::err).unwrap_or(NO_THREAD.into()));
                 }
             }
         }
@@ -155,8 +156,8 @@ impl Loader {
             return;
         }
         self.repairs.fail(now);
-        let ((sender, outcome), script) = (mpsc::channel(), self.script());
-        let _ = blocking::spawn(Box::new(move || drop(sender.send(nft(&script)))));
+        let script = self.script();
+        let Ok(outcome) = blocking::start(move || nft(&script)) else { return self.fail(now, NO_THREAD.into()) };
         self.running = Some((self.wanted.clone(), outcome, now));
         self.next.set(now + BATCH_GAP);
     }
@@ -176,7 +177,8 @@ impl Loader {
 
     /// Removes the table, and waits for that.
     pub fn close(&mut self) {
-        let was_running = self.running.take().map(|(_, outcome, _)| outcome.recv_timeout(blocking::PATIENCE)).is_some();
+        let finish = |(_, outcome, _): Run| blocking::within(blocking::PATIENCE, || drop(outcome.blocking_recv()));
+        let was_running = self.running.take().map(finish).is_some();
         self.wanted = None;
         if self.loaded.take().is_some() || was_running {
             let script = self.script();

@@ -1,7 +1,6 @@
 //! What the prefix router is told of the host: the prefixes to announce, and those not to take.
 
-use std::collections::BTreeMap;
-
+use qspn_core::parts::OrderedMap;
 use qspn_hier::Prefix;
 use qspn_prefix::{Policy, PrefixRange, owners::Lan};
 use wildmatch::WildMatch;
@@ -14,7 +13,7 @@ use crate::{
 };
 
 /// Each prefix, with the number of the first entry of `announce` that yields it.
-pub type OwnPrefixes = BTreeMap<Prefix, usize>;
+pub type OwnPrefixes = OrderedMap<Prefix, usize>;
 /// In place of that number, for a network that a LAN has drawn.
 pub const FROM_POOL: usize = usize::MAX;
 
@@ -25,7 +24,7 @@ pub fn own_prefixes(view: HostView, families: &[IpFamily]) -> OwnPrefixes {
         for prefix in prefixes_of(view, announcement) {
             let is_foreign = prefix.length() > 0 && is_routable(prefix) && !view.is_in_mesh_range(prefix);
             if is_foreign && families.contains(&family_of(prefix)) {
-                own.entry(prefix).or_insert(number);
+                own.get_or_insert(prefix, number);
             }
         }
     }

@@ -74,7 +74,7 @@ impl Prefixes {
                 tables,
                 entry_priority: EntryPriority::among(&rules.foreign, family).priority,
                 mesh_interfaces: &mesh_interfaces,
-                host_tables: transit.tables.iter().copied().filter(is_looked_up).collect(),
+                host_tables: transit.tables.keys().copied().filter(is_looked_up).collect(),
                 errors,
                 transit: &transit,
                 uplinks: UplinkPlan { uplinks, view, tables, has_mesh_gateway }.build(&mut wanted_routes),

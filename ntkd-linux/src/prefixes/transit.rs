@@ -3,8 +3,7 @@
 //! That traffic is looked up in our tables first, and gets to the host's only through a `throw` route. So a route or an
 //! interface that appears later is closed to it until it has been judged here.
 
-use std::collections::{BTreeMap, BTreeSet};
-
+use qspn_core::parts::{OrderedMap, OrderedSet};
 use qspn_hier::Prefix;
 use qspn_prefix::covers;
 
@@ -40,11 +39,11 @@ enum Access {
 
 #[derive(Default)]
 pub struct TransitPlan {
-    access: BTreeMap<Prefix, Access>,
+    access: OrderedMap<Prefix, Access>,
     /// The host's own prefixes, and whether one of its routes carries all of each.
     own: Vec<(Prefix, bool)>,
     /// The host's tables that `throw` routes lead to, other than the main one.
-    pub tables: BTreeSet<u32>,
+    pub tables: OrderedSet<u32>,
     /// Announced prefixes of which the host can deliver no part.
     pub unrouted: Vec<Prefix>,
     /// The main table's prefixes that have no route with carrier, the widest first. Announced ones win over them.
@@ -63,10 +62,10 @@ impl TransitPlan {
                 continue;
             }
             let Some(access) = judge(view, own, route) else { continue };
-            let known = plan.access.entry(route.key.prefix).or_insert(access);
+            let known = plan.access.get_or_insert(route.key.prefix, access);
             *known = access.max(*known);
             if route.key.table != MAIN_TABLE {
-                plan.tables.insert(route.key.table);
+                plan.tables.add(route.key.table);
             }
         }
         for &prefix in own.keys() {
@@ -76,7 +75,7 @@ impl TransitPlan {
                 plan.aggregates.push(prefix);
                 is_carried = true;
             }
-            let mut inside = plan.access.range(prefix..).take_while(|&(&inner, _)| covers(prefix, inner));
+            let mut inside = plan.access.starting_at(&prefix).take_while(|&(&inner, _)| covers(prefix, inner));
             let has_part = inside.any(|(_, &access)| access == Access::Open);
             if !is_carried && !has_part && !local.iter().any(|&address| overlap(address, prefix)) {
                 plan.unrouted.push(prefix);
@@ -115,16 +114,19 @@ impl TransitPlan {
         wanted: &mut WantedRoutes,
     ) {
         let key = |prefix, metric| RouteKey { table: tables.transit, prefix, metric };
-        let mut open = BTreeSet::new();
-        open.extend(self.access.iter().filter(|&(_, &access)| access <= Access::Open).map(|(&prefix, _)| prefix));
-        open.extend(self.own.iter().filter(|(_, is_carried)| *is_carried).map(|&(prefix, _)| prefix));
-        open.extend(view.networks);
-        for &prefix in self.access.keys().filter(|&&prefix| family_of(prefix) == family && !open.contains(&prefix)) {
-            if supernets(prefix).any(|supernet| open.contains(&supernet)) {
+        let mut open = OrderedSet::new();
+        let accessible = self.access.iter().filter(|&(_, &access)| access <= Access::Open).map(|(prefix, _)| prefix);
+        let carried = self.own.iter().filter(|(_, is_carried)| *is_carried).map(|(prefix, _)| prefix);
+        for &prefix in accessible.chain(carried).chain(view.networks) {
+            open.add(prefix);
+        }
+        for &prefix in self.access.keys().filter(|&&prefix| family_of(prefix) == family && !open.contains_key(&prefix))
+        {
+            if supernets(prefix).any(|supernet| open.contains_key(&supernet)) {
                 wanted.insert(key(prefix, OVERRIDE_METRIC), RouteSpec::UNREACHABLE);
             }
         }
-        for prefix in open.into_iter().filter(|&prefix| family_of(prefix) == family) {
+        for &prefix in open.keys().filter(|&&prefix| family_of(prefix) == family) {
             wanted.insert(key(prefix, OVERRIDE_METRIC), THROW);
         }
         wanted.insert(key(default_route(family), FALLBACK_METRIC), RouteSpec::UNREACHABLE);

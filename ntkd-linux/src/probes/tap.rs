@@ -31,7 +31,7 @@ impl Tap {
 
     /// Closing a packet socket waits until all CPUs have let go of it, and routes must not wait for that.
     pub fn close(self) {
-        let _ = blocking::spawn(Box::new(|| drop(self)));
+        let _ = blocking::start(|| drop(self));
     }
 }
 

@@ -1,6 +1,6 @@
 //! The routes in the tables for announced prefixes that follow from the host's own state, and not from the protocol.
 
-use std::collections::BTreeMap;
+use qspn_core::parts::OrderedMap;
 
 use crate::{
     netlink::{
@@ -14,7 +14,7 @@ use crate::{
 pub const OVERRIDE_METRIC: u32 = ANNOUNCED_METRIC - 1000;
 pub const FALLBACK_METRIC: u32 = ANNOUNCED_METRIC + 1000;
 
-pub type WantedRoutes = BTreeMap<RouteKey, RouteSpec>;
+pub type WantedRoutes = OrderedMap<RouteKey, RouteSpec>;
 
 /// Whether a route with our mark is one of these.
 pub fn is_static(key: RouteKey, tables: PrefixTables) -> bool {
@@ -23,13 +23,13 @@ pub fn is_static(key: RouteKey, tables: PrefixTables) -> bool {
 
 #[derive(Default)]
 pub struct StaticRoutes {
-    installed: BTreeMap<RouteKey, RouteDigest>,
+    installed: OrderedMap<RouteKey, RouteDigest>,
     pub refused: usize,
 }
 
 impl StaticRoutes {
     pub fn set_installed(&mut self, routes: &[RouteMessage]) {
-        self.installed.clear();
+        self.installed = OrderedMap::new();
         for route in routes {
             self.installed.insert(route.key, route.spec.digest());
         }

@@ -1,11 +1,12 @@
 //! The routes that the protocol wants, and how far the kernel has them.
 
-use std::{collections::BTreeMap, io, mem, sync::Arc};
+use std::{io, mem, sync::Arc};
 
 use litemap::LiteMap;
 use qspn_core::{
     Time,
     kernel::{NextHop, Route},
+    parts::OrderedMap,
 };
 use qspn_hier::Prefix;
 
@@ -74,19 +75,7 @@ struct RouteRecord {
 struct RouteTable {
     /// The number of the kernel's table that the installed routes are in.
     number: Option<u32>,
-    entries: BTreeMap<Prefix, RouteRecord>,
-    /// How many entries have been added since the last packing.
-    added: usize,
-}
-
-impl RouteTable {
-    /// A B-tree that grows by insertion has half-empty nodes, and one that is built in one go has full ones.
-    fn pack(&mut self) {
-        if self.added > CHUNK.max(self.entries.len() / 32) {
-            self.entries = mem::take(&mut self.entries).into_iter().collect();
-            self.added = 0;
-        }
-    }
+    entries: OrderedMap<Prefix, RouteRecord>,
 }
 
 #[derive(Default)]
@@ -97,7 +86,7 @@ pub struct RouteStore {
     groups: Vec<Arc<NextHopGroup>>,
     /// The routes that the next sync has to look at.
     dirty: Vec<TableRouteId>,
-    faults: BTreeMap<TableRouteId, FaultRecord>,
+    faults: OrderedMap<TableRouteId, FaultRecord>,
     /// A refresh has found that a route which we installed is gone or changed.
     pub lost_some: bool,
     /// The set of next hops in use may have changed.
@@ -115,9 +104,7 @@ impl RouteStore {
             route.map(|route| self.intern(NextHopGroup { next_hops: route.next_hops.into(), source: route.source }));
         // The removal of a route that we never set is sent all the same: an earlier daemon may have left it.
         let fresh = RouteRecord { group: None, installed: group.is_none().then_some(UNKNOWN) };
-        let RouteTable { entries, added, .. } = self.tables.entry(table).or_default();
-        *added += usize::from(!entries.contains_key(&prefix));
-        let entry = entries.entry(prefix).or_insert(fresh);
+        let entry = self.tables.entry(table).or_default().entries.get_or_insert(prefix, fresh);
         // A count of two is `old` and the list of groups, so no other route uses it.
         if let Some(old) = mem::replace(&mut entry.group, group).filter(|old| Arc::strong_count(old) == 2) {
             self.groups.retain(|group| !Arc::ptr_eq(group, &old));
@@ -243,7 +230,6 @@ impl RouteStore {
             self.tables.retain(|_, table| !table.entries.is_empty());
             for (&id, table) in &mut self.tables {
                 table.number = resolver.table(id);
-                table.pack();
             }
         }
     }
@@ -273,7 +259,7 @@ impl RouteStore {
                 self.group(resolver, id).and_then(|group| resolver.fault(id.prefix, group))
             };
             if let Some(fault) = fault {
-                self.faults.entry(id).or_insert_with(|| FaultRecord { fault, since: clock::now() }).fault = fault;
+                self.faults.get_or_insert(id, FaultRecord { fault, since: clock::now() }).fault = fault;
             } else {
                 self.faults.remove(&id);
             }

@@ -37,6 +37,7 @@ mod responder;
 pub mod server;
 mod sharing_status;
 pub mod table;
+mod view_reader;
 mod watch;
 #[cfg(feature = "web")]
 mod web;

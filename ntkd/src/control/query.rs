@@ -12,7 +12,7 @@ use clap::Args;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::request::ControlRequest;
+use super::{request::ControlRequest, view_reader::read_view};
 use crate::{settings::configured_socket, stdout};
 
 const PATIENCE: Duration = Duration::from_secs(15);
@@ -60,7 +60,7 @@ pub(super) fn unwrap_answer(line: &[u8]) -> Result<Value> {
 }
 
 pub(super) fn read<T: DeserializeOwned>(view: &Value) -> Result<T> {
-    T::deserialize(view).context(UNREADABLE)
+    read_view(view).context(UNREADABLE)
 }
 
 impl Query {

@@ -26,15 +26,23 @@ impl Columns {
 }
 
 pub fn render(rows: impl IntoIterator<Item = Vec<String>>) -> String {
-    let (rows, mut columns) = (Vec::from_iter(rows), Columns::default());
+    align(&[], Vec::from_iter(rows))
+}
+
+pub fn with_header(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    align(header, Vec::from_iter(rows))
+}
+
+/// Not generic, so that each table adds little code.
+fn align(header: &[&str], mut rows: Vec<Vec<String>>) -> String {
+    if !header.is_empty() {
+        rows.insert(0, header.iter().map(|&title| title.to_owned()).collect());
+    }
+    let mut columns = Columns::default();
     for row in &rows {
         columns.measure(row);
     }
     rows.iter().map(|row| columns.line(row)).collect()
-}
-
-pub fn with_header(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
-    render([header.iter().map(|&title| title.to_owned()).collect()].into_iter().chain(rows))
 }
 
 pub fn or_dash(value: Option<impl Display>) -> String {

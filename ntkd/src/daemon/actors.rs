@@ -27,7 +27,7 @@ use super::{
     reports::Reports,
     service::Services,
     store::{FileKind, StateFile, StateFolder},
-    timers::Timers,
+    timers::{Alarm, Timers},
     traffic::TrafficSampler,
     watchdog,
 };
@@ -106,9 +106,9 @@ impl Daemon {
         let (radar_seed, system_seed) = seeds.map_err(anyhow::Error::msg).context("cannot get random numbers")?;
         let plan = settings.protocol.plan;
         let clock = Clock::start();
-        let timers = Timers::start(clock).context("cannot make a timer")?;
+        let timers = Timers::start(clock, Alarm::open().context("cannot make a timer")?);
         let (lans, pool) = (state.file(&LANS), state.file(&POOL));
-        let mut kernel = Kernel::open(KernelOptions {
+        let mut kernel = Box::new(Kernel::open(KernelOptions {
             networks: plan.networks().collect(),
             level_bits: plan.levels().bits_from(0) as u8,
             protocol: settings.route_protocol,
@@ -118,7 +118,7 @@ impl Daemon {
             socket: settings.socket.clone(),
             journal: with_suffix(&settings.socket, ".sysctls"),
             old_journal: (!state.hangs).then(|| settings.state_dir.join("sysctls")),
-        })?;
+        })?);
         kernel.start_gateways(plan);
         let lans = kernel.lan_feeds();
 
@@ -140,7 +140,9 @@ impl Daemon {
             plan.has_internal_addresses(),
             kernel,
             settings.sharing_with_names(),
-        );
+            clock,
+        )
+        .context("cannot start the kernel's thread")?;
         let probes = ProbeQueue::new(kernel.clone());
         let owners = Rc::new(Owners::new(probes.clone()));
         let services = Services::new(vec![

@@ -17,6 +17,10 @@ impl Clock {
         self.0.elapsed()
     }
 
+    pub fn time_of(self, instant: Instant) -> Time {
+        Time::ZERO + instant.saturating_duration_since(self.0)
+    }
+
     pub fn now(self) -> Time {
         Time::ZERO + self.uptime()
     }

@@ -196,7 +196,7 @@ mod tests {
         Rc::new(Dispatcher {
             services: Services::default(),
             mailboxes: Rc::new(Mailboxes::new(Driver::mailbox(&Context::new()), Driver::mailbox(&Context::new()))),
-            timers: Timers::start(Clock::start()).unwrap(),
+            timers: Timers::start(Clock::start(), crate::daemon::timers::Alarm::open().unwrap()),
             kernel: KernelQueue::new(Context::new().address()),
             store: Box::new(drop),
             event_log: Rc::new(EventLog::new(Plan::default(), ports.clone())),

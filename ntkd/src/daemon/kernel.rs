@@ -6,32 +6,39 @@
 //! hellos must go on meanwhile.
 
 use std::{
-    collections::BTreeMap,
+    io,
     os::fd::{AsFd, BorrowedFd},
+    rc::Rc,
     sync::Arc,
     time::Instant,
 };
 
-use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, Recipient, SpawnHandle};
-use actix_rt::task::JoinHandle;
+use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, Recipient};
+use actix_rt::{Arbiter, ArbiterHandle, task::JoinHandle};
 use ntkd_problems::Problem;
 use qspn_core::{
     PortId,
     kernel::{KernelChange, LaneLink, NextHop},
+    parts::OrderedMap,
 };
 use qspn_hier::Prefix;
 use qspn_identity::{
     System,
     driver::{Input, ReportLanes},
 };
-use tokio::{io::Interest, sync::Notify};
+use tokio::{
+    io::Interest,
+    sync::{Notify, oneshot},
+};
 use tracing::error;
 
 use super::{
     call::{Call, call},
+    clock::Clock,
     heap,
     mailbox::Mailbox,
     readiness,
+    timers::{Alarm, TimerExpired, TimerId, Timers},
 };
 use crate::{
     kernel::{Interface, Kernel, LanReport, ProbeInput, SharingReport},
@@ -46,23 +53,30 @@ impl Message for InterfacesChanged {
     type Result = ();
 }
 
-struct KernelTimer {
-    deadline: Instant,
-    handle: SpawnHandle,
-}
-
 pub struct KernelActor {
     ports: Recipient<InterfacesChanged>,
     system: Mailbox<System>,
     /// Only in a mesh with internal addresses does the system have to know what each port can do for lanes.
     has_lanes: bool,
     /// `None` once closed, so that changes which arrive during the shutdown install nothing again.
-    kernel: Option<Kernel>,
-    timer: Option<KernelTimer>,
+    kernel: Option<Box<Kernel>>,
+    timers: Rc<Timers>,
+    timer: Option<TimerId>,
     /// The tasks that wait for the netlink and probe sockets.
     socket_tasks: Vec<JoinHandle<()>>,
     /// Notified after each batch of changes, so that the heap gets trimmed.
     batch_done: Arc<Notify>,
+}
+
+/// Whatever can fail is done before the actor starts, so that it is an error of the daemon's start.
+fn start_thread() -> io::Result<(ArbiterHandle, Alarm)> {
+    let (sender, mut alarm) = oneshot::channel();
+    let thread = Arbiter::try_with_tokio_rt(|| {
+        let runtime = task::runtime()?;
+        let _ = sender.send(runtime.block_on(async { Alarm::open() })?);
+        Ok(runtime)
+    })?;
+    Ok((thread.handle(), alarm.try_recv().map_err(io::Error::other)?))
 }
 
 impl KernelActor {
@@ -70,29 +84,32 @@ impl KernelActor {
         ports: Recipient<InterfacesChanged>,
         system: Mailbox<System>,
         has_lanes: bool,
-        kernel: Kernel,
+        kernel: Box<Kernel>,
         sharing: Sharing,
-    ) -> Addr<Self> {
-        let mut actor = Self {
-            ports,
-            system,
-            has_lanes,
-            kernel: Some(kernel),
-            timer: None,
-            socket_tasks: Vec::new(),
-            batch_done: Arc::default(),
-        };
-        Self::start_in_arbiter(&actix_rt::Arbiter::new().handle(), move |context| {
+        clock: Clock,
+    ) -> io::Result<Addr<Self>> {
+        let (thread, alarm) = start_thread()?;
+        Ok(Self::start_in_arbiter(&thread, move |context| {
+            let mut actor = Self {
+                ports,
+                system,
+                has_lanes,
+                kernel: Some(kernel),
+                timers: Timers::start(clock, alarm),
+                timer: None,
+                socket_tasks: Vec::new(),
+                batch_done: Arc::default(),
+            };
             // Before all else, or the first sync would undo what an earlier daemon shared.
             actor.set_sharing(sharing, context);
             actor
-        })
+        }))
     }
 
     pub(super) fn apply(
         &mut self,
         lane_links: Option<Vec<LaneLink>>,
-        announced: BTreeMap<Prefix, Option<Arc<[NextHop]>>>,
+        announced: OrderedMap<Prefix, Option<Arc<[NextHop]>>>,
         changes: Vec<KernelChange>,
         context: &mut Context<Self>,
     ) {
@@ -125,15 +142,15 @@ impl KernelActor {
     }
 
     pub fn sharing_report(&self) -> SharingReport {
-        self.kernel.as_ref().map(Kernel::sharing_report).unwrap_or_default()
+        self.kernel.as_deref().map(Kernel::sharing_report).unwrap_or_default()
     }
 
     pub fn transit_packets(&self) -> i64 {
-        self.kernel.as_ref().map_or(0, Kernel::transit_packets)
+        self.kernel.as_deref().map_or(0, Kernel::transit_packets)
     }
 
     pub fn lans(&self) -> Vec<LanReport> {
-        self.kernel.as_ref().map(Kernel::lans).unwrap_or_default()
+        self.kernel.as_deref().map(Kernel::lans).unwrap_or_default()
     }
 
     pub fn problems(&self) -> Vec<Problem> {
@@ -178,23 +195,14 @@ impl KernelActor {
     }
 
     fn set_timer(&mut self, deadline: Option<Instant>, context: &mut Context<Self>) {
-        if self.timer.as_ref().map(|timer| timer.deadline) == deadline {
-            return;
-        }
-        if let Some(old) = self.timer.take() {
-            context.cancel_future(old.handle);
-        }
-        if let Some(deadline) = deadline {
-            let handle = context.run_later(deadline.saturating_duration_since(Instant::now()), |actor, context| {
-                actor.timer = None;
-                actor.with_kernel(context, Kernel::wake);
-            });
-            self.timer = Some(KernelTimer { deadline, handle });
+        let deadline = deadline.map(|it| self.timers.clock.time_of(it));
+        if self.timer.map(|timer| timer.deadline) != deadline {
+            self.timer = self.timers.replace(self.timer, deadline, &|| context.address().recipient());
         }
     }
 
     fn publish_interfaces(&self) {
-        let interfaces = self.kernel.iter().flat_map(Kernel::interfaces).collect();
+        let interfaces = self.kernel.iter().flat_map(|kernel| kernel.interfaces()).collect();
         self.ports.do_send(InterfacesChanged(interfaces));
     }
 
@@ -255,6 +263,17 @@ fn watch_netlink(
             call(&actor, read).await;
         }
     }))
+}
+
+impl Handler<TimerExpired> for KernelActor {
+    type Result = ();
+
+    fn handle(&mut self, TimerExpired(timer): TimerExpired, context: &mut Context<Self>) {
+        // The timer may have been replaced while this message was queued.
+        if self.timer.take_if(|it| *it == timer).is_some() {
+            self.with_kernel(context, Kernel::wake);
+        }
+    }
 }
 
 impl Handler<Call<Self>> for KernelActor {

@@ -2,13 +2,15 @@
 //! that thread stalls, the queue is no larger than the forwarding table.
 
 use std::{
-    collections::BTreeMap,
     mem,
     sync::{Arc, Mutex, PoisonError},
 };
 
 use actix::Addr;
-use qspn_core::kernel::{KernelChange, Lane, LaneLink, NextHop};
+use qspn_core::{
+    kernel::{KernelChange, Lane, LaneLink, NextHop},
+    parts::OrderedMap,
+};
 use qspn_hier::Prefix;
 use qspn_prefix::PrefixRoute;
 
@@ -36,9 +38,9 @@ impl ChangeKey {
 
 #[derive(Default)]
 struct QueuedChanges {
-    changes: BTreeMap<ChangeKey, KernelChange>,
+    changes: OrderedMap<ChangeKey, KernelChange>,
     lane_links: Option<Vec<LaneLink>>,
-    announced: BTreeMap<Prefix, Option<Arc<[NextHop]>>>,
+    announced: OrderedMap<Prefix, Option<Arc<[NextHop]>>>,
     /// How many batches of changes and of announced routes there have been, with these.
     batches: u64,
 }
@@ -86,7 +88,12 @@ impl KernelQueue {
                 let batch = mem::take(&mut *queued);
                 queued.batches = batch.batches;
                 drop(queued);
-                actor.apply(batch.lane_links, batch.announced, batch.changes.into_values().collect(), context);
+                actor.apply(
+                    batch.lane_links,
+                    batch.announced,
+                    batch.changes.into_iter().map(|(_, change)| change).collect(),
+                    context,
+                );
                 actor.confirm(batch.batches);
             });
         }

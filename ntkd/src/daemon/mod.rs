@@ -25,7 +25,7 @@ mod dispatcher;
 mod driver;
 mod event_log;
 mod gateways;
-mod heap;
+pub mod heap;
 mod kernel;
 mod kernel_queue;
 mod mailbox;

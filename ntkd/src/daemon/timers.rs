@@ -1,12 +1,18 @@
-//! The timers of all machines, on one timerfd. The runtime's own would wake an idle daemon twice for each.
+//! The timers of all actors of a thread, on one timerfd. The runtime's own would wake an idle daemon twice for each.
 
-use std::{cell::RefCell, io, os::fd::AsFd, rc::Rc, time::Duration};
+use std::{
+    cell::RefCell,
+    io,
+    os::fd::{AsFd, OwnedFd},
+    rc::Rc,
+    time::Duration,
+};
 
 use actix::{Message, Recipient};
 use litemap::LiteMap;
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 use qspn_core::Time;
-use tokio::io::Interest;
+use tokio::io::{Interest, unix::AsyncFd};
 
 use super::{clock::Clock, readiness};
 use crate::task;
@@ -48,10 +54,21 @@ impl TimerQueue {
     }
 }
 
-impl Timers {
-    pub fn start(clock: Clock) -> io::Result<Rc<Self>> {
+/// A timerfd, which the runtime that opened it watches.
+pub struct Alarm {
+    timerfd: TimerFd,
+    expiry: AsyncFd<OwnedFd>,
+}
+
+impl Alarm {
+    pub fn open() -> io::Result<Self> {
         let timerfd = TimerFd::new(ClockId::CLOCK_MONOTONIC, TimerFlags::TFD_NONBLOCK | TimerFlags::TFD_CLOEXEC)?;
-        let expiry = readiness::register(timerfd.as_fd(), Interest::READABLE)?;
+        Ok(Self { expiry: readiness::register(timerfd.as_fd(), Interest::READABLE)?, timerfd })
+    }
+}
+
+impl Timers {
+    pub fn start(clock: Clock, Alarm { timerfd, expiry }: Alarm) -> Rc<Self> {
         let timers = Rc::new(Self { clock, timerfd, queue: RefCell::default() });
         let shared = timers.clone();
         task::spawn(async move {
@@ -61,7 +78,7 @@ impl Timers {
                 shared.expire();
             }
         });
-        Ok(timers)
+        timers
     }
 
     /// Cancels `old`, and sets a timer for `deadline`. One that is due already expires after the sockets have been

@@ -10,10 +10,9 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use qspn_core::units::parse_duration;
 use qspn_lab::{mesh, topology::Topology};
-use tokio::signal::unix::{SignalKind, signal};
 
 use super::{prompt::Prompt, session::LabSession, sim::MediumFlag};
-use crate::{log::plain, settings::RunFlags, stdout};
+use crate::{log::plain, settings::RunFlags, signals, stdout};
 
 /// Each is a process and a namespace.
 const MAX_NODES: usize = 1000;
@@ -76,7 +75,8 @@ pub fn run(flags: Flags) -> Result<()> {
     check(&flags.daemon)?;
     let interactive = io::stdin().is_terminal();
     if interactive {
-        survive_interrupts()?;
+        // Ctrl-C then ends only the command that runs on a node.
+        signals::catch(libc::SIGINT)?;
     }
     mesh::enter().context("a lab needs namespaces (`ntkd sim` does not)")?;
     let mut notes = topology.notes.clone();
@@ -101,13 +101,6 @@ fn check(flags: &[String]) -> Result<()> {
     let complaint = complaint.lines().next().unwrap_or_default();
     ensure!(output.status.success(), "{}", complaint.split_once(": ").map_or(complaint, |(_, cause)| cause));
     Ok(())
-}
-
-/// Lets Ctrl-C end only the command that runs on a node. That command would inherit an ignored signal, but does not
-/// inherit a handler.
-fn survive_interrupts() -> io::Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
-    runtime.block_on(async { signal(SignalKind::interrupt()).map(drop) })
 }
 
 /// Reads and runs orders until the input ends. At a terminal an error is printed; in a script it ends the lab.

@@ -17,7 +17,7 @@ pub(super) struct Section {
 }
 
 impl Layers {
-    fn add(&mut self, key: &str, origin: String, value: ValueKind) -> Result<()> {
+    pub fn add(&mut self, key: &str, origin: String, value: ValueKind) -> Result<()> {
         let sound = !key.is_empty() && key.chars().all(|it| it.is_ascii_alphanumeric() || "_-".contains(it));
         ensure!(sound, "{origin}: there is no such setting");
         self.0 = std::mem::take(&mut self.0).set_override(key, Value::new(Some(&origin), value))?;
@@ -55,17 +55,6 @@ impl Layers {
         let values = Environment::with_prefix("NTKD").ignore_empty(true).source(Some(all.collect())).collect()?;
         for (key, value) in values {
             self.add(&key, format!("NTKD_{}", key.to_uppercase()), value.kind)?;
-        }
-        Ok(())
-    }
-
-    pub fn add_flags(&mut self, flags: &[(&str, Option<&str>)]) -> Result<()> {
-        for &(key, value) in flags {
-            if let Some(value) = value {
-                // These flags give one item at a time.
-                let flag = if ["names", "services"].contains(&key) { key.trim_end_matches('s') } else { key };
-                self.add(key, format!("--{}", flag.replace('_', "-")), value.into())?;
-            }
         }
         Ok(())
     }

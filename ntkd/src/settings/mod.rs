@@ -2,6 +2,7 @@
 
 mod announce;
 mod clients;
+mod flag_table;
 mod flags;
 mod gateways;
 mod interface;
@@ -84,7 +85,7 @@ impl Settings {
 
     pub fn load(flags: &RunFlags) -> Result<Self> {
         let mut layers = file_and_environment(flags.config.as_deref())?;
-        flags.add_to(&mut layers)?;
+        flags.settings.add_to(&mut layers)?;
         let mut top = layers.merge()?;
         let settings = Self::read(&mut top, &flags.interfaces)?;
         top.finish(&TABLE_KEYS, "belongs to one interface: put it below an [[interface]] line")?;
@@ -145,7 +146,7 @@ impl Settings {
         let Some(user) = ServiceUser::find() else { return Ok(Vec::new()) };
         let config = std::path::absolute(flags.config.as_deref().unwrap_or(Path::new(DEFAULT_FILE)))?;
         let is_services = config == Path::new(DEFAULT_FILE);
-        let key = self.key_file.as_ref().map(|file| (&file.path, is_services && !flags.names_key_file()));
+        let key = self.key_file.as_ref().map(|file| (&file.path, is_services && flags.settings.key_file().is_none()));
         let mut caveats = Vec::new();
         for (file, is_services) in [(&config, is_services)].into_iter().chain(key) {
             if let Some(obstacle) = user.obstacle(file) {

@@ -22,7 +22,7 @@ use crate::{
         bases::{HELLO_INTERVAL, REFRESH},
         earliest,
     },
-    timing::{IDLE_BEAT, PROBE_GAP},
+    timing::{IDLE_BEAT, PROBE_GAP, next_idle_beat},
     trouble::Trouble,
     usage::{Serials, SharedUsage, TrafficShare, UsageView},
     wire::{Beat, BeatFlags, Frame, Millis, SizeProbe},
@@ -185,10 +185,8 @@ impl Watch {
 
     fn send_beat(&mut self, now: Time, channel: &Channel, asks: bool, out: &mut impl FnMut(Output)) {
         let BeatLimits { wanted, shortest } = self.choose_interval(now, channel);
-        // All idle links of a router beat together, so that it wakes once for them.
-        let (period, run) = (IDLE_BEAT.as_micros() as u64, channel.own.0 >> 16);
-        let past_idle_beat = Duration::from_micros((now.micros() % period + run) % period);
-        let next = if self.interval < IDLE_BEAT { self.interval } else { IDLE_BEAT - past_idle_beat };
+        let next =
+            if self.interval < IDLE_BEAT { self.interval } else { next_idle_beat(now, channel.own.0 >> 16) - now };
         self.next_beat = now + next;
         // A beat names no run, so the new one would read the gaps between two links' counts as loss.
         if self.has_successor() {

@@ -1,6 +1,6 @@
 //! A map's state and timers, and its calls for a driver.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::time::Duration;
 
 use fastrand::Rng;
 use litemap::LiteMap;
@@ -14,7 +14,7 @@ use super::{
 use crate::{
     Pacing, PortId, Time,
     link::LinkKey,
-    parts::{Timer, bases::REFRESH, earliest},
+    parts::{OrderedSet, Timer, bases::REFRESH, earliest},
 };
 
 /// Takes the place of the batch gap after a withdrawal or a change to an arc, when traffic may be being lost.
@@ -40,7 +40,7 @@ pub struct Map {
     /// The destinations to choose afresh in the next round.
     pub(super) dirty: Vec<Coordinate>,
     /// The destinations to choose afresh later, when a dead arc expires.
-    pub(super) revisits: BTreeSet<(Time, Coordinate)>,
+    pub(super) revisits: OrderedSet<(Time, Coordinate)>,
     /// The destinations whose floors are being raised, and the token of the latest raise.
     pub(super) raising: Vec<Coordinate>,
     pub(super) token: u32,
@@ -81,7 +81,7 @@ impl Map {
             pacing: LiteMap::new(),
             destinations: FxHashMap::default(),
             dirty: Vec::new(),
-            revisits: BTreeSet::new(),
+            revisits: OrderedSet::new(),
             raising: Vec::new(),
             token: 0,
             changed_offers: None,
@@ -130,7 +130,7 @@ impl Map {
             MapPhase::Bootstrap { end, .. } => Some(end),
             MapPhase::Running => {
                 let count = self.is_count_unpublished.then_some(self.next_count);
-                earliest(&[self.next_round.deadline(), count, self.revisits.first().map(|(at, _)| *at)])
+                earliest(&[self.next_round.deadline(), count, self.revisits.first_key().map(|(at, _)| *at)])
             }
         }
     }
@@ -153,8 +153,8 @@ impl Map {
                 listeners.wants_full = true;
             }
         }
-        while let Some(&(_, gnode)) = self.revisits.first().filter(|(at, _)| *at <= now) {
-            self.revisits.pop_first();
+        while let Some(&(at, gnode)) = self.revisits.first_key().filter(|(at, _)| *at <= now) {
+            self.revisits.remove(&(at, gnode));
             if let Some(destination) = self.destinations.get_mut(&gnode) {
                 destination.mark_dirty(gnode, &mut self.dirty);
             }

@@ -44,7 +44,7 @@ impl Map {
             let Reselection { previous, revisit } = destination.choose(gnode, &conditions);
             raises.extend(destination.raise.as_ref().filter(|it| it.token == conditions.token).map(|_| gnode));
             if let Some(at) = revisit {
-                self.revisits.insert((at, gnode));
+                self.revisits.add((at, gnode));
             }
             let (old, new) = (previous.as_ref(), destination.choice.as_ref());
             if differ(old, new, |it| (it.advertisement.cost, &it.first_hops, &it.weights)) {

@@ -1,14 +1,13 @@
 //! The running total of the siblings at one level, so that no change costs a pass over the whole map.
 
-use std::collections::BTreeMap;
-
+use crate::parts::OrderedMap;
 use qspn_hier::{Fingerprint, Summary};
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct SiblingTotals {
     nodes: u64,
     /// How many siblings have each. A g-node that is moving shows one fingerprint at two positions.
-    fingerprints: BTreeMap<Fingerprint, u32>,
+    fingerprints: OrderedMap<Fingerprint, u32>,
 }
 
 impl SiblingTotals {
@@ -18,7 +17,7 @@ impl SiblingTotals {
         }
         if let Some(new) = new {
             self.nodes += u64::from(new.nodes);
-            *self.fingerprints.entry(new.fingerprint).or_default() += 1;
+            *self.fingerprints.get_or_insert(new.fingerprint, 0) += 1;
         }
         if let Some(old) = old {
             self.nodes -= u64::from(old.nodes);
@@ -30,7 +29,7 @@ impl SiblingTotals {
 
     /// The eldest fingerprint and the sum of the nodes, unless there is no sibling.
     pub fn total(&self) -> Option<Summary> {
-        let (&fingerprint, _) = self.fingerprints.first_key_value()?;
+        let fingerprint = *self.fingerprints.first_key()?;
         Some(Summary { fingerprint, nodes: self.nodes.try_into().unwrap_or(u32::MAX) })
     }
 }

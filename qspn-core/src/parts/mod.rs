@@ -8,10 +8,12 @@
 //! | match answers to our questions, and ask again | [`Requests`] |
 //! | pass a flood on once, or remember something for a while | [`SeenSet`] |
 //! | refuse what comes too fast | [`Pace`] |
+//! | keep many things in order | [`OrderedMap`], [`OrderedSet`] |
 //! | choose a duration | [`bases`] |
 
 mod backoff;
 pub mod bases;
+mod ordered;
 mod pace;
 mod requests;
 mod seen;
@@ -19,6 +21,7 @@ mod timers;
 
 pub use self::{
     backoff::{Backoff, Waits, jitter},
+    ordered::{OrderedMap, OrderedSet},
     pace::Pace,
     requests::{Request, Requests},
     seen::SeenSet,

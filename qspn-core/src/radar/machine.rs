@@ -13,7 +13,7 @@ use crate::{
     },
     load::{Load, PeakLag},
     parts::{bases::HELLO_INTERVAL, earliest},
-    timing::RESTING_HELLO,
+    timing::{IDLE_BEAT, RESTING_HELLO, next_idle_beat},
     wire::{Keyring, Sender},
 };
 
@@ -166,6 +166,10 @@ impl Radar {
             if !rests {
                 self.next_hello = now + HELLO_INTERVAL + jitter;
             }
+        }
+        if is_resting_due && self.ports.values().all(|port| port.rests) {
+            self.next_resting_hello = next_idle_beat(now + (RESTING_HELLO - IDLE_BEAT), self.run);
+            self.next_hello = self.next_resting_hello;
         }
     }
 

@@ -1,8 +1,11 @@
 //! The links that the radar has started, and which of them work.
 
-use std::collections::{BTreeMap, BTreeSet};
-
-use crate::{Endpoint, PortId, Time, link::LinkKey, parts::bases::HELLO_INTERVAL, wire::Sender};
+use crate::{
+    Endpoint, PortId, Time,
+    link::LinkKey,
+    parts::{OrderedMap, OrderedSet, bases::HELLO_INTERVAL},
+    wire::Sender,
+};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum LinkStatus {
@@ -24,9 +27,9 @@ struct KnownLink {
 
 #[derive(Default)]
 pub(super) struct KnownLinks {
-    links: BTreeMap<LinkKey, KnownLink>,
+    links: OrderedMap<LinkKey, KnownLink>,
     /// The strangers by when they were met, to find the oldest.
-    strangers: BTreeSet<(Time, LinkKey)>,
+    strangers: OrderedSet<(Time, LinkKey)>,
 }
 
 impl KnownLinks {
@@ -39,7 +42,7 @@ impl KnownLinks {
     }
 
     pub fn oldest_stranger(&self) -> Option<(Time, LinkKey)> {
-        self.strangers.first().copied()
+        self.strangers.first_key().copied()
     }
 
     pub fn contains(&self, key: LinkKey) -> bool {
@@ -47,7 +50,7 @@ impl KnownLinks {
     }
 
     fn range(&self, port: PortId) -> impl Iterator<Item = (&LinkKey, &KnownLink)> {
-        self.links.range(LinkKey { port, peer: Sender(0) }..=LinkKey { port, peer: Sender(u64::MAX) })
+        self.links.starting_at(&LinkKey { port, peer: Sender(0) }).take_while(move |(key, _)| key.port == port)
     }
 
     pub fn on(&self, port: PortId) -> Vec<LinkKey> {
@@ -103,7 +106,7 @@ impl KnownLinks {
 
     pub fn add_stranger(&mut self, now: Time, key: LinkKey, endpoint: Endpoint) {
         self.links.insert(key, KnownLink { endpoint, met: now, status: LinkStatus::Stranger, is_watched: false });
-        self.strangers.insert((now, key));
+        self.strangers.add((now, key));
     }
 
     pub fn set_up(&mut self, key: LinkKey, endpoint: Endpoint, is_watched: bool) {

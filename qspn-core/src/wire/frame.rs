@@ -10,6 +10,7 @@ use super::{
     reader::{Broken, Reader},
     settings,
     sizes::{FULL_FRAME, SMALL_PROBE},
+    writer::write,
 };
 use crate::{MAX_FRAME, load::Lag, trouble::Trouble};
 
@@ -148,11 +149,6 @@ const PIECE: u32 = 6;
 const SETTINGS: u32 = 7;
 const BEAT: u32 = 8;
 const SIZE: u32 = 9;
-
-fn write(bytes: &mut Vec<u8>, value: &impl Serialize) {
-    // Writing to a vector fails only for lengths beyond 32 bits.
-    let _ = rmp_serde::encode::write(bytes, value);
-}
 
 impl From<Broken> for Malformed {
     fn from(_: Broken) -> Self {

@@ -8,6 +8,7 @@ use super::{
     overlay::{Bulletin, Envelope, MAX_TRAIL, Request, Response},
     reader::{Broken, Reader},
     tagged::UNKNOWN_KIND,
+    writer::write,
 };
 
 tagged! {
@@ -79,8 +80,7 @@ pub enum Carried {
 impl Message {
     pub(crate) fn encode(&self) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(128);
-        // Writing to a vector fails only for lengths beyond 32 bits.
-        let _ = rmp_serde::encode::write(&mut bytes, self);
+        write(&mut bytes, self);
         // Serde cannot write raw bytes, so it has written kind 0 for an opaque value. That is the message's last field.
         if let Some(opaque) = self.opaque()
             && let Some(before) = bytes.strip_suffix(UNKNOWN_KIND)

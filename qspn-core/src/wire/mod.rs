@@ -21,6 +21,7 @@ mod sender;
 pub(crate) mod settings;
 mod signal;
 mod sizes;
+mod writer;
 
 #[doc(hidden)]
 pub use acks::{Ack, Acks};

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use qspn_hier::{Address, IdentityId, Level, Plan};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
 
-use super::{Sender, reader::Reader};
+use super::{Sender, reader::Reader, writer::write};
 
 /// The most links that a request crosses.
 pub const MAX_TRAIL: usize = 255;
@@ -159,8 +159,7 @@ impl<'de> Deserialize<'de> for Network {
 impl Payload {
     pub fn of(value: &impl Serialize) -> Self {
         let mut bytes = Vec::new();
-        // Writing to a vector fails only for lengths beyond 32 bits.
-        let _ = rmp_serde::encode::write(&mut bytes, value);
+        write(&mut bytes, value);
         Self(bytes)
     }
 

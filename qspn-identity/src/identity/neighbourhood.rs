@@ -1,11 +1,10 @@
 //! What an identity knows of its surroundings: its g-nodes and their siblings from its map, and its peers from the system.
 
-use std::collections::BTreeMap;
-
 use litemap::LiteMap;
 use qspn_core::{
     link::LinkKey,
     map::{Neighbour, Sibling},
+    parts::OrderedMap,
     wire::{Explore, Host},
 };
 use qspn_hier::{Address, Coordinate, IdentityId, Level, Plan, Position, Summary};
@@ -28,14 +27,14 @@ pub(super) struct Neighbourhood {
     /// Its g-nodes by level, from itself up to the network. Empty during bootstrap.
     own: Vec<Summary>,
     /// For each level, the other g-nodes in our parent.
-    siblings: Vec<BTreeMap<Position, SiblingRoute>>,
+    siblings: Vec<OrderedMap<Position, SiblingRoute>>,
     peers: LiteMap<LinkKey, Vec<Peer>>,
 }
 
 impl Neighbourhood {
     pub fn new(settings: &Settings, id: IdentityId, address: Address, is_bridge: bool) -> Self {
         let (plan, builds_bridges) = (settings.plan, settings.builds_bridges());
-        let siblings = (0..plan.depth()).map(|_| BTreeMap::new()).collect();
+        let siblings = (0..plan.depth()).map(|_| OrderedMap::new()).collect();
         Self { plan, builds_bridges, is_bridge, id, address, own: Vec::new(), siblings, peers: LiteMap::new() }
     }
 
@@ -91,8 +90,8 @@ impl Neighbourhood {
         self.summary(level).is_some_and(|summary| summary.fingerprint.id == self.id)
     }
 
-    pub fn siblings(&self, level: Level) -> &BTreeMap<Position, SiblingRoute> {
-        const NONE: &BTreeMap<Position, SiblingRoute> = &BTreeMap::new();
+    pub fn siblings(&self, level: Level) -> &OrderedMap<Position, SiblingRoute> {
+        const NONE: &OrderedMap<Position, SiblingRoute> = &OrderedMap::new();
         self.siblings.get(usize::from(level)).unwrap_or(NONE)
     }
 

@@ -2,17 +2,13 @@
 //!
 //! Our own identities have arcs to each other too. So they appear here as one more neighbour, over [`LinkKey::LOCAL`].
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use qspn_core::{
     Endpoint, PortId, Time,
     link::{LinkKey, Quality},
     map::{self, Neighbour},
-    parts::Pace,
+    parts::{OrderedMap, Pace},
     wire::{EtpRequest, Features, Member, Message, Role, Roster, Sender},
 };
 use qspn_hier::{Address, Cost, IdentityId, Level};
@@ -132,7 +128,7 @@ pub(super) struct Sponsor<'a> {
 }
 
 pub(super) struct Neighbours {
-    links: BTreeMap<LinkKey, Adjacency>,
+    links: OrderedMap<LinkKey, Adjacency>,
     /// The number of the latest link.
     last_number: u64,
     changes: VecDeque<NeighbourChange>,
@@ -143,7 +139,8 @@ pub(super) struct Neighbours {
 
 impl Neighbours {
     pub fn new() -> Self {
-        let links = BTreeMap::from([(LinkKey::LOCAL, Adjacency::new(LOCAL_QUALITY, 0))]);
+        let mut links = OrderedMap::new();
+        links.insert(LinkKey::LOCAL, Adjacency::new(LOCAL_QUALITY, 0));
         Self { links, last_number: 0, changes: VecDeque::new(), weighs_paths: false, avoidance: Avoidance::default() }
     }
 
