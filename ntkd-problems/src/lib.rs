@@ -1,7 +1,7 @@
 //! All that `ntkd status` can find wrong. Wiring between our own crates: only the codes are promised.
 //!
 //! A [`Problem`] is a subject, such as an interface, and a fault of that subject's. To add one, put a row in the
-//! subject's table and its code in docs/troubleshooting.md. A code that has been released keeps its meaning for good.
+//! subject's table and its code in docs/reference/problems.md. A released code keeps its meaning for good.
 #![doc(hidden)]
 
 mod dhcp;
@@ -104,16 +104,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_troubleshooting_page_has_every_code_and_no_other() {
-        let (page, codes) = (include_str!("../../docs/troubleshooting.md"), Problem::codes());
+    fn the_reference_has_every_code_once_and_no_other() {
+        let (page, codes) = (include_str!("../../docs/reference/problems.md"), Problem::codes());
+        let first_cells = page.lines().filter_map(|row| row.strip_prefix('|')?.split('|').next());
+        let listed = Vec::from_iter(first_cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)));
         for code in &codes {
-            assert!(page.contains(&format!("`{code}`")), "{code} is not in docs/troubleshooting.md");
+            assert_eq!(listed.iter().filter(|it| *it == code).count(), 1, "{code} should be listed once");
         }
-        let tables = page.split("\n\n").filter(|table| table.lines().next().is_some_and(|it| it.ends_with("code |")));
-        for cell in tables.flat_map(str::lines).filter_map(|row| row.rsplit('|').nth(1)) {
-            for listed in cell.split('`').skip(1).step_by(2) {
-                assert!(codes.contains(&listed), "no problem has the code {listed}");
-            }
+        for code in &listed {
+            assert!(codes.contains(code), "no problem has the code {code}");
         }
     }
 }

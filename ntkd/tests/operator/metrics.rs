@@ -31,6 +31,26 @@ fn fetch(mesh: &Mesh, request: &str) -> String {
     response
 }
 
+/// The page has a head for every metric, even for one with no sample.
+fn assert_documented(page: &str) {
+    let (gauges, counters) = include_str!("../../../docs/reference/metrics.md").split_once("## Counters").unwrap();
+    let mut listed = Vec::new();
+    for (text, kind) in [(gauges, "gauge"), (counters, "counter")] {
+        let first_cells = text.lines().filter_map(|row| row.strip_prefix('|')?.split('|').next());
+        let names = first_cells.flat_map(|cell| cell.split('`').skip(1).step_by(2));
+        listed.extend(names.map(|name| format!("{name} {kind}")));
+    }
+    let served = Vec::from_iter(page.lines().filter_map(|line| line.strip_prefix("# TYPE ")));
+    for metric in &served {
+        assert_eq!(listed.iter().filter(|it| it == metric).count(), 1, "the manual should list {metric} once");
+    }
+    if cfg!(feature = "names") {
+        for metric in &listed {
+            assert!(served.contains(&metric.as_str()), "the manual lists {metric}, which is not served");
+        }
+    }
+}
+
 #[test]
 fn a_problem_has_one_code_in_the_json_and_the_metrics() {
     isolated(|| {
@@ -67,10 +87,7 @@ fn the_page_is_off_by_default_and_passes_promtool() {
             assert!(page.lines().any(|line| line == sample), "{sample} is not in {page}");
         }
         assert_eq!(page.contains("\nntkd_names{state=\"lost\"} 0\n"), cfg!(feature = "names"));
-        let documented = include_str!("../../../docs/commands.md");
-        for name in page.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()) {
-            assert!(documented.contains(&format!("`{name}`")), "{name} is not in the manual");
-        }
+        assert_documented(page);
 
         let file = nodes[0].folder.join("page");
         fs::write(&file, page).unwrap();
