@@ -1,4 +1,4 @@
-# UNTESTED: this recipe has never been through an OpenWrt build. docs/openwrt.md says how to try it.
+# UNTESTED: this recipe has never been through an OpenWrt build. docs/guide/openwrt.md says how to try it.
 
 include $(TOPDIR)/rules.mk
 
