@@ -9,24 +9,17 @@ use std::{
 use ntkd_tests::*;
 use qspn_lab::mesh::Process;
 
-use crate::manual::{await_ping, block_in, pings, rename, run_script, serve, shell, write};
+use crate::{
+    guide::{BACK_UP, CLEAR_STATE, REPLACE, START_ROOF, block},
+    manual::{await_ping, pings, rename, request_lease, run_script, serve, shell, write},
+    reader::follow,
+};
 
 const TOOLS: &[&str] = &["ip", "nft", "dnsmasq", "udhcpc", "dig", "ping", "sh"];
-const FIRST_MESH: &str = include_str!("../../docs/first-mesh.md");
-
-/// In place of udhcpc's own script, which would write this machine's resolv.conf.
-const CLIENT_SCRIPT: &str = r#"#!/bin/sh
-[ "$1" = bound ] || exit 0
-ip -4 address flush dev "$interface"
-ip address add "$ip/$mask" dev "$interface"
-ip route add default via "$router"
-"#;
 
 fn ask_for_lease(net: &Net, client: usize, name: &str) -> Process {
     net.run(client, "ip -4 address flush dev mesh0");
-    let script = write(net, client, "script", CLIENT_SCRIPT);
-    let line = format!("exec udhcpc -f -q -i mesh0 -t 0 -T 1 -x 'hostname:{name}' -s {}", script.display());
-    serve(net, client, &mut shell(net, client, &line))
+    request_lease(net, client, &format!("-x 'hostname:{name}'"))
 }
 
 #[track_caller]
@@ -102,9 +95,9 @@ fn town(prepare: impl FnOnce(&Net)) -> (Net, [Process; 2], [IpAddr; 2]) {
 
 /// With the manual's line.
 fn start_home(net: &mut Net, at: usize) {
-    let lines = block_in(FIRST_MESH, "From two routers to a laptop online", "sh");
+    let lines = START_ROOF.text();
     let line = lines.lines().find(|line| line.contains("--dhcp")).unwrap();
-    let flags = line.split_once("ntkd run eth1").unwrap().1.split('#').next().unwrap();
+    let flags = line.split_once("ntkd run eth1").unwrap().1;
     net.start_with(HOMES[at], &format!("mesh* {}", flags.replace("roof", &format!("roof{at}"))));
 }
 
@@ -203,15 +196,13 @@ fn a_lease_and_a_connection_outlast_each_kind_of_restart_and_no_dnsmasq_is_left_
         assert_eq!(await_lease(&net, LAPTOPS[0], ask_for_lease(&net, LAPTOPS[0], "laptop")), ips[0]);
 
         // The manual's recipe for a dead router.
-        let (address, backup) = (net.place(home), net.mesh.folder(home).join("router.tar"));
-        let recipe = block_in(include_str!("../../docs/state.md"), "Replacing a router", "sh");
-        let recipe = recipe.replace("/var/lib/ntkd", &net.state_dir(home).to_string_lossy());
-        let recipe = recipe.replace("router.tar", &backup.to_string_lossy());
-        let steps = Vec::from_iter(recipe.lines().filter(|line| line.starts_with("tar") && !line.contains("/etc")));
-        run_script(&net, home, steps[0]);
-        net.stop(home);
-        run_script(&net, home, &format!("rm {}/*; {}", net.state_dir(home).display(), steps[1]));
-        start_home(&mut net, 0);
+        let address = net.place(home);
+        let settings = block("first-mesh", "Keep it running", "toml");
+        configure(&net, home, "", &settings.replace("eth1", "mesh*").replace("roof", "roof0"));
+        follow(&mut net, home, BACK_UP);
+        follow(&mut net, home, CLEAR_STATE);
+        net.configure(home, "");
+        follow(&mut net, home, REPLACE);
         await_answer(&net, LAPTOPS[1], "laptop.roof0.ntk.internal", &ips[0].to_string());
         assert_eq!((net.place(home), network(&net, home)), (address, before));
     });

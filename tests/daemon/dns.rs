@@ -1,4 +1,4 @@
-//! The DNS responder, with real dig, and with the dnsmasq of docs/names.md.
+//! The DNS responder, with real dig, and with the dnsmasq of docs/guide/names.md.
 
 use std::{
     io::{Read, Write},
@@ -11,11 +11,11 @@ use std::{
 use ntkd_tests::*;
 
 use crate::{
-    manual::{block_in, serve, shell, write},
+    guide::block,
+    manual::{serve, shell, write},
     names::{await_claim, await_resolved},
 };
 
-const PAGE: &str = include_str!("../../docs/names.md");
 /// For the address of roof.ntk.internal.
 const QUERY: &[u8] = b"\0\x07\0\0\0\x01\0\0\0\0\0\0\x04roof\x03ntk\x08internal\0\0\x01\0\x01";
 
@@ -96,7 +96,7 @@ fn a_lan_client_resolves_through_dnsmasq_with_rebind_protection() {
         let (router, roof, laptop) = (0, 1, 2);
         let mut net = Net::new(&[(router, roof), (router, laptop)], Wired, "");
         net.seat(&[[1, 2, 1], [1, 2, 2]]);
-        net.configure(router, block_in(PAGE, "Names for every program", "toml"));
+        net.configure(router, &block("names", "Let every program use the names", "toml"));
         net.start_with(router, "mesh0");
         net.start_with(roof, "mesh0 --name roof");
         net.run(router, "ip address add 192.168.1.1/24 dev mesh1");
@@ -104,7 +104,7 @@ fn a_lan_client_resolves_through_dnsmasq_with_rebind_protection() {
         // The last three are OpenWrt's defaults. The others keep it from this machine's users, files and servers.
         let flags =
             "--no-daemon --log-facility=- --no-resolv --no-hosts --stop-dns-rebind --bogus-priv --domain-needed";
-        let file = write(&net, router, "ntkd.conf", block_in(PAGE, "dnsmasq", "dnsmasq"));
+        let file = write(&net, router, "ntkd.conf", &block("names", "dnsmasq", "dnsmasq"));
         let _dnsmasq = serve(&net, router, &mut tool(&format!("dnsmasq {flags} --conf-file={}", file.display())));
         await_claim(&net, roof, "held");
 

@@ -1,4 +1,4 @@
-//! docs/sharing.md, and routers that are set up with its blocks as they are written.
+//! Scripts, servers and clients on a host, for the tests that set routers up as the manual does.
 
 use std::{
     fs::{self, File},
@@ -10,21 +10,13 @@ use std::{
 use ntkd_tests::*;
 use qspn_lab::mesh::Process;
 
-const PAGE: &str = include_str!("../../docs/sharing.md");
-
-#[track_caller]
-pub fn block(heading: &str, language: &str) -> &'static str {
-    block_in(PAGE, heading, language)
-}
-
-/// The first block in this language between a heading and the next.
-#[track_caller]
-pub fn block_in(page: &'static str, heading: &str, language: &str) -> &'static str {
-    let (_, rest) = page.split_once(&format!("# {heading}\n")).expect("the page has that heading");
-    let section = rest.split("\n##").next().unwrap();
-    let (_, rest) = section.split_once(&format!("```{language}\n")).expect("the section has such a block");
-    rest.split_once("```").unwrap().0
-}
+/// In place of udhcpc's own script, which would write this machine's resolv.conf.
+const CLIENT_SCRIPT: &str = r#"#!/bin/sh
+[ "$1" = bound ] || exit 0
+ip -4 address flush dev "$interface"
+ip address add "$ip/$mask" dev "$interface"
+ip route add default via "$router"
+"#;
 
 /// Writes a file in the host's folder, which may be run.
 pub fn write(net: &Net, host: usize, name: &str, text: &str) -> PathBuf {
@@ -50,6 +42,13 @@ pub fn run_script(net: &Net, host: usize, script: &str) {
 pub fn serve(net: &Net, host: usize, command: &mut Command) -> Process {
     let log = File::options().create(true).append(true).open(net.mesh.folder(host).join("log")).unwrap();
     net.mesh.spawn(host, command.stderr(log)).unwrap()
+}
+
+/// Starts udhcpc with these further flags. It ends once the client has a lease.
+pub fn request_lease(net: &Net, client: usize, flags: &str) -> Process {
+    let script = write(net, client, "script", CLIENT_SCRIPT);
+    let line = format!("exec udhcpc -f -q -i mesh0 -t 0 -T 1 {flags} -s {}", script.display());
+    serve(net, client, &mut shell(net, client, &line))
 }
 
 /// Gives an interface the name that it has on the page.

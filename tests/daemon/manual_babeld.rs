@@ -1,22 +1,22 @@
-//! The changeover of docs/from-babeld.md and the way back, on a ring, under traffic of which nothing may be lost.
+//! The changeover of docs/guide/from-babeld.md and the way back, on a ring, under traffic that may lose nothing.
 
-use std::net::IpAddr;
+use std::{fmt::Display, net::IpAddr};
 
 use ntkd_tests::*;
 use qspn_lab::mesh::Process;
 
-use crate::manual::{block, block_in, pings, rename, run_script, serve, shell, write};
+use crate::{
+    guide::{
+        Commands, FIND_UNANNOUNCED, HAND_BACK, MOVE_DEFAULT, ORDER_ROUTES, REMOVE_RULES, RESTART_BABELD, STOP_BABELD,
+        block,
+    },
+    manual::{pings, rename, run_script, serve, shell, write},
+};
 
-const PAGE: &str = include_str!("../../docs/from-babeld.md");
+const PAGE: &str = "from-babeld";
 const PREPARE: &str = "1. Prepare";
 const START: &str = "2. Start ntkd beside babeld";
-const ORDER_ROUTES: &str = "3. Set the order of the routes";
 const ANNOUNCE: &str = "4. Announce";
-const DEFAULT: &str = "5. Move the default route";
-const STOP: &str = "6. Stop babeld";
-const TIDY: &str = "7. Remove the rules";
-const RESTART: &str = "1. Start babeld again";
-const HAND_BACK: &str = "2. Hand the traffic back";
 
 const ROUTERS: [usize; 5] = [0, 1, 2, 3, 4];
 /// It leaves gaps in the ring, and takes the gateway early.
@@ -51,9 +51,8 @@ fn shortest_way(from: usize, to: usize) -> &'static str {
 }
 
 /// A step's commands for one router. The page has the gateway leave out the rules for the default route.
-fn commands(step: &str, router: usize) -> String {
-    let lines = block_in(PAGE, step, "sh").lines();
-    Vec::from_iter(lines.filter(|line| router != GATEWAY || !line.contains("27410"))).join("\n")
+fn commands(step: Commands, router: usize) -> String {
+    Vec::from_iter(step.text().lines().filter(|line| router != GATEWAY || !line.contains("27410"))).join("\n")
 }
 
 struct Network {
@@ -73,7 +72,7 @@ impl Network {
                 // babeld's IPv4 routes then have IPv4 gateways, unlike ntkd's.
                 net.run(router, &format!("ip address add {ipv4}/32 dev {new}"));
             }
-            net.configure(router, block_in(PAGE, START, "toml"));
+            net.configure(router, &block(PAGE, START, "toml"));
         }
         for (router, client) in LANS {
             rename(&net, router, "mesh2", "br-lan");
@@ -100,7 +99,7 @@ impl Network {
             1 if has_detour => DETOUR,
             _ => "",
         };
-        let filters = [PREPARE, "Changing over"].map(|heading| block_in(PAGE, heading, "babeld")).concat();
+        let filters = [PREPARE, "Changing over"].map(|heading| block(PAGE, heading, "babeld")).concat();
         let mut babeld = tool("babeld -H 1 -M 0 -c");
         babeld.arg(write(&self.net, router, "babeld.conf", &format!("{filters}{extra}")));
         let folder = self.net.mesh.folder(router);
@@ -110,24 +109,24 @@ impl Network {
 
     fn kill_babeld(&mut self, router: usize) {
         let folder = self.net.mesh.folder(router);
-        run_script(&self.net, router, &commands(STOP, router).replace("/var/run", folder.to_str().unwrap()));
+        run_script(&self.net, router, &commands(STOP_BABELD, router).replace("/var/run", folder.to_str().unwrap()));
         self.babelds[router].take().unwrap().wait().unwrap();
     }
 
     /// Reloads ntkd with the router's own prefixes, and `more` settings.
     fn announce(&self, router: usize, more: &str) {
         let [ipv4, ipv6] = own_addresses(router);
-        let own = block_in(PAGE, ANNOUNCE, "toml").replace("10.255.0.7", &ipv4).replace("fd00:ff::7", &ipv6);
-        self.net.configure(router, &[block_in(PAGE, START, "toml"), &own, more].concat());
+        let own = block(PAGE, ANNOUNCE, "toml").replace("10.255.0.7", &ipv4).replace("fd00:ff::7", &ipv6);
+        self.net.configure(router, &(block(PAGE, START, "toml") + &own + more));
         printed(self.net.ntkd(router, "reload"));
     }
 
     /// Each half-way state lasts long enough to show whether it loses packets.
     #[track_caller]
-    fn run_step(&self, step: &str, order: [usize; 5], traffic: &Echoes) {
+    fn run_step(&self, step: Commands, order: [usize; 5], traffic: &Echoes) {
         for router in order {
             run_script(&self.net, router, &commands(step, router));
-            assert_none_lost(traffic, &format!("{step}, on router {router}"));
+            assert_none_lost(traffic, format!("{step}, on router {router}"));
         }
     }
 
@@ -174,7 +173,7 @@ impl Network {
 
     /// What the page's check prints.
     fn only_in_babeld(&self, router: usize) -> String {
-        let mut check = shell(&self.net, router, block_in(PAGE, ANNOUNCE, "sh"));
+        let mut check = shell(&self.net, router, &FIND_UNANNOUNCED.text());
         printed(self.net.mesh.inside(router, || check.output()).unwrap().unwrap())
     }
 
@@ -215,7 +214,7 @@ fn set_up_uplink(net: &Net) {
 }
 
 #[track_caller]
-fn assert_none_lost(traffic: &Echoes, step: &str) {
+fn assert_none_lost(traffic: &Echoes, step: impl Display) {
     assert_eq!(traffic.take_losses(), [""; 0], "datagrams were lost in: {step}");
 }
 
@@ -229,15 +228,16 @@ fn change_over(network: &mut Network, traffic: &Echoes) {
     network.run_step(ORDER_ROUTES, AWKWARD_ORDER, traffic);
 
     assert!(network.only_in_babeld(GATEWAY).contains("-4 10.2.0.0/24"));
+    let gateway = block("gateway", "Share your uplink", "toml");
     for router in AWKWARD_ORDER {
-        network.announce(router, if router == GATEWAY { block("A gateway", "toml") } else { "" });
+        network.announce(router, if router == GATEWAY { &gateway } else { "" });
         assert_none_lost(traffic, ANNOUNCE);
     }
     for router in ROUTERS {
         until(&format!("router {router} has all prefixes from ntkd"), || network.only_in_babeld(router).is_empty());
     }
     assert_none_lost(traffic, ANNOUNCE);
-    network.run_step(DEFAULT, OUTWARDS, traffic);
+    network.run_step(MOVE_DEFAULT, OUTWARDS, traffic);
 
     for router in AWKWARD_ORDER {
         network.kill_babeld(router);
@@ -249,30 +249,30 @@ fn change_over(network: &mut Network, traffic: &Echoes) {
                 });
             }
         }
-        assert_none_lost(traffic, &format!("{STOP}, on router {router}"));
+        assert_none_lost(traffic, format!("{STOP_BABELD}, on router {router}"));
     }
-    network.run_step(TIDY, AWKWARD_ORDER, traffic);
+    network.run_step(REMOVE_RULES, AWKWARD_ORDER, traffic);
     network.await_mesh();
 }
 
 /// With no detour, since the page promises no loss only where the daemons agree.
 fn go_back(network: &mut Network, traffic: &Echoes) {
     for router in AWKWARD_ORDER {
-        run_script(&network.net, router, &commands(RESTART, router));
+        run_script(&network.net, router, &commands(RESTART_BABELD, router));
         network.start_babeld(router, false);
     }
     network.await_babeld(false);
-    assert_none_lost(traffic, RESTART);
+    assert_none_lost(traffic, RESTART_BABELD);
     network.run_step(HAND_BACK, AWKWARD_ORDER, traffic);
     for router in AWKWARD_ORDER {
         network.net.stop(router);
-        assert_none_lost(traffic, &format!("stopping ntkd on router {router}"));
+        assert_none_lost(traffic, format!("stopping ntkd on router {router}"));
     }
     for router in ROUTERS {
-        run_script(&network.net, router, &commands(TIDY, router));
+        run_script(&network.net, router, &commands(REMOVE_RULES, router));
         assert_eq!(network.net.mesh.leftovers(router).unwrap().rules, 0);
     }
-    assert_none_lost(traffic, TIDY);
+    assert_none_lost(traffic, REMOVE_RULES);
 }
 
 #[test]

@@ -1,9 +1,12 @@
-//! The border with babeld of docs/sharing.md. It has two border routers, since an echo needs a second way back.
+//! The border with babeld of docs/guide/border.md. It has two border routers, since an echo needs a second way back.
 
 use ntkd_tests::*;
 use qspn_lab::mesh::Process;
 
-use crate::manual::{await_ping, block, rename, run_script, serve, write};
+use crate::{
+    guide::{BABELD_BORDER, block},
+    manual::{await_ping, rename, run_script, serve, write},
+};
 
 /// A router with ntkd alone, two with both daemons, and one with babeld alone.
 const INSIDE: usize = 0;
@@ -40,9 +43,9 @@ fn routes_cross_a_border_with_babeld_and_do_not_come_back() {
             rename(&net, border, "mesh1", "eth2");
             net.run(border, &format!("ip address add 172.16.{border}.1/24 dev eth2"));
             net.run(OUTSIDE, &format!("ip address add 172.16.{border}.2/24 dev {interface}"));
-            net.configure(border, block("babeld", "toml"));
-            run_script(&net, border, block("babeld", "sh"));
-            others.push(babeld(&net, border, block("babeld", "babeld")));
+            net.configure(border, &block("border", "babeld", "toml"));
+            run_script(&net, border, &BABELD_BORDER.text());
+            others.push(babeld(&net, border, &block("border", "babeld", "babeld")));
         }
         // It passes on all that it hears, as an ordinary Babel router does.
         let open = "interface mesh0\ninterface mesh1\nredistribute local deny\n";
@@ -50,7 +53,7 @@ fn routes_cross_a_border_with_babeld_and_do_not_come_back() {
             net.set_sysctl(OUTSIDE, &format!("ipv4/conf/{interface}/rp_filter"), "0");
         }
         let mut outside = babeld(&net, OUTSIDE, &format!("{open}redistribute ip {BABEL_LAN}\n"));
-        net.configure(INSIDE, block("An announced LAN", "toml"));
+        net.configure(INSIDE, &block("lan", "Use addresses of your own", "toml"));
         for host in [INSIDE, BORDERS[0], BORDERS[1]] {
             net.start(host);
         }

@@ -1,11 +1,15 @@
-//! The gateway and the LANs of docs/sharing.md, with real dnsmasq and a real DHCP client.
+//! The gateway and the LANs of docs/guide/gateway.md and lan.md, with real dnsmasq and a real DHCP client.
 
 use std::net::IpAddr;
 
 use ntkd_tests::*;
 use qspn_lab::mesh::Process;
 
-use crate::manual::{await_ping, block, pings, rename, run_script, serve, shell, write};
+use crate::{
+    guide::{ADDRESS_LAN, SERVE_LAN, block},
+    manual::{await_ping, pings, rename, request_lease, run_script, serve, shell, write},
+    reader::await_output,
+};
 
 /// The router whose LAN is on its own prefix, that with an announced LAN, and their neighbours.
 const HOME: usize = 0;
@@ -17,17 +21,9 @@ const INTERNET: usize = 5;
 const LINKS: &[(usize, usize)] =
     &[(HOME, GATEWAY), (HOME, OFFICE), (HOME, LAPTOP), (OFFICE, SERVER), (GATEWAY, INTERNET)];
 
-const OWN_LAN: &str = "A LAN";
-const ANNOUNCED_LAN: &str = "An announced LAN";
+const OWN_LAN: &str = "Bring clients online";
+const ANNOUNCED_LAN: &str = "Use addresses of your own";
 const TARGETS: [&str; 2] = ["203.0.113.1", "2001:db8:1::1"];
-
-/// In place of udhcpc's own script, which would write this machine's resolv.conf.
-const CLIENT_SCRIPT: &str = r#"#!/bin/sh
-[ "$1" = bound ] || exit 0
-ip -4 address flush dev "$interface"
-ip address add "$ip/$mask" dev "$interface"
-ip route add default via "$router"
-"#;
 
 /// The provider has no route to the mesh, so answers come back only by masquerading.
 fn set_up_gateway(net: &Net) {
@@ -50,7 +46,7 @@ fn set_up_lan(net: &Net, router: usize, port: &str, section: &str) -> Process {
     let real = tool("dnsmasq").get_program().display().to_string();
     let flags = "--no-daemon --log-facility=- --no-resolv --no-hosts";
     write(net, router, "dnsmasq", &format!("#!/bin/sh\nexec {real} {flags} \"$@\"\n"));
-    let file = write(net, router, "lan.conf", block(section, "dnsmasq"));
+    let file = write(net, router, "lan.conf", &block("lan", section, "dnsmasq"));
     serve(net, router, &mut shell(net, router, &format!("exec dnsmasq --leasefile-ro --conf-file={}", file.display())))
 }
 
@@ -58,13 +54,7 @@ fn set_up_lan(net: &Net, router: usize, port: &str, section: &str) -> Process {
 fn join(net: &Net, client: usize) -> Process {
     net.set_sysctl(client, "ipv6/conf/mesh0/router_solicitations", "-1");
     run_script(net, client, "ip link set mesh0 down; ip link set mesh0 up");
-    lease(net, client)
-}
-
-fn lease(net: &Net, client: usize) -> Process {
-    let script = write(net, client, "script", CLIENT_SCRIPT);
-    let line = format!("exec udhcpc -f -q -i mesh0 -t 0 -T 1 -s {}", script.display());
-    serve(net, client, &mut shell(net, client, &line))
+    request_lease(net, client, "")
 }
 
 /// Waits until the client's only preferred addresses are one in each of these networks, and gives those.
@@ -108,24 +98,26 @@ fn await_service(net: &Net, laptop: &[IpAddr], server: &[IpAddr]) {
 #[test]
 fn a_laptop_reaches_a_server_and_the_internet() {
     scenario(&["ip", "nft", "dnsmasq", "udhcpc", "ping", "sh"], || {
-        let levels = block("IPv4", "toml");
+        let levels = block("lan", "IPv4", "toml");
+        let settings = |page, heading| levels.clone() + &block(page, heading, "toml");
         // The flag only repeats the block, for `seat` to read.
         let mut net = Net::new(LINKS, Wired, &format!("--levels {}", levels.split('"').nth(1).unwrap()));
         net.seat(&[[1, 2, 1], [1, 3, 1], [1, 2, 2]]);
         set_up_gateway(&net);
         let _dnsmasq = set_up_lan(&net, OFFICE, "mesh1", ANNOUNCED_LAN);
         run_script(&net, HOME, "ip link add br-lan up type bridge; ip link set mesh2 master br-lan");
-        run_script(&net, OFFICE, block(ANNOUNCED_LAN, "sh"));
-        net.configure(GATEWAY, &[levels, block("A gateway", "toml"), block("What a router takes", "toml")].concat());
-        net.configure(OFFICE, &[levels, block(ANNOUNCED_LAN, "toml")].concat());
-        net.configure(HOME, levels);
+        run_script(&net, OFFICE, &ADDRESS_LAN.text());
+        let accept = block("lan", "Choose which networks to accept", "toml");
+        net.configure(GATEWAY, &(settings("gateway", "Share your uplink") + &accept));
+        net.configure(OFFICE, &settings("lan", ANNOUNCED_LAN));
+        net.configure(HOME, &levels);
         for (host, interfaces) in [(HOME, "mesh0 mesh1"), (OFFICE, "mesh0"), (GATEWAY, "eth1")] {
             net.start_with(host, interfaces);
         }
         let _server_lease = join(&net, SERVER);
         net.await_among(&[HOME, OFFICE, GATEWAY]);
-        net.configure(HOME, &[levels, block(OWN_LAN, "toml")].concat());
-        printed(net.ntkd(HOME, "reload"));
+        net.configure(HOME, &settings("lan", OWN_LAN));
+        await_output(&net, HOME, SERVE_LAN, &["lan br-lan has"]);
         let _laptop_lease = join(&net, LAPTOP);
 
         let networks = home_networks(&net);
@@ -153,7 +145,7 @@ fn a_laptop_reaches_a_server_and_the_internet() {
             let mut all = std::fs::read_dir("/proc").unwrap().flatten();
             all.any(|it| std::fs::read_to_string(it.path().join("cmdline")).is_ok_and(|it| it.contains(&range)))
         });
-        let _laptop_lease = lease(&net, LAPTOP);
+        let _laptop_lease = request_lease(&net, LAPTOP, "");
         let laptop = await_addresses(&net, LAPTOP, &home_networks(&net));
         await_service(&net, &laptop, &server);
         for host in [HOME, OFFICE, GATEWAY] {
@@ -174,8 +166,8 @@ fn one_interface_has_an_announced_ipv4_network_beside_its_own_prefix() {
         let mut net = Net::new(&[(0, 1), (1, 2), (middle, client), (middle, 4)], Wired, "--internal-addresses");
         net.seat(&[[1, 2, 1], [1, 2, 2], [1, 2, 3], [0; 3], [1, 3, 1]]);
         let _dnsmasq = set_up_lan(&net, middle, "mesh2", ANNOUNCED_LAN);
-        run_script(&net, middle, block(ANNOUNCED_LAN, "sh").lines().next().unwrap());
-        net.configure(middle, &["lan = ['br-lan']\n", block(ANNOUNCED_LAN, "toml")].concat());
+        run_script(&net, middle, ADDRESS_LAN.text().lines().next().unwrap());
+        net.configure(middle, &["lan = ['br-lan']\n", &block("lan", ANNOUNCED_LAN, "toml")].concat());
         net.start_with(middle, "mesh0 mesh1 mesh3");
         for host in [0, 2, 4] {
             net.start(host);

@@ -35,7 +35,7 @@ class Radio(Node):
         self.join()
 
     def join(self) -> None:
-        self.sh(manual.recipe("first-mesh.md", "mesh join" if self._mode == "mp" else "ibss join").splitlines()[-1])
+        self.sh(manual.recipe("links.md", "mesh join" if self._mode == "mp" else "ibss join").splitlines()[-1])
 
     def leave(self) -> None:
         self.sh(f"iw dev wlan0 {'mesh' if self._mode == 'mp' else 'ibss'} leave")

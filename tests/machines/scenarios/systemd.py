@@ -228,7 +228,7 @@ def networkd(logs: Path) -> None:
         service.until_problem("ManageForeignRoutes=no and ManageForeignRoutingPolicyRules=no")
         service.pings("192.168.7.1")
         expect(neighbour.status()["well"], "a daemon in another namespace took networkd's files for its own")
-        service.machine.write("/etc/systemd/networkd.conf", manual.recipe("first-mesh.md", "ManageForeignRoutes"))
+        service.machine.write("/etc/systemd/networkd.conf", manual.recipe("links.md", "ManageForeignRoutes"))
         deleted = _deleted_by_networkd(service)
         expect(not deleted, f"networkd still deletes {deleted}")
         until_formed([service, neighbour])

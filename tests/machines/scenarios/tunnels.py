@@ -20,7 +20,7 @@ def _narrow_ranges_are_named(a: Node, b: Node) -> None:
     expect(not a.answers(b.status()["ipv4"]), "`status` names a loss that there is not")
     _allow(a, f"{protocol},10.0.0.0/8,fd6e:746b::/32")
     a.until_problem("drops packets for 192.168.7.0/24")
-    _allow(a, manual.recipe("first-mesh.md", "AllowedIPs").split("AllowedIPs =")[1].split("\n")[0].replace(" ", ""))
+    _allow(a, manual.recipe("links.md", "AllowedIPs").split("AllowedIPs =")[1].split("\n")[0].replace(" ", ""))
     until_formed([a, b])
     a.pings("192.168.7.1")
 
