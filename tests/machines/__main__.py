@@ -1,4 +1,4 @@
-"""Builds what the chosen scenarios need, and then runs them. See docs/machines.md."""
+"""Builds what the chosen scenarios need, and then runs them. See docs/internals/testing.md."""
 
 import argparse
 import shutil

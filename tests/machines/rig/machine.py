@@ -133,7 +133,8 @@ def boot(
     options += f"softlockup_all_cpu_backtrace=1 {SYSTEMD_OPTIONS}"
     with tempfile.TemporaryDirectory() as folder, ours, console.open("w") as output:
         command = f"qemu-system-{board.qemu} -nodefaults -nic none -display none -no-reboot".split()
-        # With a thread for each CPU, qemu 7.2 locks up a kernel that patches its own code: see docs/machines.md.
+        # With a thread for each CPU, qemu 7.2 locks up a kernel that patches its own code.
+        # See docs/internals/testing.md.
         command += f"-accel tcg,thread=single -smp {cpus}".split()
         command += "-serial stdio -device virtio-serial-pci,disable-legacy=on".split()
         for number, port in enumerate(ports, 1):
