@@ -1,4 +1,4 @@
-//! `state.json`: the id and the address that a node keeps across restarts. docs/state.md gives the format.
+//! `state.json`: the id and the address that a node keeps across restarts. docs/reference/files.md gives the format.
 
 use anyhow::{Context, Result, ensure};
 use qspn_core::wire::SystemId;

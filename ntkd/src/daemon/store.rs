@@ -1,5 +1,5 @@
 //! The state folder. Its files are read and written off the routing thread, since flash can stall for longer than a
-//! neighbour waits. Routing goes on whatever becomes of them. docs/state.md gives the rules.
+//! neighbour waits. Routing goes on whatever becomes of them. docs/reference/files.md gives the rules.
 
 use std::{
     fs::{self, File, TryLockError},

@@ -82,7 +82,7 @@ pub struct Status {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct ProblemView {
-    /// It never changes, and the troubleshooting page lists it.
+    /// It never changes, and docs/reference/problems.md lists it.
     pub code: String,
     pub cause: String,
     pub cure: String,

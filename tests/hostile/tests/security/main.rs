@@ -1,4 +1,4 @@
-//! What docs/security.md says, on the machines alone and, in the modules named `live_*`, on the built daemon.
+//! What docs/reference/security.md says, on the machines alone and, in the modules named `live_*`, on the built daemon.
 
 mod closed;
 mod forge;

@@ -66,7 +66,7 @@ fn a_member_is_believed_about_its_own_link() {
     }
 }
 
-/// A weakness that docs/security.md states. Whoever closes it has that page to change.
+/// A weakness that docs/reference/security.md states. Whoever closes it has that page to change.
 #[test]
 fn nothing_ties_a_position_to_a_key() {
     for layout in GnodeLayout::ALL {
