@@ -1,11 +1,9 @@
 //! The commands.
 
 use std::{
-    ffi::OsString,
     io::{self, Write},
     path::PathBuf,
     process::ExitCode,
-    thread,
 };
 
 use anyhow::Result;
@@ -224,16 +222,6 @@ fn exit_code(error: &anyhow::Error) -> ExitCode {
     error.downcast_ref::<client::Unresolved>().map_or(ExitCode::FAILURE, |it| it.status.into())
 }
 
-/// The parser takes 50 KiB of stack, which a daemon would keep for good. A thread gives its stack back. The other
-/// commands start none, since a process with threads cannot enter the lab's namespaces.
-fn parse(words: &[OsString]) -> Cli {
-    let parse = || Cli::parse_from(words);
-    if words.get(1).is_none_or(|command| command != "run") {
-        return parse();
-    }
-    thread::scope(|scope| thread::Builder::new().spawn_scoped(scope, parse).ok()?.join().ok()).unwrap_or_else(parse)
-}
-
 pub fn main() -> ExitCode {
     let words = Vec::from_iter(std::env::args_os());
     #[cfg(feature = "lab")]
@@ -243,7 +231,7 @@ pub fn main() -> ExitCode {
         }
         _ => words,
     };
-    let command = parse(&words).command;
+    let command = Cli::parse_from(words).command;
     let is_daemon = matches!(command, Command::Run { .. });
     let outcome = run(command);
     let failure = outcome.as_ref().err().map_or(ExitCode::FAILURE, exit_code);

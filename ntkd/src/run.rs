@@ -16,7 +16,7 @@ use tracing::{info, warn};
 use crate::{
     blocking,
     control::{listeners::Listeners, server::Server},
-    daemon::{Daemon, OpenedState, heap, notify, open_state},
+    daemon::{Daemon, OpenedState, memory, notify, open_state},
     kernel::check_capability,
     log,
     settings::{RunFlags, Settings},
@@ -33,7 +33,7 @@ pub struct BadSettings;
 /// second daemon is running.
 pub fn run(flags: RunFlags, sysexits: bool) -> Result<()> {
     log::abort_on_panic();
-    heap::share_between_threads();
+    memory::share_one_heap();
     let settings = Settings::load(&flags).map_err(|error| if sysexits { error.context(BadSettings) } else { error })?;
     check_permissions(&settings)?;
     log::configure(settings.log_level, settings.log_format);
@@ -84,6 +84,7 @@ async fn serve(flags: RunFlags, settings: Settings, state: OpenedState, server: 
     let daemon = Rc::new(Daemon::start(flags, &settings, state)?);
     let listeners = Listeners::start(daemon.clone(), settings.socket, server);
     notify("READY=1");
+    task::spawn(async { memory::trim_stack() });
 
     let reloader = daemon.settings.clone();
     let hangups = task::spawn(async move {

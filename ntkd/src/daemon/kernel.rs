@@ -35,9 +35,8 @@ use tracing::error;
 use super::{
     call::{Call, call},
     clock::Clock,
-    heap,
     mailbox::Mailbox,
-    readiness,
+    memory, readiness,
     timers::{Alarm, TimerExpired, TimerId, Timers},
 };
 use crate::{
@@ -236,7 +235,7 @@ impl Actor for KernelActor {
     fn started(&mut self, context: &mut Context<Self>) {
         self.start_probing(context);
         self.publish_interfaces();
-        task::spawn(heap::trim_after(self.batch_done.clone()));
+        task::spawn(memory::trim_heap_after(self.batch_done.clone()));
         let (Some(kernel), actor) = (&mut self.kernel, context.address()) else { return };
         self.socket_tasks.extend(watch_netlink(kernel.as_fd(), actor.clone(), Self::read_notifications));
         if let Some(socket) = kernel.start_forwarding_tests() {

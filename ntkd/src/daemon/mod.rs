@@ -25,10 +25,10 @@ mod dispatcher;
 mod driver;
 mod event_log;
 mod gateways;
-pub mod heap;
 mod kernel;
 mod kernel_queue;
 mod mailbox;
+pub mod memory;
 #[cfg(feature = "names")]
 mod names;
 mod notify;

@@ -265,7 +265,7 @@ impl Destination {
 
     /// Says whether there was one that nobody had yet to answer.
     fn end_raise(&mut self, gnode: Coordinate, conditions: &Conditions) -> bool {
-        let is_answered = self.awaited(gnode, conditions.arcs, conditions.now).next().is_none();
+        let is_answered = self.raise.is_some() && self.awaited(gnode, conditions.arcs, conditions.now).next().is_none();
         self.raise.take_if(|_| is_answered).map(|raise| self.floor = raise.floor).is_some()
     }
 
