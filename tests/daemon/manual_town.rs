@@ -98,7 +98,12 @@ fn a_fault_on_another_router_is_seen_in_each_way() {
 
         await_output(&net, ROOF, guide::FIND_FAULTS, &["state well", fault]);
         await_output(&net, ROOF, guide::FIND_NEIGHBOUR, &["gate up", "mill up"]);
-        await_output(&net, ROOF, guide::FIND_PATH, &["it arrives at shed", "1.2.3 (mill) > 1.2.5 (shed)"]);
+        await_output(
+            &net,
+            ROOF,
+            guide::FIND_PATH,
+            &["it arrives at shed, unless a problem above", "1.2.3 (mill) > 1.2.5 (shed)"],
+        );
         await_output(&net, ROOF, guide::FIND_LAN, &["192.168.9.0/24 taken"]);
         await_output(&net, ROOF, guide::FIND_NAME, &[&format!("{} roof.ntk.internal {ip}", net.ip(ROOF, V6))]);
     });

@@ -25,7 +25,8 @@ pub(super) fn figures(link: &LinkView) -> [String; 5] {
 fn headline(mesh: &MeshView) -> String {
     let mut text = format!("routers: {}", mesh.routers.len());
     for same in mesh.routers.chunk_by(|a, b| a.state == b.state) {
-        text += &format!(", {} {}", same.len(), state(&same[0]));
+        let state = if same.len() == 1 { state(&same[0]) } else { &state(&same[0]).replace("needs", "need") };
+        text += &format!(", {} {state}", same.len());
     }
     text += &format!("; links: {}, {} bad", mesh.links.len(), mesh.links.iter().filter(|it| it.is_bad()).count());
     let clients = mesh.routers.iter().filter_map(|it| it.clients).reduce(u32::saturating_add);

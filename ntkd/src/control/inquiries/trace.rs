@@ -80,6 +80,9 @@ fn text(name: &str, leg: &LegView) -> String {
     let hops = leg.hops.len().saturating_sub(1);
     let end =
         if leg.end.has_arrived() && hops > DEFAULT_TTL as usize { format!("{end}, {}", too_far(hops)) } else { end };
+    // A trace follows the routes, and sends no packet that a firewall could drop.
+    let is_doubtful = leg.end.has_arrived() && leg.hops.iter().any(|hop| !hop.router.problems.is_empty());
+    let end = if is_doubtful { end + ", unless a problem above stops it" } else { end };
     let header = ["HOP", "NAME", "ADDRESS", "STATE", "OUT BY", "COST", "LOSS", "LOSS-BACK", "RTT", "SPEED"];
     let table = with_header(&header, leg.hops.iter().zip(0..).map(row));
     format!("the way {name}, to {}\n{table}{}{}\n", leg.ip, render(notes), plain(&end))
