@@ -72,7 +72,7 @@ fn claim_routes(protocol: u8) -> Result<Option<UnixDatagram>> {
 
 async fn serve(flags: RunFlags, settings: Settings, state: OpenedState, server: io::Result<Server>) -> Result<()> {
     // Before the kernel is touched, so that no signal can skip the clean-up.
-    let is_restart = signals::catch(libc::SIGUSR2)?;
+    let asks_restart = signals::catch(libc::SIGUSR2)?;
     let mut stop = Signals::listen(&[libc::SIGTERM, libc::SIGINT, libc::SIGUSR2])?;
     let mut hangup = Signals::listen(&[libc::SIGHUP])?;
     // A log file that reaches its size limit then gives an error, and does not kill.
@@ -93,14 +93,17 @@ async fn serve(flags: RunFlags, settings: Settings, state: OpenedState, server: 
             let _ = reloader.reload().await;
         }
     });
-    // The wait has a task of its own, since the runtime polls this function whenever any task runs.
-    let _ = task::spawn(async move { _ = stop.next().await }).await;
+    if !asks_restart.load(Ordering::SeqCst) {
+        // The wait has a task of its own, since the runtime polls this function whenever any task runs.
+        let _ = task::spawn(async move { _ = stop.next().await }).await;
+    }
+    // A service manager may send its usual signal just after that for a restart.
+    let is_restart = asks_restart.load(Ordering::SeqCst);
 
     notify("STOPPING=1");
     hangups.abort();
     listeners.stop();
-    // A service manager may send its usual signal just after that for a restart.
-    if is_restart.load(Ordering::SeqCst) {
+    if is_restart {
         daemon.stop_for_restart().await;
         info!("stopped for a restart, with the kernel still forwarding");
     } else {

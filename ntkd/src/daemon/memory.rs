@@ -2,6 +2,7 @@
 
 use std::{hint::black_box, mem::MaybeUninit, sync::Arc, time::Duration};
 
+use nix::unistd::{SysconfVar, sysconf};
 use tokio::sync::Notify;
 
 /// The first is for a burst's buffers. After the second its frames are no longer kept for repairs either.
@@ -41,7 +42,9 @@ pub(super) async fn trim_heap_after(work: Arc<Notify>) {
 #[inline(never)]
 pub fn trim_stack() {
     let mut frame = MaybeUninit::<[u8; START_STACK]>::uninit();
-    let (start, page) = (black_box(frame.as_mut_ptr()).cast::<u8>(), rustix::param::page_size());
+    // Not rustix's page size, which panics before Linux 6.4 in a program that has file capabilities.
+    let Ok(Some(page @ 1..)) = sysconf(SysconfVar::PAGE_SIZE) else { return };
+    let (start, page) = (black_box(frame.as_mut_ptr()).cast::<u8>(), page as usize);
     let skipped = start.align_offset(page).min(START_STACK);
     #[expect(unsafe_code, reason = "no safe wrapper has madvise")]
     // SAFETY: the range is whole pages inside `frame`, which nothing reads.

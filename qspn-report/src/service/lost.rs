@@ -38,7 +38,7 @@ impl LostLinks {
         let is_replacement = self.up.values().chain(self.lost.iter().map(|it| &it.1)).any(|it| neighbour.replaces(it));
         if is_replacement {
             self.lost.retain(|(_, lost, _)| !neighbour.replaces(lost));
-        } else if let Some(latest) = self.lost.iter().rposition(|(_, lost, _)| lost.id == id) {
+        } else if let Some(latest) = self.lost.iter().rposition(|(_, it, _)| (it.id, it.hop.via) == (id, hop.via)) {
             // An interface that has been down comes back as another port.
             self.lost.remove(latest);
         }
@@ -70,24 +70,24 @@ impl LostLinks {
 
 #[cfg(test)]
 mod tests {
-    use qspn_core::{Endpoint, PortId, wire::Sender};
+    use qspn_core::{Endpoint, PortId};
 
     use super::*;
 
     #[test]
-    fn a_link_that_returns_on_a_new_port_is_no_longer_lost_and_one_beside_it_still_is() {
-        let key = |port, run| LinkKey { port: PortId(port), peer: Sender(run) };
-        let up = |links: &mut LostLinks, port: u32, run| {
-            links.note_up(key(port, run), 7, None, NextHop { port: PortId(port), via: Endpoint::Mac([port as u8; 6]) });
+    fn a_link_that_returns_on_a_new_port_is_no_longer_lost() {
+        let key = |port| LinkKey { port: PortId(port), ..LinkKey::LOCAL };
+        let up = |links: &mut LostLinks, port, mac| {
+            links.note_up(key(port), 7, None, NextHop { port: PortId(port), via: Endpoint::Mac([mac; 6]) });
             links.report(Time::ZERO).len()
         };
+        // Two VLANs, which have one hardware address.
         let mut links = LostLinks::default();
         assert_eq!([up(&mut links, 1, 1), up(&mut links, 2, 1)], [0, 0]);
-        links.note_down(Time::ZERO, key(1, 1), None);
-        links.note_down(Time::ZERO, key(2, 1), None);
-        assert_eq!(up(&mut links, 3, 1), 1);
-        // Neither a new address nor a restart of the neighbour brings the other link back.
-        assert_eq!([up(&mut links, 3, 1), up(&mut links, 3, 2)], [1, 1]);
-        assert_eq!(up(&mut links, 4, 2), 0);
+        links.note_down(Time::ZERO, key(1), None);
+        links.note_down(Time::ZERO, key(2), None);
+        assert_eq!(up(&mut links, 3, 2), 2, "a link to another of its interfaces");
+        assert_eq!([up(&mut links, 4, 1), up(&mut links, 4, 1)], [1, 1], "one returns, and is noted again");
+        assert_eq!(up(&mut links, 5, 1), 0);
     }
 }
